@@ -1,0 +1,1 @@
+"""Phaseless auxiliary-field quantum Monte Carlo with back-propagation."""

@@ -1,0 +1,129 @@
+"""The compiled engine: lays out the propagator's tables for the kernels, and calls them."""
+
+import threading
+
+import numpy as np
+
+from pwafqmc.afqmc.engine import LANES
+from pwafqmc.afqmc.hamiltonian import Moments
+from pwafqmc.afqmc.kernels import moments, step
+from pwafqmc.afqmc.kernels.transforms import Scratch, make_plan
+from pwafqmc.afqmc.propagator import Propagator
+from pwafqmc.arrays import Array
+
+# Up to this many plane waves the dense one-body matrix is faster than its split form.
+DENSE_LIMIT = 200
+_CACHE_LINE = 64
+
+
+def _lanes(*shape: int) -> Array:
+    """Zeroed lanes, each value on a cache line of its own."""
+    size = int(np.prod(shape)) * 2 * LANES * 4
+    memory = np.zeros(size + _CACHE_LINE, dtype=np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
+    return memory[start : start + size].view(np.float32).reshape(*shape, 2, LANES)
+
+
+def _real(values: Array) -> Array:
+    return np.ascontiguousarray(values, dtype=np.float32)
+
+
+def _complex(values: Array) -> Array:
+    return np.ascontiguousarray(values, dtype=np.complex64)
+
+
+class CompiledEngine:
+    def __init__(self, propagator: Propagator, dense_limit: int = DENSE_LIMIT) -> None:
+        hamiltonian, trial = propagator.hamiltonian, propagator.trial
+        self._hamiltonian = hamiltonian
+        self._kernel = _real(hamiltonian.coulomb.kernel)
+        guide_on_grid = hamiltonian.one_body.transform.to_grid(propagator.guide)
+        self._tables = step.Tables(
+            waves=make_plan(hamiltonian.basis, hamiltonian.grid),
+            transfers=make_plan(hamiltonian.transfers, hamiltonian.grid),
+            spin_blocks=trial.spin_blocks,
+            guide=self.pack(propagator.guide[..., None]),
+            guide_on_grid=_complex(guide_on_grid.conj() * trial.multiplicities[:, None]),
+            half_amplitudes=_real(propagator.amplitudes / 2),
+            mean_field=_real(propagator.mean_field),
+            constant_term=_real(propagator.constant_term),
+            order=propagator.order,
+        )
+        self._full, self._half = (
+            self._exponential(propagator, fraction * propagator.timestep, dense_limit) for fraction in (1, 0.5)
+        )
+        self._per_thread = threading.local()
+
+    def pack(self, values: Array) -> Array:
+        packed = _lanes(*values.shape[:-1])
+        packed[..., 0, :], packed[..., 1, :] = values.real, values.imag
+        return packed
+
+    def unpack(self, packed: Array) -> Array:
+        return packed[..., 0, :].astype(float) + 1j * packed[..., 1, :]
+
+    def advance(self, orbitals: Array, noise: Array, history: Array, start: int) -> tuple[Array, Array]:
+        factors = np.empty((*noise.shape[:2], 3, 2, LANES), dtype=np.float32)
+        step.advance(self._tables, self._full, orbitals, _real(noise), history, start, factors, self._workspace())
+        ratio, log_scalar, log_shift = self.unpack(factors).transpose(2, 0, 1, 3)
+        return np.log(ratio) + log_scalar, log_shift
+
+    def retreat(self, bras: Array, history: Array, start: int, end: int, from_guide: bool) -> None:
+        step.retreat(self._tables, self._full, bras, history, start, end, from_guide, self._workspace())
+
+    def half_step(self, orbitals: Array) -> Array:
+        result = _lanes(*orbitals.shape[:-2])
+        result[:] = orbitals
+        step.apply_exponential(self._half, self._tables.waves, result, self._workspace())
+        return result
+
+    def measure(self, bras: Array, kets: Array, weights: Array, probes: Array, rotated: Array) -> Moments:
+        waves, transfers = len(self._hamiltonian.basis), len(self._kernel)
+        totals = Moments(
+            np.zeros(waves),
+            np.zeros(transfers, dtype=complex),
+            np.zeros(transfers),
+            np.zeros(probes.shape, dtype=complex),
+            np.zeros(rotated.shape, dtype=complex),
+        )
+        conjugates = _complex(probes.conj()), _complex(rotated.conj())
+        memory = self._buffers(max(len(probes), len(rotated))), self._workspace()
+        moments.measure(self._tables, self._kernel, bras, kets, self.pack(weights), *conjugates, totals, *memory)
+        return totals
+
+    def _exponential(self, propagator: Propagator, time: float, dense_limit: int) -> step.Exponential:
+        if len(self._hamiltonian.basis) <= dense_limit:
+            dense = _complex(propagator.dense_exponential(time))
+            return step.Exponential(_real(np.empty(0)), _lanes(0), dense[:0], dense)
+        split = propagator.split_exponential(time)
+        potential = self.pack(split.potential[:, None])
+        return step.Exponential(_real(split.diagonal), potential, _complex(split.rows), _complex(split.columns))
+
+    def _workspace(self) -> step.Workspace:
+        if not hasattr(self._per_thread, "workspace"):
+            nx, ny, nz = self._hamiltonian.grid
+            self._per_thread.workspace = step.Workspace(
+                Scratch(_lanes(nx * ny * nz), _lanes(nx * ny * nz), _lanes(ny * nz), _lanes(ny * nz)),
+                grid=_lanes(nx * ny * nz),
+                transfers=_lanes(len(self._kernel)),
+                orbital=_lanes(len(self._hamiltonian.basis)),
+                overlaps=_lanes(self._full.columns.shape[1]),
+            )
+        return self._per_thread.workspace
+
+    def _buffers(self, probes: int) -> moments.Buffers:
+        buffers = getattr(self._per_thread, "buffers", None)
+        if buffers is None or buffers.overlaps.shape[1] < probes:
+            orbitals, points = self._tables.guide_on_grid.shape
+            waves, transfers = len(self._hamiltonian.basis), len(self._kernel)
+            buffers = self._per_thread.buffers = moments.Buffers(
+                theta=_lanes(orbitals, waves),
+                fock_bra=_lanes(orbitals, waves),
+                fock_theta=_lanes(orbitals, waves),
+                on_grid=_lanes(4, orbitals, points),
+                pair_densities=_lanes(2, transfers),
+                density=_lanes(transfers),
+                structure_factor=_lanes(transfers),
+                overlaps=_lanes(orbitals, probes),
+            )
+        return buffers

@@ -1,0 +1,38 @@
+"""What the driver asks of an implementation of the walk.
+
+Walkers come in groups of LANES. An engine's arrays have the group first and the lane last, and are
+otherwise its own business. Methods work on any slice of groups, so threads can share a population.
+"""
+
+from typing import Protocol
+
+from pwafqmc.afqmc.hamiltonian import Moments
+from pwafqmc.arrays import Array
+
+LANES = 8
+
+
+class Engine(Protocol):
+    def pack(self, values: Array) -> Array:
+        """Complex values (groups, ..., LANES) in the engine's layout."""
+
+    def unpack(self, packed: Array) -> Array: ...
+
+    def advance(self, orbitals: Array, noise: Array, history: Array, start: int) -> tuple[Array, Array]:
+        """Take one step in place for each entry of `noise` (groups, steps, 2, Q, LANES).
+
+        The shifted fields go to `history[:, start:]`. Walkers enter and leave with unit overlap with the
+        guide. Returns ln S, where S is the overlap ratio, and x.xb - xb.xb/2, each (groups, steps, LANES).
+        """
+
+    def retreat(self, bras: Array, history: Array, start: int, end: int, from_guide: bool) -> None:
+        """Apply the adjoint steps end - 1, ..., start to `bras` in place, up to their last half step.
+
+        With `from_guide` the bras are the guide; otherwise they come from an earlier call.
+        """
+
+    def half_step(self, orbitals: Array) -> Array:
+        """Stored walkers or bras, brought to the end of their step."""
+
+    def measure(self, bras: Array, kets: Array, weights: Array, probes: Array, rotated: Array) -> Moments:
+        """The moments for weights (groups, LANES). The commutator has a row for each one of `rotated`."""

@@ -1,0 +1,34 @@
+"""Forces and stress from back-propagated moments, with a commutator that lowers their variance.
+
+<[H, A]> vanishes in an eigenstate. With A = dC C^H - C dC^H, where dC is the trial orbitals' response
+to a deformation, dH + [H, A] loses most of its linear noise. For a transition density matrix G with
+Fock operator F, the commutator's value is Tr(A [G, F]).
+"""
+
+import numpy as np
+
+from pwafqmc.afqmc.hamiltonian import Hamiltonian, Moments
+from pwafqmc.afqmc.trial import Trial
+from pwafqmc.arrays import Array
+from pwafqmc.planewave.derivatives import Derivatives
+
+
+class Estimator:
+    def __init__(self, hamiltonian: Hamiltonian, trial: Trial) -> None:
+        self._hamiltonian, self._trial = hamiltonian, trial
+        self._potential = hamiltonian.on_grid(hamiltonian.local.coefficients)
+        self.projectors = hamiltonian.one_body.projectors.vectors
+        self.rotated = trial.orbitals if len(trial.directions) else trial.orbitals[:0]
+        applied = hamiltonian.one_body.apply(self.rotated, self._potential)
+        self.probes = np.vstack([self.projectors, self.rotated, applied])
+
+    def __call__(self, moments: Moments) -> Derivatives:
+        return self._hamiltonian.derivatives(moments) + self.commutator(moments)
+
+    def commutator(self, moments: Moments) -> Derivatives:
+        on_orbitals, on_applied = np.split(moments.action[len(self.projectors) :], 2)
+        one_body = self._hamiltonian.one_body.apply(on_orbitals, self._potential) - on_applied
+        rows = 2 * one_body + moments.commutator
+        slopes: Array = np.einsum("dig,ig->d", self._trial.response[:, : len(rows)], rows.conj()).real
+        gradient = slopes @ self._trial.directions
+        return Derivatives(np.concatenate([[0], -gradient[:-6], gradient[-6:] / self._hamiltonian.crystal.volume]))

@@ -1,0 +1,1 @@
+"""The compiled walk: single precision, one walker in each SIMD lane."""

@@ -1,0 +1,36 @@
+"""How kernels are compiled, and where their machine code is kept."""
+
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+# Kernels allocate nothing, so Numba's reference counting can go: its atomic operations on shared
+# tables would make threads wait for each other.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def cache_folder() -> Path:
+    """Named after all the kernel sources. Numba alone would miss an edit to a file that a kernel calls."""
+    here = Path(__file__).parent
+    sources = b"".join(path.read_bytes() for path in [*sorted(here.glob("*.py")), here.parent / "engine.py"])
+    base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    return Path(base) / "pwafqmc" / hashlib.sha256(sources).hexdigest()[:16]
+
+
+def routine(function: Callable[..., Any]) -> Any:
+    """A function that only other kernels call."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def entry_point(function: Callable[..., Any]) -> Any:
+    """A function that Python calls. It is compiled once per machine."""
+    configuration: Any = numba.config
+    previous, configuration.CACHE_DIR = configuration.CACHE_DIR, str(cache_folder())
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    finally:
+        configuration.CACHE_DIR = previous

@@ -1,0 +1,25 @@
+"""The array type, and the Voigt order xx yy zz yz xz xy of symmetric tensors."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+_ROWS = [0, 1, 2, 1, 0, 0]
+_COLUMNS = [0, 1, 2, 2, 2, 1]
+
+
+def to_voigt(tensor: Array) -> Array:
+    """The six components of the symmetric part of a (..., 3, 3) tensor."""
+    return 0.5 * (tensor[..., _ROWS, _COLUMNS] + tensor[..., _COLUMNS, _ROWS])
+
+
+def from_voigt(components: Array) -> Array:
+    return np.asarray(components)[..., [[0, 5, 4], [5, 1, 3], [4, 3, 2]]]
+
+
+def strain_tensor(components: Array) -> Array:
+    """The tensor of an engineering strain, for which dE = V stress . strain in Voigt form."""
+    return from_voigt(np.asarray(components) * [1, 1, 1, 0.5, 0.5, 0.5])

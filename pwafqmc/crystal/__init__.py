@@ -1,0 +1,1 @@
+"""Crystals: reading, symmetry, k-points and similarity."""

@@ -1,0 +1,92 @@
+"""A periodic crystal in Bohr."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pwafqmc.arrays import Array, strain_tensor
+from pwafqmc.errors import InputError
+from pwafqmc.units import BOHR_IN_ANGSTROM
+
+if TYPE_CHECKING:
+    from ase import Atoms
+
+# Shorter than any bond: the shortest, in H2, is 0.74 Angstrom.
+_OVERLAP_ANGSTROM = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Crystal:
+    symbols: tuple[str, ...]
+    cell: Array  # lattice vectors are rows
+    fractional: Array  # (atoms, 3)
+
+    @classmethod
+    def from_atoms(cls, atoms: Atoms) -> Crystal:
+        if len(atoms) == 0:
+            raise InputError("the structure has no atoms")
+        if not (np.isfinite(atoms.positions).all() and np.isfinite(atoms.cell.array).all()):
+            raise InputError("the structure has coordinates that are not finite")
+        if not atoms.pbc.all() or abs(np.linalg.det(atoms.cell.array)) < 1e-3:
+            raise InputError("the structure needs a cell that is periodic in three dimensions")
+        crystal = cls(
+            tuple(atoms.get_chemical_symbols()),
+            atoms.cell.array / BOHR_IN_ANGSTROM,
+            atoms.get_scaled_positions(wrap=False),
+        )
+        crystal._refuse_overlaps()
+        return crystal
+
+    def to_atoms(self) -> Atoms:
+        from ase import Atoms
+
+        return Atoms(
+            self.symbols, cell=self.cell * BOHR_IN_ANGSTROM, scaled_positions=self.fractional, pbc=True
+        )
+
+    def __len__(self) -> int:
+        return len(self.symbols)
+
+    @cached_property
+    def volume(self) -> float:
+        return float(abs(np.linalg.det(self.cell)))
+
+    @cached_property
+    def reciprocal(self) -> Array:
+        """Reciprocal lattice vectors as rows, including the factor 2 pi."""
+        return 2 * np.pi * np.linalg.inv(self.cell).T
+
+    @cached_property
+    def positions(self) -> Array:
+        return self.fractional @ self.cell
+
+    def deformed(self, deformation: Array) -> Crystal:
+        """The crystal with its atoms displaced by `deformation[:-6]`, then strained by `deformation[-6:]`."""
+        moved = self.fractional + deformation[:-6].reshape(-1, 3) @ np.linalg.inv(self.cell)
+        return Crystal(self.symbols, self.cell @ (np.eye(3) + strain_tensor(deformation[-6:])), moved)
+
+    def _refuse_overlaps(self) -> None:
+        reach = _OVERLAP_ANGSTROM / BOHR_IN_ANGSTROM
+        translations = lattice_points(self.cell, reach, margin=0.5)
+        for first in range(len(self)):
+            offsets = self.fractional[first:] - self.fractional[first]
+            offsets -= np.round(offsets)
+            distances = np.linalg.norm((offsets[:, None] + translations) @ self.cell, axis=-1)
+            distances[0, ~translations.any(axis=1)] = np.inf
+            if distances.min() < reach:
+                second = first + int(distances.min(axis=1).argmin())
+                raise InputError(
+                    f"atoms overlap: {self.symbols[first]} and {self.symbols[second]} are "
+                    f"{distances.min() * BOHR_IN_ANGSTROM:.2f} Angstrom apart"
+                )
+
+
+def lattice_points(vectors: Array, radius: float, margin: float = 0.0) -> Array:
+    """A box of integer triples n that holds every (n + s) @ vectors within `radius`, for |s_i| <= margin."""
+    reach = np.floor(radius * np.linalg.norm(np.linalg.inv(vectors), axis=0) + margin + 1e-9).astype(int)
+    axes = [np.arange(-count, count + 1) for count in reach]
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)

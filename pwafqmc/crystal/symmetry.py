@@ -1,0 +1,101 @@
+"""Space groups from spglib, and their action on forces and stress."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import spglib
+
+from pwafqmc.arrays import Array, from_voigt, to_voigt
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.errors import InputError
+
+# In Bohr. Tight, so that a deliberate small displacement is never symmetrised away.
+EXACT = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class SpaceGroup:
+    """Operations x -> rotation @ x + translation on fractional coordinates, pure translations included."""
+
+    symbol: str
+    number: int
+    rotations: Array
+    translations: Array
+
+    @classmethod
+    def trivial(cls) -> SpaceGroup:
+        return cls("P1", 1, np.eye(3, dtype=int)[None], np.zeros((1, 3)))
+
+
+def _call_spglib(function: Callable[..., Any], crystal: Crystal, tolerance: float, **options: Any) -> Any:
+    kinds = np.unique(crystal.symbols, return_inverse=True)[1]
+    with warnings.catch_warnings():
+        # spglib is moving from returning None to raising, and warns of that on every call.
+        warnings.simplefilter("ignore", DeprecationWarning)
+        result = function((crystal.cell, crystal.fractional, kinds), symprec=tolerance, **options)
+    if result is None:
+        raise InputError("spglib cannot determine the symmetry of the structure")
+    return result
+
+
+def find_space_group(crystal: Crystal, tolerance: float = EXACT) -> SpaceGroup:
+    found = _call_spglib(spglib.get_symmetry_dataset, crystal, tolerance)
+    return SpaceGroup(found.international, int(found.number), found.rotations, found.translations)
+
+
+def primitive_cell(crystal: Crystal, tolerance: float) -> Crystal:
+    """The primitive cell in the same Cartesian frame. One that is already primitive is returned as it is."""
+    cell, fractional, kinds = _call_spglib(
+        spglib.standardize_cell, crystal, tolerance, to_primitive=True, no_idealize=True
+    )
+    if len(kinds) == len(crystal):
+        return crystal
+    from ase.geometry import minkowski_reduce
+
+    # The standard primitive cell of a centred lattice can be oblique, which inflates every grid.
+    reduced = np.asarray(minkowski_reduce(cell)[0])
+    if np.linalg.norm(reduced, axis=1).sum() < 0.999 * np.linalg.norm(cell, axis=1).sum():
+        cell, fractional = reduced, (fractional @ cell @ np.linalg.inv(reduced)) % 1.0
+    return Crystal(tuple(str(symbol) for symbol in np.unique(crystal.symbols)[kinds]), cell, fractional)
+
+
+def _images(crystal: Crystal, rotation: Array, translation: Array) -> tuple[Array, Array]:
+    """The atom that each atom lands on, and the fractional distance by which it misses."""
+    misses = (crystal.fractional @ rotation.T + translation)[:, None] - crystal.fractional
+    misses -= np.round(misses)
+    targets = np.linalg.norm(misses @ crystal.cell, axis=-1).argmin(axis=1)
+    return targets, misses[np.arange(len(crystal)), targets]
+
+
+def idealised(crystal: Crystal, tolerance: float) -> Crystal:
+    """The nearest crystal that has exactly the symmetry found within `tolerance`, in the same frame."""
+    group = find_space_group(crystal, tolerance)
+    metric = np.mean([r.T @ crystal.cell @ crystal.cell.T @ r for r in group.rotations], axis=0)
+    inverse = np.linalg.inv(crystal.cell)
+    squares, axes = np.linalg.eigh(inverse @ metric @ inverse.T)
+    shifts = np.zeros_like(crystal.fractional)
+    for rotation, translation in zip(group.rotations, group.translations, strict=True):
+        targets, misses = _images(crystal, rotation, translation)
+        shifts[targets] += misses / len(group.rotations)
+    stretch = (axes * np.sqrt(squares)) @ axes.T
+    if max(np.abs(shifts).max(), np.abs(stretch - np.eye(3)).max()) < 1e-12:
+        return crystal
+    return Crystal(crystal.symbols, crystal.cell @ stretch, crystal.fractional + shifts)
+
+
+def symmetriser(crystal: Crystal, group: SpaceGroup) -> Array:
+    """The matrix that averages a vector (forces, Voigt stress) over the group and removes the net force."""
+    count = len(crystal)
+    to_cartesian = crystal.cell.T
+    matrix = np.zeros((3 * count + 6, 3 * count + 6))
+    for rotation, translation in zip(group.rotations, group.translations, strict=True):
+        cartesian = to_cartesian @ rotation @ np.linalg.inv(to_cartesian)
+        permutation = np.eye(count)[:, _images(crystal, rotation, translation)[0]]
+        matrix[:-6, :-6] += np.kron(permutation - 1 / count, cartesian)
+        matrix[-6:, -6:] += to_voigt(cartesian @ from_voigt(np.eye(6)) @ cartesian.T).T
+    return matrix / len(group.rotations)

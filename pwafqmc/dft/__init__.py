@@ -1,0 +1,1 @@
+"""Kohn-Sham DFT: functionals, eigensolver and self-consistency."""

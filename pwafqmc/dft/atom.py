@@ -1,0 +1,87 @@
+"""The isolated pseudo-atom in LDA. It gives the starting density and the default cutoffs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit, spherical_jn
+
+from pwafqmc.arrays import Array
+from pwafqmc.dft.functionals import exchange_correlation
+from pwafqmc.dft.mixing import AndersonMixer
+from pwafqmc.pseudo.potential import Pseudopotential
+
+_SPACING = 0.05
+_RADII = np.arange(1, 240) * _SPACING
+_TEMPERATURE = 0.01  # Ha; shares electrons between close s and d levels
+
+
+@dataclass(frozen=True, eq=False)
+class PseudoAtom:
+    momenta: Array  # l of each occupied level
+    occupations: Array
+    orbitals: Array  # r R(r) on the mesh, normalised as plain vectors
+
+    def density_form_factor(self, q: Array) -> Array:
+        table = np.arange(0, q.max() + 0.1, 0.05)
+        shells = self.occupations @ self.orbitals**2
+        return np.interp(q, table, np.sinc(np.outer(table, _RADII) / np.pi) @ shells)
+
+    def cutoff_ry(self, tolerance: float) -> float:
+        """The cutoff above which the orbitals hold `tolerance` Ha of kinetic energy per electron."""
+        step = 0.05
+        q = np.arange(1, 700) * step
+        spectrum = np.zeros(len(q))
+        for ell in np.unique(self.momenta):
+            levels = self.momenta == ell
+            amplitudes = (self.orbitals[levels] * _RADII) @ spherical_jn(ell, np.outer(_RADII, q))
+            spectrum += self.occupations[levels] @ amplitudes**2 * _SPACING * q**4 / np.pi
+        tail = np.cumsum(spectrum[::-1])[::-1] * step / self.occupations.sum()
+        return float(q[min(np.count_nonzero(tail > tolerance), len(q) - 1)] ** 2)
+
+
+@lru_cache(maxsize=64)
+def solve_atom(pseudo: Pseudopotential) -> PseudoAtom:
+    hamiltonians, sines = _bare_hamiltonians(pseudo)
+    mixer, screening = AndersonMixer(np.ones(len(_RADII)), 0.4), np.zeros(len(_RADII))
+    momenta = np.repeat(np.arange(len(hamiltonians)), 3)
+    for _ in range(60):
+        energies, vectors = np.linalg.eigh(hamiltonians + (sines * screening) @ sines.T)
+        levels, orbitals = energies[:, :3].ravel(), np.vstack(vectors[:, :, :3].transpose(0, 2, 1) @ sines)
+        occupations = _fill(levels, 2 * (2 * momenta + 1), pseudo.valence)
+        shells = occupations @ orbitals**2
+        hartree = (1 / np.maximum.outer(_RADII, _RADII)) @ shells
+        density = shells / (4 * np.pi * _RADII**2 * _SPACING)
+        output = hartree + exchange_correlation("lda", density, 1.0).potential
+        # A starting guess and a cutoff estimate need no more than this.
+        if shells @ np.abs(output - screening) < 1e-2:
+            break
+        screening = mixer.next_input(screening, output)
+    occupied = occupations > 1e-6
+    return PseudoAtom(momenta[occupied], occupations[occupied], orbitals[occupied])
+
+
+def _fill(levels: Array, capacities: Array, electrons: float) -> Array:
+    def occupations(fermi: float) -> Array:
+        return capacities * expit((fermi - levels) / _TEMPERATURE)
+
+    return occupations(brentq(lambda f: occupations(f).sum() - electrons, levels.min() - 1, levels.max() + 1))
+
+
+def _bare_hamiltonians(pseudo: Pseudopotential) -> tuple[Array, Array]:
+    """The unscreened radial Hamiltonian of each l in a basis of sines, and those sines on the mesh."""
+    box = _RADII[-1] + _SPACING
+    q = np.arange(1, 121) * np.pi / box
+    sines = np.sqrt(2 * _SPACING / box) * np.sin(np.outer(q, _RADII))
+    tail = _RADII > pseudo.radii[-1]
+    local = np.where(tail, -pseudo.valence / _RADII, np.interp(_RADII, pseudo.radii, pseudo.local))
+    overlaps = np.sqrt(2 / box) * np.sin(np.outer(q, pseudo.radii)) @ (pseudo.projectors * pseudo.weights).T
+    hamiltonians = []
+    for ell in range(max((1, *pseudo.angular_momenta)) + 1):
+        beta = overlaps * (np.array(pseudo.angular_momenta) == ell)
+        potential = (sines * (local + ell * (ell + 1) / (2 * _RADII**2))) @ sines.T
+        hamiltonians.append(np.diag(q**2 / 2) + potential + beta @ pseudo.couplings @ beta.T)
+    return np.array(hamiltonians), sines

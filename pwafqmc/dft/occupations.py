@@ -1,0 +1,36 @@
+"""How electrons fill the bands: whole numbers where there is a gap, smeared where there is none."""
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import erfc
+
+from pwafqmc.arrays import Array
+
+SMEARING = 0.01  # Ha
+_SMALLEST_DIRECT_GAP = 1e-3  # Ha
+# LDA's gaps are about this much (in Ha) too small, so a lesser indirect overlap does not make a metal.
+_LARGEST_OVERLAP = 0.05
+
+
+def whole_occupations(electrons: int, bands: int) -> Array:
+    return np.clip(electrons - 2.0 * np.arange(bands), 0, 2)
+
+
+def bands_are_separate(levels: Array, electrons: int) -> bool:
+    """Whether the same bands can be filled at every k-point (the rows of `levels`)."""
+    if electrons % 2 and len(levels) > 1:
+        return False
+    edges = np.flatnonzero(np.diff(whole_occupations(electrons, levels.shape[1])))
+    below, above = levels[:, edges], levels[:, edges + 1]
+    overlap = below.max(axis=0) - above.min(axis=0)
+    return bool((above - below > _SMALLEST_DIRECT_GAP).all() and (overlap < _LARGEST_OVERLAP).all())
+
+
+def smeared_occupations(levels: Array, weights: Array, electrons: int) -> tuple[Array, float]:
+    """Gaussian smearing: the occupations, and the term -TS that makes forces derivatives of the energy."""
+
+    def excess(fermi: float) -> float:
+        return float(weights @ erfc((levels - fermi) / SMEARING).sum(axis=1)) - electrons
+
+    x = (levels - brentq(excess, levels.min() - 1, levels.max() + 1, xtol=1e-14)) / SMEARING
+    return erfc(x), float(-SMEARING / np.sqrt(np.pi) * weights @ np.exp(-(x**2)).sum(axis=1))

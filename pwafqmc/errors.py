@@ -1,0 +1,13 @@
+"""The failures that a user can act on. Each message stands alone, without a traceback."""
+
+
+class InputError(ValueError):
+    """A structure, pseudopotential, setting or stored result cannot be used."""
+
+
+class ConvergenceError(RuntimeError):
+    """The DFT self-consistency loop did not converge."""
+
+
+class WalkError(RuntimeError):
+    """The random walk turned to NaN or lost its population."""

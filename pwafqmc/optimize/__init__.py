@@ -1,0 +1,1 @@
+"""FSSD x SET. It sees only coordinates, gradients and error bars."""

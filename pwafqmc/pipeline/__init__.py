@@ -1,0 +1,1 @@
+"""What the Snakemake rules call: project files, stages and stored results."""

@@ -1,0 +1,1 @@
+"""The plane-wave basis and the Hamiltonian, one module per term."""

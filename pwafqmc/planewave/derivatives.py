@@ -1,0 +1,48 @@
+"""An energy with its first derivatives.
+
+Stress is +(1/V) dE/d(strain), ASE's sign, in Voigt order. Under a strain e, r -> r (1 + e),
+q -> q (1 - e) and V -> V (1 + tr e), with the Miller indices fixed.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pwafqmc.arrays import Array, to_voigt
+from pwafqmc.crystal.cell import Crystal
+
+
+@dataclass(frozen=True, eq=False)
+class Derivatives:
+    vector: Array  # the energy, the forces atom by atom, then the stress
+
+    @classmethod
+    def of(
+        cls, crystal: Crystal, energy: float, strain_derivative: Array, forces: Array | None = None
+    ) -> Derivatives:
+        """From a term's energy, its 3 x 3 dE/d(strain), and its forces if it has any."""
+        flat = np.zeros(3 * len(crystal)) if forces is None else forces.ravel()
+        return cls(np.concatenate([[energy], flat, to_voigt(strain_derivative) / crystal.volume]))
+
+    @property
+    def energy(self) -> float:
+        return float(self.vector[0])
+
+    @property
+    def forces(self) -> Array:
+        return self.vector[1:-6].reshape(-1, 3)
+
+    @property
+    def stress(self) -> Array:
+        return self.vector[-6:]
+
+    def __add__(self, other: Derivatives) -> Derivatives:
+        return Derivatives(self.vector + other.vector)
+
+    def __sub__(self, other: Derivatives) -> Derivatives:
+        return Derivatives(self.vector - other.vector)
+
+    def symmetrised(self, symmetriser: Array) -> Derivatives:
+        return Derivatives(np.concatenate([self.vector[:1], symmetriser @ self.vector[1:]]))

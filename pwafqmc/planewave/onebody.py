@@ -1,0 +1,54 @@
+"""A one-body Hamiltonian at one k-point: kinetic energy, projectors and a potential on the grid."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pwafqmc.arrays import Array
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.planewave.basis import Basis, Transform
+from pwafqmc.planewave.kinetic import Kinetic
+from pwafqmc.planewave.projectors import Projectors
+from pwafqmc.pseudo.library import Pseudos
+
+# Orbitals go to the grid in batches of about this many values, which bounds memory and stays in cache.
+_BATCH_VALUES = 100_000
+
+
+class OneBody:
+    def __init__(self, crystal: Crystal, pseudos: Pseudos, basis: Basis, grid: tuple[int, ...]) -> None:
+        self.basis = basis
+        self.transform = Transform(basis, grid)
+        self.kinetic = Kinetic(crystal, basis)
+        self.projectors = Projectors(crystal, pseudos, basis)
+        self._batch = max(1, _BATCH_VALUES // int(np.prod(grid)))
+
+    def apply(self, orbitals: Array, potential: Array) -> Array:
+        diagonal = self.kinetic.energies * orbitals
+        return diagonal + self.projectors.apply(orbitals) + self.apply_local(orbitals, potential)
+
+    def apply_local(self, orbitals: Array, potential: Array) -> Array:
+        result = np.empty(orbitals.shape, dtype=complex)
+        for start in range(0, len(orbitals), self._batch):
+            values = self.transform.to_grid(orbitals[start : start + self._batch])
+            values *= potential
+            result[start : start + self._batch] = self.transform.from_grid(values)
+        return result
+
+    def density(self, orbitals: Array, occupations: Array) -> Array:
+        """The cell's volume times the density, on the grid."""
+        total = np.zeros(np.prod(self.transform.grid))
+        for start in range(0, len(orbitals), self._batch):
+            values = self.transform.to_grid(orbitals[start : start + self._batch])
+            squares = occupations[start : start + self._batch] @ np.square(values.view(float))
+            total += squares[::2] + squares[1::2]
+        return total
+
+    def matrix(self, potential: Array, waves: Array) -> Array:
+        """<G|h|G'> among the plane waves with the indices `waves`."""
+        grid = self.transform.grid
+        coefficients = np.fft.fftn(np.fft.ifftshift(potential.reshape(grid)), norm="forward")
+        miller = self.basis.miller[waves]
+        local = coefficients[tuple((miller[:, None] - miller).transpose(2, 0, 1))]
+        beta = self.projectors.vectors[:, waves]
+        return local + np.diag(self.kinetic.energies[waves]) + beta.T @ self.projectors.couplings @ beta.conj()

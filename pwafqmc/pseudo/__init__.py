@@ -1,0 +1,1 @@
+"""Norm-conserving pseudopotentials: one type, several readers."""

@@ -1,0 +1,68 @@
+"""A separable norm-conserving pseudopotential on a radial mesh, and its Fourier transforms.
+
+    V = V_loc(r) + sum_{ij, m} |beta_i Y_lm> D_ij <beta_j Y_lm|
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.interpolate import BSpline, make_interp_spline
+from scipy.special import erf, spherical_jn
+
+from pwafqmc.arrays import Array
+
+MAX_ANGULAR_MOMENTUM = 3
+_TABLE_SPACING = 0.05  # 1/Bohr
+
+
+@dataclass(frozen=True, eq=False)
+class Pseudopotential:
+    element: str
+    valence: float
+    digest: str  # SHA-256 of the text it was read from
+    radii: Array
+    weights: Array  # integral f dr = weights @ f(radii)
+    local: Array  # V_loc(r)
+    angular_momenta: tuple[int, ...]
+    projectors: Array  # r beta_i(r), one row each
+    couplings: Array  # D_ij
+
+    def local_form_factor(self, q_squared: Array) -> tuple[Array, Array]:
+        """The transform of V_loc and its derivative by q^2. At q = 0, the limit of the non-Coulomb part."""
+        value, slope = (table[..., 0] for table in self._interpolate(q_squared))
+        finite = q_squared > 1e-12
+        safe = np.where(finite, q_squared, 1.0)
+        # The tables leave out the long-range part -Z erf(r)/r.
+        tail = -4 * np.pi * self.valence * np.exp(-safe / 4) / safe
+        return (
+            value + np.where(finite, tail, np.pi * self.valence),
+            slope + np.where(finite, -tail * (0.25 + 1 / safe), 0.0),
+        )
+
+    def projector_form_factors(self, q_squared: Array) -> tuple[Array, Array]:
+        """4 pi integral r^2 beta_i(r) j_l(qr) / q^l dr and its derivative by q^2, one row per projector."""
+        value, slope = self._interpolate(q_squared)
+        return value[:, 1:].T, slope[:, 1:].T
+
+    def _interpolate(self, q_squared: Array) -> tuple[Array, Array]:
+        q = np.maximum(np.sqrt(q_squared), 1e-4)
+        spline = _form_factor_spline(self, 8 * (int(q.max()) // 8 + 1))
+        return spline(q), spline(q, nu=1) / (2 * q[..., None])
+
+
+@lru_cache(maxsize=64)
+def _form_factor_spline(pseudo: Pseudopotential, q_max: int) -> BSpline:
+    """Column 0 is the short-range local part; the projectors follow."""
+    q = (np.arange(round(q_max / _TABLE_SPACING) + 8) + 0.5) * _TABLE_SPACING
+    r = pseudo.radii
+    integrands = np.vstack([r * (r * pseudo.local + pseudo.valence * erf(r)), r * pseudo.projectors])
+    momenta = np.array([0, *pseudo.angular_momenta])
+    table = np.empty((len(q), len(momenta)))
+    for ell in np.unique(momenta):
+        bessel = spherical_jn(ell, np.outer(q, r)) / q[:, None] ** ell
+        table[:, momenta == ell] = 4 * np.pi * bessel @ (integrands[momenta == ell] * pseudo.weights).T
+    # Every column is even in q. Mirroring the table makes the spline even too.
+    return make_interp_spline(np.concatenate([-q[::-1], q]), np.vstack([table[::-1], table]), k=5)
