@@ -11,3 +11,7 @@ class ConvergenceError(RuntimeError):
 
 class WalkError(RuntimeError):
     """The random walk turned to NaN or lost its population."""
+
+
+class Interrupted(Exception):
+    """A walk was asked to stop, and has saved its checkpoint."""

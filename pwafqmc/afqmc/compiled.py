@@ -7,9 +7,11 @@ import numpy as np
 from pwafqmc.afqmc.engine import LANES
 from pwafqmc.afqmc.hamiltonian import Moments
 from pwafqmc.afqmc.kernels import moments, step
+from pwafqmc.afqmc.kernels.compiler import cache_folder
 from pwafqmc.afqmc.kernels.transforms import Scratch, make_plan
 from pwafqmc.afqmc.propagator import Propagator
 from pwafqmc.arrays import Array
+from pwafqmc.locks import exclusive
 
 # Up to this many plane waves the dense one-body matrix is faster than its split form.
 DENSE_LIMIT = 200
@@ -50,9 +52,13 @@ class CompiledEngine:
             order=propagator.order,
         )
         self._full, self._half = (
-            self._exponential(propagator, fraction * propagator.timestep, dense_limit) for fraction in (1, 0.5)
+            self._exponential(propagator, fraction * propagator.timestep, dense_limit)
+            for fraction in (1, 0.5)
         )
         self._per_thread = threading.local()
+        # Jobs that start together wait for the first to compile, then load its machine code.
+        with exclusive(cache_folder() / "compiling.lock"):
+            self._load_kernels()
 
     def pack(self, values: Array) -> Array:
         packed = _lanes(*values.shape[:-1])
@@ -62,18 +68,24 @@ class CompiledEngine:
     def unpack(self, packed: Array) -> Array:
         return packed[..., 0, :].astype(float) + 1j * packed[..., 1, :]
 
-    def advance(self, orbitals: Array, noise: Array, history: Array, start: int) -> tuple[Array, Array]:
-        factors = np.empty((*noise.shape[:2], 3, 2, LANES), dtype=np.float32)
-        step.advance(self._tables, self._full, orbitals, _real(noise), history, start, factors, self._workspace())
-        ratio, log_scalar, log_shift = self.unpack(factors).transpose(2, 0, 1, 3)
-        return np.log(ratio) + log_scalar, log_shift
+    def copy(self, packed: Array) -> Array:
+        result = _lanes(*packed.shape[:-2])
+        result[:] = packed
+        return result
+
+    def advance(self, orbitals: Array, noise: Array, history: Array, start: int) -> Array:
+        factors = np.empty((*noise.shape[:2], 4, 2, LANES), dtype=np.float32)
+        step.advance(
+            self._tables, self._full, orbitals, _real(noise), history, start, factors, self._workspace()
+        )
+        ratio, log_scalar, log_shift, caps = self.unpack(factors).transpose(2, 0, 1, 3)
+        return np.array([np.log(ratio) + log_scalar, log_shift, caps])
 
     def retreat(self, bras: Array, history: Array, start: int, end: int, from_guide: bool) -> None:
         step.retreat(self._tables, self._full, bras, history, start, end, from_guide, self._workspace())
 
     def half_step(self, orbitals: Array) -> Array:
-        result = _lanes(*orbitals.shape[:-2])
-        result[:] = orbitals
+        result = self.copy(orbitals)
         step.apply_exponential(self._half, self._tables.waves, result, self._workspace())
         return result
 
@@ -88,8 +100,19 @@ class CompiledEngine:
         )
         conjugates = _complex(probes.conj()), _complex(rotated.conj())
         memory = self._buffers(max(len(probes), len(rotated))), self._workspace()
-        moments.measure(self._tables, self._kernel, bras, kets, self.pack(weights), *conjugates, totals, *memory)
+        moments.measure(
+            self._tables, self._kernel, bras, kets, self.pack(weights), *conjugates, totals, *memory
+        )
         return totals
+
+    def _load_kernels(self) -> None:
+        """Call each kernel on no walkers."""
+        nobody, fields = _lanes(0, *self._tables.guide.shape[:2]), self._tables.mean_field.shape
+        history, probes = _lanes(0, 1, *fields), np.zeros((0, len(self._hamiltonian.basis)))
+        self.advance(nobody, np.zeros((0, 1, *fields, LANES)), history, 0)
+        self.retreat(nobody, history, 0, 1, True)
+        self.measure(self.half_step(nobody), nobody, np.zeros((0, LANES)), probes, probes)
+        self._per_thread = threading.local()
 
     def _exponential(self, propagator: Propagator, time: float, dense_limit: int) -> step.Exponential:
         if len(self._hamiltonian.basis) <= dense_limit:
@@ -97,7 +120,9 @@ class CompiledEngine:
             return step.Exponential(_real(np.empty(0)), _lanes(0), dense[:0], dense)
         split = propagator.split_exponential(time)
         potential = self.pack(split.potential[:, None])
-        return step.Exponential(_real(split.diagonal), potential, _complex(split.rows), _complex(split.columns))
+        return step.Exponential(
+            _real(split.diagonal), potential, _complex(split.rows), _complex(split.columns)
+        )
 
     def _workspace(self) -> step.Workspace:
         if not hasattr(self._per_thread, "workspace"):

@@ -18,11 +18,14 @@ class Engine(Protocol):
 
     def unpack(self, packed: Array) -> Array: ...
 
-    def advance(self, orbitals: Array, noise: Array, history: Array, start: int) -> tuple[Array, Array]:
+    def copy(self, packed: Array) -> Array: ...
+
+    def advance(self, orbitals: Array, noise: Array, history: Array, start: int) -> Array:
         """Take one step in place for each entry of `noise` (groups, steps, 2, Q, LANES).
 
         The shifted fields go to `history[:, start:]`. Walkers enter and leave with unit overlap with the
-        guide. Returns ln S, where S is the overlap ratio, and x.xb - xb.xb/2, each (groups, steps, LANES).
+        guide. Returns (3, groups, steps, LANES): ln S, where S is the overlap ratio; x.xb - xb.xb/2; and
+        how many components of xb were capped.
         """
 
     def retreat(self, bras: Array, history: Array, start: int, end: int, from_guide: bool) -> None:

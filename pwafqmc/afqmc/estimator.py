@@ -23,7 +23,8 @@ class Estimator:
         self.probes = np.vstack([self.projectors, self.rotated, applied])
 
     def __call__(self, moments: Moments) -> Derivatives:
-        return self._hamiltonian.derivatives(moments) + self.commutator(moments)
+        """Linear in the moments, so the shares of a population add up. The constant terms are left out."""
+        return self._hamiltonian.electronic(moments) + self.commutator(moments)
 
     def commutator(self, moments: Moments) -> Derivatives:
         on_orbitals, on_applied = np.split(moments.action[len(self.projectors) :], 2)
@@ -31,4 +32,6 @@ class Estimator:
         rows = 2 * one_body + moments.commutator
         slopes: Array = np.einsum("dig,ig->d", self._trial.response[:, : len(rows)], rows.conj()).real
         gradient = slopes @ self._trial.directions
-        return Derivatives(np.concatenate([[0], -gradient[:-6], gradient[-6:] / self._hamiltonian.crystal.volume]))
+        return Derivatives(
+            np.concatenate([[0], -gradient[:-6], gradient[-6:] / self._hamiltonian.crystal.volume])
+        )

@@ -12,7 +12,7 @@ from pwafqmc.planewave.basis import Basis, Transform
 from pwafqmc.planewave.coulomb import Coulomb
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.planewave.ewald import ion_ion, self_image
-from pwafqmc.planewave.local import LocalPotential
+from pwafqmc.planewave.local import local_potential
 from pwafqmc.planewave.onebody import OneBody
 from pwafqmc.pseudo.library import Pseudos
 
@@ -38,7 +38,7 @@ class Hamiltonian:
         self.transfers = basis.differences()
         self.transfer_transform = Transform(self.transfers, self.grid)
         self.one_body = OneBody(crystal, pseudos, basis, self.grid)
-        self.local = LocalPotential(crystal, pseudos, self.transfers)
+        self.local = local_potential(crystal, pseudos, self.transfers)
         self.coulomb = Coulomb(crystal, self.transfers)
         self.constant = ion_ion(crystal, pseudos) + self_image(crystal, self.electrons)
 
@@ -46,12 +46,11 @@ class Hamiltonian:
         """A real potential from its coefficients on the momentum transfers."""
         return self.transfer_transform.to_grid(coefficients).real
 
-    def derivatives(self, moments: Moments) -> Derivatives:
-        """Energy, Hellmann-Feynman forces and stress, for moments whose weights sum to one."""
+    def electronic(self, moments: Moments) -> Derivatives:
+        """Energy, Hellmann-Feynman forces and stress of all terms but `constant`."""
         projectors = self.one_body.projectors
         return (
-            self.constant
-            + self.one_body.kinetic.derivatives(moments.occupations)
+            self.one_body.kinetic.derivatives(moments.occupations)
             + self.local.derivatives(moments.density)
             + projectors.derivatives(moments.action[: len(projectors.vectors)])
             + self.coulomb.derivatives(moments.structure_factor)

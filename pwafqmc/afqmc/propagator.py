@@ -37,7 +37,9 @@ class SplitExponential(NamedTuple):
 
 
 class Propagator:
-    def __init__(self, hamiltonian: Hamiltonian, trial: Trial, timestep: float, textbook: bool = False) -> None:
+    def __init__(
+        self, hamiltonian: Hamiltonian, trial: Trial, timestep: float, textbook: bool = False
+    ) -> None:
         self.hamiltonian, self.trial, self.timestep = hamiltonian, trial, timestep
         one_body, kernel = hamiltonian.one_body, hamiltonian.coulomb.kernel
         density = hamiltonian.transfer_transform.from_grid(
@@ -55,17 +57,29 @@ class Propagator:
         self.constant_term = 1 + timestep * self_interaction / 2 * (not textbook)
         self.guide = self.evolve(trial.determinant, timestep / 2)
 
+    @property
+    def normalised_trial(self) -> Array:
+        """The trial scaled to unit overlap with the guide: where every walker starts."""
+        blocks = [(self.trial.determinant[a:b], self.guide[a:b]) for a, b, _ in self.trial.spin_blocks]
+        return np.vstack([np.linalg.solve(kets @ bras.conj().T, kets) for kets, bras in blocks])
+
     def evolve(self, orbitals: Array, time: float) -> Array:
         """exp(-time h) applied to orbitals, by a Chebyshev series."""
         one_body = self.hamiltonian.one_body
         beta = one_body.projectors.vectors
         nonlocal_levels = np.linalg.eigvals(one_body.projectors.couplings @ beta.conj() @ beta.T).real
-        parts = (one_body.kinetic.energies + self.diagonal_shift, self.potential, np.append(nonlocal_levels, 0))
+        parts = (
+            one_body.kinetic.energies + self.diagonal_shift,
+            self.potential,
+            np.append(nonlocal_levels, 0),
+        )
         lowest, highest = sum(part.min() for part in parts), sum(part.max() for part in parts)
         centre, radius = (highest + lowest) / 2, (highest - lowest) / 2
 
         def scaled(vectors: Array) -> Array:
-            return -(one_body.apply(vectors, self.potential) + (self.diagonal_shift - centre) * vectors) / radius
+            return (
+                -(one_body.apply(vectors, self.potential) + (self.diagonal_shift - centre) * vectors) / radius
+            )
 
         previous, current = orbitals, scaled(orbitals)
         total, order = ive(0, time * radius) * orbitals, 1
@@ -90,7 +104,9 @@ class Propagator:
         potential = np.exp(-time * self.potential)
         spanning = np.vstack([self.trial.orbitals, diagonal * one_body.projectors.vectors])
         exact_on = np.linalg.qr(spanning.T)[0].T
-        missing = self.evolve(exact_on, time) - diagonal * one_body.apply_local(diagonal * exact_on, potential)
+        missing = self.evolve(exact_on, time) - diagonal * one_body.apply_local(
+            diagonal * exact_on, potential
+        )
         missing -= 0.5 * (missing @ exact_on.conj().T) @ exact_on
         rows, columns = np.vstack([exact_on, missing]).conj(), np.vstack([missing, exact_on]).T
         return SplitExponential(diagonal, potential, rows, columns)

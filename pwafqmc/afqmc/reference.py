@@ -46,12 +46,17 @@ class NumpyEngine:
     def unpack(self, packed: Array) -> Array:
         return packed
 
-    def advance(self, orbitals: Array, noise: Array, history: Array, start: int) -> tuple[Array, Array]:
+    def copy(self, packed: Array) -> Array:
+        return packed.copy()
+
+    def advance(self, orbitals: Array, noise: Array, history: Array, start: int) -> Array:
         propagator, walkers = self._propagator, _by_walker(orbitals)
-        log_ratios, log_shifts = [], []
+        log_ratios, log_shifts, caps = [], [], []
         for step, fields in enumerate(_by_walker(noise).swapaxes(0, 1)):
             walkers, one_body_ratio = self._theta(propagator.guide, walkers @ self._full)
             bias = self._force_bias(walkers)
+            caps.append((np.abs(bias) > 1).sum(axis=(1, 2)))
+            bias /= np.maximum(1, np.abs(bias))
             shifted = fields - bias
             walkers, two_body_ratio = self._theta(propagator.guide, self._apply_fields(walkers, shifted))
             history[:, start + step] = _by_group(shifted)
@@ -59,7 +64,7 @@ class NumpyEngine:
             log_ratios.append(np.log(one_body_ratio * two_body_ratio) + scalar)
             log_shifts.append((bias * (fields - bias / 2)).sum(axis=(1, 2)))
         orbitals[:] = _by_group(walkers)
-        return _by_group(np.transpose(log_ratios)), _by_group(np.transpose(log_shifts))
+        return np.array([_by_group(np.transpose(part)) for part in (log_ratios, log_shifts, caps)])
 
     def retreat(self, bras: Array, history: Array, start: int, end: int, from_guide: bool) -> None:
         walkers = _by_walker(bras)
@@ -123,8 +128,7 @@ class NumpyEngine:
         half = density.shape[1] // 2
         plus, minus = density[:, half + 1 :], density[:, :half][:, ::-1]
         means = self._propagator.amplitudes * np.stack([plus + minus, 1j * (plus - minus)], axis=1) / 2
-        bias = -1j * (means - self._propagator.mean_field)
-        return bias / np.maximum(1, np.abs(bias))
+        return -1j * (means - self._propagator.mean_field)
 
     def _apply_fields(self, walkers: Array, fields: Array) -> Array:
         cosine, sine = (0.5j * self._propagator.amplitudes * fields).swapaxes(0, 1)

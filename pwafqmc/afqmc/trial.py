@@ -8,8 +8,8 @@ import numpy as np
 
 from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.crystal.kpoints import KPointSet
-from pwafqmc.dft.scf import Discretisation, GroundState, WarmStart, count_electrons, ground_state
+from pwafqmc.dft.scf import Discretisation, WarmStart, count_electrons, ground_state
+from pwafqmc.parallel import thread_pool
 from pwafqmc.planewave.basis import Basis
 from pwafqmc.pseudo.library import Pseudos
 
@@ -17,6 +17,8 @@ from pwafqmc.pseudo.library import Pseudos
 _RESPONSE_STEP = 2e-3
 # Below this gap in Ha the LDA response overshoots the many-body one and would add noise.
 _SMALLEST_GAP_FOR_RESPONSE = 0.01
+DEGENERATE = 1e-4  # Ha
+_GENERAL_DIRECTION = np.array([0.81, 0.52, 0.27])
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,27 +51,43 @@ class Trial:
 def lda_trial(
     crystal: Crystal,
     pseudos: Pseudos,
-    ecut_ry: float,
-    twist: Array,
-    projector: Array,
+    waves: Discretisation,
+    reported: Array,
     warm_start: WarmStart | None = None,
-) -> tuple[Trial, GroundState]:
-    """The trial, with its response to every deformation that the symmetriser `projector` keeps."""
-    waves = Discretisation.within_cutoff(crystal, ecut_ry, KPointSet.single(twist))
-    state = ground_state(crystal, pseudos, waves, warm_start=warm_start)
-    electrons = count_electrons(crystal, pseudos)
+    threads: int = 1,
+) -> tuple[Trial, WarmStart]:
+    """The trial, with its response to the deformations that matter to `reported` @ (forces, stress)."""
+    state = ground_state(crystal, pseudos, waves, warm_start=warm_start, threads=threads)
+    electrons, levels = count_electrons(crystal, pseudos), state.levels[0]
     filled = (electrons + 1) // 2
-    orbitals = state.orbitals[0][:filled]
-    gap = float(state.levels[0, filled] - state.levels[0, filled - 1])
+    orbitals = _without_degeneracy(state.orbitals[0], levels, waves.bases[0])[:filled]
+    gap = float(min(levels[edge] - levels[edge - 1] for edge in {filled, electrons // 2} - {0}))
 
-    # Deformations are dual to forces and stress, so they span the projector's rows.
-    _, singular_values, directions = np.linalg.svd(projector)
-    directions = directions[(singular_values > 0.5) & (gap > _SMALLEST_GAP_FOR_RESPONSE)]
+    # Deformations are dual to forces and stress, so they span the rows of that matrix.
+    _, singular_values, directions = np.linalg.svd(reported, full_matrices=False)
+    directions = directions[(singular_values > 1e-4) & (gap > _SMALLEST_GAP_FOR_RESPONSE)]
     lengths = np.concatenate([np.ones(3 * len(crystal)), np.full(6, crystal.volume ** (1 / 3))])
-    response = np.empty((len(directions), *orbitals.shape), dtype=complex)
-    for row, direction in enumerate(directions):
+
+    def response_along(direction: Array) -> Array:
         step = _RESPONSE_STEP / np.linalg.norm(direction * lengths)
         moved = ground_state(crystal.deformed(step * direction), pseudos, waves, warm_start=state.warm_start)
         changed = moved.orbitals[0][:filled]
-        response[row] = (np.linalg.solve(changed @ orbitals.conj().T, changed) - orbitals) / step
-    return Trial(waves.bases[0], orbitals, electrons, gap, directions, response), state
+        return (np.linalg.solve(changed @ orbitals.conj().T, changed) - orbitals) / step
+
+    with thread_pool(threads) as pool:
+        response = np.array(list(pool.map(response_along, directions)), dtype=complex).reshape(
+            -1, *orbitals.shape
+        )
+    return Trial(waves.bases[0], orbitals, electrons, gap, directions, response), state.warm_start
+
+
+def _without_degeneracy(orbitals: Array, levels: Array, basis: Basis) -> Array:
+    """Order each degenerate level as a vanishing shift of the twist, in a fixed general direction, would.
+
+    The trial then does not depend on which combinations the eigensolver happened to return.
+    """
+    along = (basis.miller + basis.twist) @ _GENERAL_DIRECTION
+    # The square splits the levels that symmetry leaves with no velocity.
+    perturbation = along + 0.1 * along**2
+    shells = np.split(orbitals, np.flatnonzero(np.diff(levels) > DEGENERATE) + 1)
+    return np.vstack([np.linalg.eigh(rows.conj() * perturbation @ rows.T)[1].T @ rows for rows in shells])

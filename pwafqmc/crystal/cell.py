@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 # Shorter than any bond: the shortest, in H2, is 0.74 Angstrom.
 _OVERLAP_ANGSTROM = 0.5
+MOST_ATOMS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,12 @@ class Crystal:
             raise InputError("the structure has coordinates that are not finite")
         if not atoms.pbc.all() or abs(np.linalg.det(atoms.cell.array)) < 1e-3:
             raise InputError("the structure needs a cell that is periodic in three dimensions")
+        if len(atoms) > MOST_ATOMS:
+            raise InputError(f"the cell has {len(atoms)} atoms; the limit is {MOST_ATOMS}")
+        if 0 in atoms.numbers:
+            raise InputError("the structure has an atom that is no element")
+        if (np.linalg.norm(np.linalg.inv(atoms.cell.array), axis=0) > 10).any():
+            raise InputError("the cell is thinner than 0.1 Angstrom")
         crystal = cls(
             tuple(atoms.get_chemical_symbols()),
             atoms.cell.array / BOHR_IN_ANGSTROM,
@@ -68,6 +75,15 @@ class Crystal:
         """The crystal with its atoms displaced by `deformation[:-6]`, then strained by `deformation[-6:]`."""
         moved = self.fractional + deformation[:-6].reshape(-1, 3) @ np.linalg.inv(self.cell)
         return Crystal(self.symbols, self.cell @ (np.eye(3) + strain_tensor(deformation[-6:])), moved)
+
+    def repeated(self, matrix: Array) -> Crystal:
+        """The supercell with vectors `matrix @ cell`. Its atoms come copy by copy, each in this cell's order."""
+        inverse = np.linalg.inv(matrix)
+        reach = np.abs(matrix).sum(axis=0)
+        shifts = (np.indices(2 * reach + 1).reshape(3, -1).T - reach) @ inverse
+        shifts = shifts[((shifts > -1e-9) & (shifts < 1 - 1e-9)).all(axis=1)]
+        fractional = (shifts[:, None] + self.fractional @ inverse).reshape(-1, 3)
+        return Crystal(self.symbols * len(shifts), matrix @ self.cell, fractional)
 
     def _refuse_overlaps(self) -> None:
         reach = _OVERLAP_ANGSTROM / BOHR_IN_ANGSTROM

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal, lattice_points
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group
+from pwafqmc.errors import InputError
 
-# In 1/Bohr. Gives 8 x 8 x 8 for diamond silicon.
-_DENSE_SPACING = 0.14
+MOST_KPOINTS = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,9 +26,62 @@ class KPointSet:
         return cls(np.array([twist], dtype=float), np.ones(1), SpaceGroup.trivial())
 
 
-def dense_grid_size(crystal: Crystal) -> tuple[int, int, int]:
-    first, second, third = np.ceil(np.linalg.norm(crystal.reciprocal, axis=1) / _DENSE_SPACING).astype(int)
-    return int(first), int(second), int(third)
+def grid_with_spacing(crystal: Crystal, spacing: float) -> dict[str, Any]:
+    """In ASE's notation, for a spacing in 1/Bohr."""
+    size = np.ceil(np.linalg.norm(crystal.reciprocal, axis=1) / spacing)
+    return {"size": size.astype(int).tolist(), "gamma": True}
+
+
+def expand_kpoints(kpts: Any, crystal: Crystal) -> Array:
+    """The points of any of ASE's forms: a size, a dictionary, a density or a list."""
+    from ase.calculators.calculator import kpts2ndarray
+
+    try:
+        form = {"density": kpts} if isinstance(kpts, float) else kpts
+        if _count(form, crystal) <= MOST_KPOINTS:
+            points = np.array(kpts2ndarray(form, crystal.to_atoms()), dtype=float)
+            if points.ndim == 2 and points.shape[1] == 3 and len(points) and np.isfinite(points).all():
+                return points
+    except (TypeError, ValueError, KeyError, IndexError):
+        pass
+    raise InputError(
+        f"{kpts!r} is not a set of up to {MOST_KPOINTS} k-points: "
+        "give [4, 4, 4], {size: [4, 4, 4], gamma: true} or a list of points"
+    )
+
+
+def _count(form: Any, crystal: Crystal) -> float:
+    """How many points a form stands for, without making them."""
+    from ase.calculators.calculator import kpts2sizeandoffsets
+
+    if isinstance(form, dict):
+        size = (
+            form.get("size")
+            if "density" not in form
+            else kpts2sizeandoffsets(atoms=crystal.to_atoms(), **form)[0]
+        )
+        return 1 if size is None else _count(list(size), crystal)
+    if np.ndim(form) == 2:
+        return len(form)
+    if np.asarray(form).dtype.kind != "i":
+        raise TypeError("a grid size is three whole numbers")
+    return float(np.prod(form, dtype=float))
+
+
+def _labels(points: Array) -> Array:
+    """Equal for points that differ by a reciprocal-lattice vector or by time reversal."""
+    # The period is a multiple of every common grid size, so no grid point sits on a rounding edge.
+    period = 1_441_440
+    plus, minus = (np.rint(sign * points * period).astype(np.int64) % period for sign in (1, -1))
+    digits = [period**2, period, 1]
+    return np.minimum(plus @ digits, minus @ digits)
+
+
+def fold_points(points: Array, rotations: Array) -> tuple[Array, Array]:
+    """One point of each star, and the fraction of the points that lie in that star."""
+    stars = np.min([_labels(points @ rotation) for rotation in rotations], axis=0)
+    _, first, counts = np.unique(stars, return_index=True, return_counts=True)
+    return points[first], counts / len(points)
 
 
 def reduce_kpoints(points: Array, group: SpaceGroup) -> KPointSet:
@@ -35,22 +89,13 @@ def reduce_kpoints(points: Array, group: SpaceGroup) -> KPointSet:
 
     Leaving out the other operations makes the result the same as with no folding.
     """
-
-    def labels(vectors: Array) -> Array:
-        # The period is a multiple of every common grid size, so no grid point sits on a rounding edge.
-        period = 1_441_440
-        plus, minus = (np.rint(sign * vectors * period).astype(np.int64) % period for sign in (1, -1))
-        digits = [period**2, period, 1]
-        return np.minimum(plus @ digits, minus @ digits)
-
-    images = np.array([labels(points @ rotation) for rotation in group.rotations])
-    keeps_set = (np.sort(images, axis=1) == np.sort(labels(points))).all(axis=1)
-    _, first, counts = np.unique(images[keeps_set].min(axis=0), return_index=True, return_counts=True)
+    images = np.array([_labels(points @ rotation) for rotation in group.rotations])
+    keeps_set = (np.sort(images, axis=1) == np.sort(_labels(points))).all(axis=1)
     kept = SpaceGroup(group.symbol, group.number, group.rotations[keeps_set], group.translations[keeps_set])
-    return KPointSet(points[first], counts / len(points), kept)
+    return KPointSet(*fold_points(points, kept.rotations), kept)
 
 
-def baldereschi_point(crystal: Crystal) -> Array:
+def baldereschi_point(cell: Array) -> Array:
     """The mean-value point: the k at which sum_R cos(k.R) vanishes for as many shells of R as possible.
 
     Shells come from the lattice's own point group, found loosely, so that a slightly strained cell
@@ -58,7 +103,7 @@ def baldereschi_point(crystal: Crystal) -> Array:
     """
     from scipy.optimize import least_squares
 
-    shells = _leading_shells(crystal)
+    shells = _leading_shells(cell)
     priorities = 100.0 ** -np.arange(len(shells))
 
     def residuals(k: Array) -> Array:
@@ -76,11 +121,11 @@ def baldereschi_point(crystal: Crystal) -> Array:
     return np.round(best - np.round(best), 4) + 0.0
 
 
-def _leading_shells(crystal: Crystal) -> list[Array]:
+def _leading_shells(cell: Array) -> list[Array]:
     """The shortest stars of lattice vectors, at most d + 1 of them in any d dimensions."""
     from ase.geometry import minkowski_reduce
 
-    reduced, to_original = (np.asarray(matrix) for matrix in minkowski_reduce(crystal.cell))
+    reduced, to_original = (np.asarray(matrix) for matrix in minkowski_reduce(cell))
     lengths = np.linalg.norm(reduced, axis=1)
     lattice = Crystal(("H",), reduced, np.zeros((1, 3)))
     rotations = find_space_group(lattice, 0.05 * lengths.min()).rotations

@@ -15,7 +15,7 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.errors import InputError
 
 # In Bohr. Tight, so that a deliberate small displacement is never symmetrised away.
-EXACT = 1e-5
+EXACT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)

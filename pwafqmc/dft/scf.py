@@ -16,16 +16,17 @@ from pwafqmc.crystal.kpoints import KPointSet
 from pwafqmc.crystal.symmetry import symmetriser
 from pwafqmc.dft.atom import solve_atom
 from pwafqmc.dft.eigensolver import lowest_states, starting_orbitals
-from pwafqmc.dft.functionals import Functional, exchange_correlation
+from pwafqmc.dft.functionals import Functional
 from pwafqmc.dft.mixing import AndersonMixer
 from pwafqmc.dft.occupations import bands_are_separate, smeared_occupations, whole_occupations
+from pwafqmc.dft.xc import ExchangeCorrelationTerm
 from pwafqmc.errors import ConvergenceError, InputError
 from pwafqmc.parallel import thread_pool
 from pwafqmc.planewave.basis import Basis, Transform
 from pwafqmc.planewave.coulomb import Coulomb
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.planewave.ewald import ion_ion
-from pwafqmc.planewave.local import LocalPotential
+from pwafqmc.planewave.local import local_potential
 from pwafqmc.planewave.onebody import OneBody
 from pwafqmc.pseudo.library import Pseudos
 
@@ -92,10 +93,15 @@ def ground_state(
 
 class _KohnSham:
     def __init__(
-        self, crystal: Crystal, pseudos: Pseudos, waves: Discretisation, functional: Functional, pool: Executor
+        self,
+        crystal: Crystal,
+        pseudos: Pseudos,
+        waves: Discretisation,
+        functional: Functional,
+        pool: Executor,
     ) -> None:
         self.crystal, self.pseudos, self.waves, self.pool = crystal, pseudos, waves, pool
-        self.functional: Functional = functional
+        self.functional = functional
         self.electrons = count_electrons(crystal, pseudos)
         self.filled = (self.electrons + 1) // 2
         self.smallest_basis = min(map(len, waves.bases))
@@ -104,8 +110,9 @@ class _KohnSham:
                 f"the cutoff leaves {self.smallest_basis} plane waves for {self.electrons} electrons: raise it"
             )
         self.transform = Transform(waves.transfers, waves.grid)
-        self.local = LocalPotential(crystal, pseudos, waves.transfers)
+        self.local = local_potential(crystal, pseudos, waves.transfers)
         self.coulomb = Coulomb(crystal, waves.transfers)
+        self.xc = ExchangeCorrelationTerm(crystal, pseudos, self.transform, functional)
         self.operators = [OneBody(crystal, pseudos, basis, waves.grid) for basis in waves.bases]
         self.q = np.linalg.norm(waves.transfers.wave_vectors(crystal), axis=1)
         # n(m R) = n(m) exp(2 pi i m.t) for each operation (R, t).
@@ -131,7 +138,9 @@ class _KohnSham:
             # Empty bands only have to show the gap.
             accuracy = max(0.1 * np.sqrt(error), 1e-8)
             tolerances = np.where(wanted, accuracy, max(accuracy, 1e-2))
-            states = self.pool.map(lowest_states, self.operators, repeat(potential), orbitals, repeat(tolerances))
+            states = self.pool.map(
+                lowest_states, self.operators, repeat(potential), orbitals, repeat(tolerances)
+            )
             level_rows, orbitals = zip(*states, strict=True)
             levels = np.array(level_rows)
             occupations, entropy_term = self._occupations(levels, smeared)
@@ -147,7 +156,9 @@ class _KohnSham:
             if converged:
                 derivatives = self._derivatives(orbitals, occupations, output, entropy_term)
                 restart = WarmStart(self.waves.transfers.miller, output - atomic)
-                return GroundState(derivatives, self.waves.bases, orbitals, levels, smeared, restart, iteration)
+                return GroundState(
+                    derivatives, self.waves.bases, orbitals, levels, smeared, restart, iteration
+                )
             error = min(error, residual)
             density = mixer.next_input(density, output)
         raise ConvergenceError(
@@ -170,13 +181,9 @@ class _KohnSham:
         phases = np.exp(-2j * np.pi * self.crystal.fractional @ self.waves.transfers.miller.T)
         return (np.array([forms[symbol] for symbol in symbols]) * phases).sum(axis=0)
 
-    def _on_grid(self, density: Array) -> Array:
-        return self.transform.to_grid(density).real / self.crystal.volume
-
     def _potential(self, density: Array) -> Array:
         electrostatic = self.transform.to_grid(self.local.coefficients + self.coulomb.kernel * density).real
-        xc = exchange_correlation(self.functional, self._on_grid(density), self.crystal.volume)
-        return electrostatic + xc.potential
+        return electrostatic + self.xc.potential(density)
 
     def _density(self, orbitals: Sequence[Array], occupations: Array) -> Array:
         count = np.count_nonzero(occupations.max(axis=0) > 1e-14)
@@ -190,9 +197,9 @@ class _KohnSham:
     def _derivatives(
         self, orbitals: Sequence[Array], occupations: Array, density: Array, entropy_term: float
     ) -> Derivatives:
-        xc = exchange_correlation(self.functional, self._on_grid(density), self.crystal.volume)
         total = (
-            Derivatives.of(self.crystal, xc.energy + entropy_term, xc.volume_derivative * np.eye(3))
+            Derivatives.of(self.crystal, entropy_term, np.zeros((3, 3)))
+            + self.xc.derivatives(density)
             + ion_ion(self.crystal, self.pseudos)
             + self.local.derivatives(density)
             + self.coulomb.derivatives(np.abs(density) ** 2)
@@ -200,5 +207,7 @@ class _KohnSham:
         weights = occupations * self.waves.kpoints.weights[:, None]
         for operator, rows, weight in zip(self.operators, orbitals, weights, strict=True):
             total += operator.kinetic.derivatives(weight @ np.abs(rows) ** 2)
-            total += operator.projectors.derivatives((operator.projectors.vectors @ rows.conj().T * weight) @ rows)
+            total += operator.projectors.derivatives(
+                (operator.projectors.vectors @ rows.conj().T * weight) @ rows
+            )
         return total.symmetrised(symmetriser(self.crystal, self.waves.kpoints.group))

@@ -16,4 +16,6 @@ class Kinetic:
 
     def derivatives(self, occupations: Array) -> Derivatives:
         """`occupations` is the diagonal n_G of the density matrix."""
-        return Derivatives.of(self._crystal, occupations @ self.energies, -(self._q.T * occupations) @ self._q)
+        return Derivatives.of(
+            self._crystal, occupations @ self.energies, -(self._q.T * occupations) @ self._q
+        )

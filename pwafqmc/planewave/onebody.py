@@ -51,4 +51,6 @@ class OneBody:
         miller = self.basis.miller[waves]
         local = coefficients[tuple((miller[:, None] - miller).transpose(2, 0, 1))]
         beta = self.projectors.vectors[:, waves]
-        return local + np.diag(self.kinetic.energies[waves]) + beta.T @ self.projectors.couplings @ beta.conj()
+        return (
+            local + np.diag(self.kinetic.energies[waves]) + beta.T @ self.projectors.couplings @ beta.conj()
+        )

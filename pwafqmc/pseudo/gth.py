@@ -1,7 +1,7 @@
 """Goedecker-Teter-Hutter potentials in CP2K's layout (Hartwigsen, Goedecker and Hutter 1998).
 
-    V_loc  = -Z erf(x / sqrt 2) / r + exp(-x^2 / 2) sum_i C_i x^(2i),    x = r / r_loc
-    beta_i = sqrt 2 r^(l + 2i) exp(-r^2 / 2 r_l^2) / (r_l^(l + 2i + 3/2) sqrt Gamma(l + 2i + 3/2))
+V_loc  = -Z erf(x / sqrt 2) / r + exp(-x^2 / 2) sum_i C_i x^(2i),    x = r / r_loc
+beta_i = sqrt 2 r^(l + 2i) exp(-r^2 / 2 r_l^2) / (r_l^(l + 2i + 3/2) sqrt Gamma(l + 2i + 3/2))
 """
 
 import hashlib
@@ -14,7 +14,8 @@ from scipy.special import erf
 
 from pwafqmc.arrays import Array
 from pwafqmc.errors import InputError
-from pwafqmc.pseudo.potential import MAX_ANGULAR_MOMENTUM, Pseudopotential
+from pwafqmc.pseudo.potential import Pseudopotential
+from pwafqmc.textfiles import fortran_float
 
 # The integrands are even, smooth and decaying, so the midpoint rule converges exponentially.
 _SPACING = 0.02
@@ -23,17 +24,19 @@ _RADII = (np.arange(750) + 0.5) * _SPACING
 
 def parse_gth(text: str) -> Pseudopotential:
     lines = [words for line in text.splitlines() if (words := line.partition("#")[0].split())]
+    if any(words[0].upper() == "NLCC" for words in lines):
+        raise InputError(
+            "is a GTH potential with a core correction, which is read from UPF and psp8 files only"
+        )
     try:
         valence = float(sum(int(word) for word in lines[1]))
-        numbers = iter([float(word.lower().replace("d", "e")) for line in lines[2:] for word in line])
+        numbers = iter([fortran_float(word) for line in lines[2:] for word in line])
         local = _local_part(numbers, valence)
         channels = [_channel(numbers, ell) for ell in range(int(next(numbers)))]
     except (IndexError, ValueError, StopIteration, ZeroDivisionError, OverflowError):
-        raise InputError("is neither a UPF file nor a complete GTH potential") from None
+        raise InputError("is neither UPF, psp8 nor one complete GTH potential") from None
     if next(numbers, None) is not None:
         raise InputError("has numbers left over after the GTH potential (spin-orbit terms are not supported)")
-    if len(channels) > MAX_ANGULAR_MOMENTUM + 1:
-        raise InputError(f"has projectors beyond l = {MAX_ANGULAR_MOMENTUM}")
     return Pseudopotential(
         element=lines[0][0].capitalize(),
         valence=valence,

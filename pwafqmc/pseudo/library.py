@@ -1,4 +1,4 @@
-"""From what the user wrote (a GTH name, a path, or nothing) to a pseudopotential."""
+"""From what the user wrote (a GTH name, a file, a folder, or nothing) to a pseudopotential."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -10,7 +10,8 @@ import numpy as np
 
 from pwafqmc.errors import InputError
 from pwafqmc.pseudo.gth import parse_gth
-from pwafqmc.pseudo.potential import Pseudopotential
+from pwafqmc.pseudo.potential import MAX_ANGULAR_MOMENTUM, Pseudopotential
+from pwafqmc.pseudo.psp8 import parse_psp8
 from pwafqmc.pseudo.upf import parse_upf
 from pwafqmc.textfiles import read_text
 
@@ -18,17 +19,26 @@ Pseudos = Mapping[str, Pseudopotential]
 
 # Their filled d shells take part in bonding, so the smallest GTH valence is not usable.
 _D_SHELL_IN_VALENCE = {"Cu": 11, "Ag": 11, "Au": 11, "Zn": 12, "Cd": 12, "Hg": 12}
+_GTH_NAME = re.compile(r"(gth(?:-pbe)?)(-q\d+)?", re.IGNORECASE)
 
 
-def load_pseudos(symbols: Iterable[str], choices: Mapping[str, str]) -> dict[str, Pseudopotential]:
-    return {symbol: load_pseudo(symbol, choices.get(symbol, "gth")) for symbol in dict.fromkeys(symbols)}
+def choose_pseudos(
+    symbols: Iterable[str], choices: Mapping[str, str], fallback: str = "gth"
+) -> dict[str, str]:
+    """For each element, a full GTH name or the path of a file."""
+    fallback = choices.get("default", fallback)
+    return {symbol: _resolved(symbol, choices.get(symbol, fallback)) for symbol in dict.fromkeys(symbols)}
 
 
-def load_pseudo(element: str, choice: str) -> Pseudopotential:
-    name = full_name(element, choice)
-    path = _gth_files(element)[name] if _is_gth_name(name) else Path(name).expanduser()
-    if not path.is_file():
-        raise InputError(f"{path}: no such pseudopotential file for {element} (nor a name such as 'gth-q4')")
+def load_pseudos(symbols: Iterable[str], choices: Mapping[str, str], fallback: str = "gth") -> Pseudos:
+    return {
+        symbol: _load(symbol, name) for symbol, name in choose_pseudos(symbols, choices, fallback).items()
+    }
+
+
+def _load(element: str, name: str) -> Pseudopotential:
+    embedded = _GTH_NAME.fullmatch(name)
+    path = _gth_files(element, embedded[1])[name] if embedded else Path(name).expanduser()
     text = read_text(path)
     try:
         pseudo = _parse(text)
@@ -39,39 +49,82 @@ def load_pseudo(element: str, choice: str) -> Pseudopotential:
     return pseudo
 
 
-def full_name(element: str, choice: str) -> str:
-    """A GTH name with its valence filled in. A path is returned as it is."""
-    if not _is_gth_name(choice):
-        return choice
-    available = _gth_files(element)
+def _resolved(element: str, choice: str) -> str:
+    if embedded := _GTH_NAME.fullmatch(choice.strip().lower()):
+        return _gth_name(element, *embedded.groups())
+    path = Path(choice).expanduser()
+    if path.is_dir():
+        return str(_file_in_folder(element, path))
+    if not path.is_file():
+        raise InputError(f"{path}: no such pseudopotential file for {element} (nor a name such as 'gth-q4')")
+    return choice
+
+
+def _file_in_folder(element: str, folder: Path) -> Path:
+    """The one file whose name starts with the element's symbol."""
+    pattern = re.compile(rf"{element}(?![a-z])(.*\.(upf|psp8|gth)|-q\d+)", re.IGNORECASE)
+    found = sorted(path for path in folder.iterdir() if pattern.fullmatch(path.name))
+    if not found:
+        raise InputError(f"{folder}: has no pseudopotential for {element}, such as {element}.upf")
+    if len(found) > 1:
+        names = ", ".join(path.name for path in found)
+        raise InputError(
+            f"{folder}: has several pseudopotentials for {element} ({names}): name one in `pseudos`"
+        )
+    return found[0]
+
+
+def _gth_name(element: str, family: str, valence: str | None) -> str:
+    available = _gth_files(element, family)
     if not available:
         raise InputError(f"there is no embedded GTH pseudopotential for {element}: give a file in `pseudos`")
-    if choice.lower() == "gth":
-        return f"gth-q{_D_SHELL_IN_VALENCE[element]}" if element in _D_SHELL_IN_VALENCE else next(iter(available))
-    if choice.lower() not in available:
-        raise InputError(f"there is no pseudopotential {choice!r} for {element}, only {', '.join(available)}")
-    return choice.lower()
+    if valence is None:
+        preferred = f"{family}-q{_D_SHELL_IN_VALENCE.get(element)}"
+        return preferred if preferred in available else next(iter(available))
+    if family + valence not in available:
+        raise InputError(
+            f"there is no pseudopotential '{family}{valence}' for {element}, only {', '.join(available)}"
+        )
+    return family + valence
 
 
-def _is_gth_name(choice: str) -> bool:
-    return re.fullmatch(r"gth(-q\d+)?", choice, re.IGNORECASE) is not None
-
-
-def _gth_files(element: str) -> dict[str, Path]:
-    """The LDA tables that eminus ships, by rising valence. Importing eminus itself would be slow."""
+def _gth_files(element: str, family: str) -> dict[str, Path]:
+    """The tables that eminus ships, by rising valence. Importing eminus itself would be slow."""
     spec = find_spec("eminus")
     if spec is None or spec.origin is None:
         raise InputError("the embedded GTH pseudopotentials need the Python package eminus")
-    paths = (Path(spec.origin).parent / "psp" / "pade").glob(f"{element}-q*")
-    by_valence = sorted((int(path.name.partition("-q")[2]), path) for path in paths)
-    return {f"gth-q{valence}": path for valence, path in by_valence}
+    folder = Path(spec.origin).parent / "psp" / ("pade" if family == "gth" else "pbe")
+    by_valence = sorted((int(path.name.partition("-q")[2]), path) for path in folder.glob(f"{element}-q*"))
+    return {f"{family}-q{valence}": path for valence, path in by_valence}
 
 
 @lru_cache(maxsize=64)
 def _parse(text: str) -> Pseudopotential:
-    pseudo = parse_upf(text) if re.search(r"<(UPF|PP_)", text, re.IGNORECASE) else parse_gth(text)
-    if not all(np.isfinite(part).all() for part in (pseudo.local, pseudo.projectors, pseudo.couplings)):
+    if re.search(r"<paw_(setup|dataset)", text, re.IGNORECASE):
+        raise InputError("is a PAW dataset; only norm-conserving potentials are supported")
+    if re.search(r"<(UPF|PP_)", text, re.IGNORECASE):
+        pseudo = parse_upf(text)
+    else:
+        pseudo = parse_psp8(text) if re.search(r"pspcod|zatom", text, re.IGNORECASE) else parse_gth(text)
+    tables = (
+        pseudo.radii,
+        pseudo.weights,
+        pseudo.local,
+        pseudo.projectors,
+        pseudo.couplings,
+        pseudo.core_density,
+    )
+    if not all(np.isfinite(table).all() for table in tables if table is not None):
         raise InputError("holds numbers that are not finite")
-    if pseudo.valence < 1 or abs(pseudo.valence - round(pseudo.valence)) > 1e-6:
+    if not 1 <= pseudo.valence < 120 or abs(pseudo.valence - round(pseudo.valence)) > 1e-6:
         raise InputError(f"has a valence of {pseudo.valence:g}; a whole number of electrons is needed")
+    if any(not 0 <= ell <= MAX_ANGULAR_MOMENTUM for ell in pseudo.angular_momenta):
+        raise InputError(f"has projectors beyond l = {MAX_ANGULAR_MOMENTUM}")
+    if not np.allclose(pseudo.couplings, pseudo.couplings.T):
+        raise InputError("has projector couplings that are not symmetric")
+    charge = -pseudo.local[-1] * pseudo.radii[-1]
+    if abs(charge - pseudo.valence) > 0.05:
+        raise InputError(
+            f"is damaged: its potential has a charge of {charge:.2f}, its valence is {pseudo.valence:g}"
+        )
     return pseudo

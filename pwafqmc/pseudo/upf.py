@@ -1,4 +1,4 @@
-"""Norm-conserving potentials in Quantum ESPRESSO's UPF format, version 2.
+"""Norm-conserving potentials in Quantum ESPRESSO's UPF format, versions 1 and 2.
 
 Real files are often not well-formed XML (free text in PP_INFO, text after the closing tag),
 so sections are found by their tags.
@@ -11,75 +11,108 @@ import numpy as np
 
 from pwafqmc.arrays import Array
 from pwafqmc.errors import InputError
-from pwafqmc.pseudo.potential import MAX_ANGULAR_MOMENTUM, Pseudopotential
+from pwafqmc.pseudo.potential import Pseudopotential
+from pwafqmc.textfiles import fortran_float
 from pwafqmc.units import RYDBERG_IN_HARTREE
 
-# Beyond this radius V_loc + Z/r is rounding noise, which r^2 amplifies. Quantum ESPRESSO cuts there too.
-_LARGEST_RADIUS = 10.0
+Header = dict[str, str]
+Nonlocal = tuple[list[int], Array, Array]  # angular momenta, projectors, couplings
 
 
 def parse_upf(text: str) -> Pseudopotential:
     body = re.sub(r"<PP_INFO\b.*?</PP_INFO\s*>|<!--.*?-->", "", text, flags=re.DOTALL | re.IGNORECASE)
-    header = _attributes(body, "PP_HEADER")
-    if not header:
-        raise InputError("is UPF version 1, which is not supported: convert it with upfconv.x")
+    attributes = _attributes(body, "PP_HEADER")
+    header = attributes or _version_1_header(body)
     _refuse_unsupported(header)
-    size = int(_number(header, "mesh_size"))
+    size, count = int(_number(header, "mesh_size")), int(_number(header, "number_of_proj"))
     radii = _values(body, "PP_R", size)
-    if size < 5 or (np.diff(radii) <= 0).any():
-        raise InputError("PP_R is not an increasing mesh")
-    count = int(_number(header, "number_of_proj"))
-    momenta, projectors = [], np.zeros((count, size))
-    for index in range(count):
-        tag = f"PP_BETA.{index + 1}"
-        momenta.append(int(_number(_attributes(body, tag), "angular_momentum")))
-        projectors[index] = _values(body, tag, size)
-    if any(not 0 <= ell <= MAX_ANGULAR_MOMENTUM for ell in momenta):
-        raise InputError(f"has projectors beyond l = {MAX_ANGULAR_MOMENTUM}")
-    couplings = _values(body, "PP_DIJ", count**2).reshape(count, count) if count else np.zeros((0, 0))
-    if not np.allclose(couplings, couplings.T):
-        raise InputError("PP_DIJ is not symmetric")
-
-    # Simpson's rule needs an odd number of points.
-    kept = min(int(np.searchsorted(radii, _LARGEST_RADIUS, side="right")) + 1, size)
-    kept -= 1 - kept % 2
-    simpson = np.where(np.arange(kept) % 2, 4.0, 2.0)
-    simpson[[0, -1]] = 1.0
-    return Pseudopotential(
+    momenta, projectors, couplings = (_nonlocal if attributes else _version_1_nonlocal)(body, count, size)
+    return Pseudopotential.from_tables(
         element=header.get("element", "").capitalize(),
         valence=_number(header, "z_valence"),
         digest=hashlib.sha256(text.encode()).hexdigest(),
-        radii=radii[:kept],
-        weights=simpson * _values(body, "PP_RAB", size)[:kept] / 3,
-        local=_values(body, "PP_LOCAL", size)[:kept] * RYDBERG_IN_HARTREE,
+        radii=radii,
+        spacings=_values(body, "PP_RAB", size),
+        local=_values(body, "PP_LOCAL", size) * RYDBERG_IN_HARTREE,
         angular_momenta=tuple(momenta),
-        projectors=projectors[:, :kept],
+        projectors=projectors,
         couplings=couplings * RYDBERG_IN_HARTREE,
+        core_density=_values(body, "PP_NLCC", size) if _flag(header, "core_correction") else None,
     )
 
 
-def _refuse_unsupported(header: dict[str, str]) -> None:
-    def flag(name: str) -> bool:
-        return header.get(name, "F").strip(".").upper().startswith("T")
+def _nonlocal(body: str, count: int, size: int) -> Nonlocal:
+    tags = [f"PP_BETA.{index + 1}" for index in range(count)]
+    momenta = [int(_number(_attributes(body, tag), "angular_momentum")) for tag in tags]
+    projectors = np.zeros((count, size))
+    for row, tag in zip(projectors, tags, strict=True):
+        # Some generators stop at the projector's own cutoff radius.
+        length = min(int(_number({"size": str(size), **_attributes(body, tag)}, "size")), size)
+        row[:length] = _values(body, tag, length)
+    return (
+        momenta,
+        projectors,
+        _values(body, "PP_DIJ", count**2).reshape(count, count) if count else np.eye(0),
+    )
 
+
+def _version_1_header(body: str) -> Header:
+    """Version 1 has one value per line, in a fixed order, each followed by a comment."""
+    lines = _lines(_section(body, "PP_HEADER"))
+    if len(lines) < 11 or len(lines[10]) < 2:
+        raise InputError("has an incomplete PP_HEADER")
+    rows = {"element": 1, "pseudo_type": 2, "core_correction": 3, "z_valence": 5, "mesh_size": 9}
+    header = {name: lines[row][0] for name, row in rows.items()}
+    # Scalar-relativistic files have this section too, with j = 0 for every state.
+    additional = _lines(_section(body, "PP_ADDINFO")) if "<PP_ADDINFO" in body.upper() else []
+    half_integer_j = any(len(words) == 2 and re.fullmatch(r"\d*\.50*", words[1]) for words in additional)
+    return {**header, "number_of_proj": lines[10][1], "has_so": str(half_integer_j)}
+
+
+def _version_1_nonlocal(body: str, count: int, size: int) -> Nonlocal:
+    sections = [_lines(text) for text in re.findall(r"<PP_BETA>([^<]*)</PP_BETA>", body, re.IGNORECASE)]
+    if len(sections) != count:
+        raise InputError(f"has {len(sections)} PP_BETA sections where {count} are declared")
+    momenta, projectors, couplings = [], np.zeros((count, size)), np.zeros((count, count))
+    try:
+        for row, lines in zip(projectors, sections, strict=True):
+            momenta.append(int(lines[0][1]))
+            length = int(lines[1][0])
+            row[:length] = _floats(
+                [word for words in lines[2:] for word in words][:length], "PP_BETA", length
+            )
+        entries = _lines(_section(body, "PP_DIJ")) if count else [["0"]]
+        for line in range(1, int(entries[0][0]) + 1):
+            i, j = (range(count).index(int(word) - 1) for word in entries[line][:2])
+            couplings[i, j] = couplings[j, i] = _floats(entries[line][2:3], "PP_DIJ", 1)[0]
+    except InputError:
+        raise
+    except (IndexError, ValueError):
+        raise InputError("has a damaged PP_NONLOCAL section") from None
+    return momenta, projectors, couplings
+
+
+def _flag(header: Header, name: str) -> bool:
+    return header.get(name, "F").strip(".").upper().startswith(("T", "1"))
+
+
+def _refuse_unsupported(header: Header) -> None:
     kind = header.get("pseudo_type", "NC").upper()
-    if flag("is_paw") or kind == "PAW":
+    if _flag(header, "is_paw") or kind == "PAW":
         raise InputError("is a PAW dataset; only norm-conserving potentials are supported")
-    if flag("is_ultrasoft") or kind.startswith("US"):
+    if _flag(header, "is_ultrasoft") or kind.startswith("US"):
         raise InputError("is ultrasoft; only norm-conserving potentials are supported")
-    if flag("has_so"):
+    if _flag(header, "has_so"):
         raise InputError("has spin-orbit coupling; use the scalar-relativistic version")
-    if flag("is_coulomb"):
+    if _flag(header, "is_coulomb") or kind == "1/R":
         raise InputError("is a bare Coulomb potential, which is not supported")
-    if flag("core_correction"):
-        raise InputError("has a nonlinear core correction, which AFQMC has no place for; use one without")
 
 
 def _opening(tag: str) -> str:
     return rf"""<{re.escape(tag)}(?=[\s/>])((?:"[^"]*"|'[^']*'|[^>"'])*)>"""
 
 
-def _attributes(text: str, tag: str) -> dict[str, str]:
+def _attributes(text: str, tag: str) -> Header:
     found = re.search(_opening(tag), text, re.IGNORECASE)
     if not found:
         raise InputError(f"has no {tag} section")
@@ -87,27 +120,34 @@ def _attributes(text: str, tag: str) -> dict[str, str]:
     return {name.lower(): value.strip() for name, _, value in pairs}
 
 
-def _fortran_float(word: str) -> float:
-    # Fortran writes 1.0D-3, and drops the letter from a three-digit exponent: 1.0-100.
-    return float(re.sub(r"(?<=\d)(?:[dD]|(?=[+-]\d{3}$))", "e", word))
-
-
-def _number(attributes: dict[str, str], name: str) -> float:
+def _number(attributes: Header, name: str) -> float:
     try:
-        value = _fortran_float(attributes[name])
+        value = fortran_float(attributes[name])
     except (KeyError, ValueError):
         value = np.nan
-    if not 0 <= value < 1e6:
-        raise InputError(f"has no valid {name} attribute")
+    if not 0 <= value < 1e5:
+        raise InputError(f"has no valid {name}")
     return value
 
 
-def _values(text: str, tag: str, size: int) -> Array:
+def _section(text: str, tag: str) -> str:
     found = re.search(rf"{_opening(tag)}([^<]*)</{re.escape(tag)}\s*>", text, re.IGNORECASE)
     if not found:
         raise InputError(f"has no complete {tag} section")
+    return found[2]
+
+
+def _lines(section: str) -> list[list[str]]:
+    return [words for line in section.splitlines() if (words := line.split())]
+
+
+def _values(text: str, tag: str, size: int) -> Array:
+    return _floats(_section(text, tag).replace(",", " ").split(), tag, size)
+
+
+def _floats(words: list[str], tag: str, size: int) -> Array:
     try:
-        values = np.array([_fortran_float(word) for word in found[2].replace(",", " ").split()])
+        values = np.array([fortran_float(word) for word in words])
     except ValueError:
         raise InputError(f"{tag} holds text that is not a number") from None
     if len(values) != size:

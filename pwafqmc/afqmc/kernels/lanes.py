@@ -49,7 +49,9 @@ class _Emitter:
             return self.builder.extract_value(value, 0), self.builder.extract_value(value, 1)
         if isinstance(kind, types.Complex):
             value = self.context.cast(self.builder, value, kind, types.complex64)
-            return self.splat(self.builder.extract_value(value, 0)), self.splat(self.builder.extract_value(value, 1))
+            return self.splat(self.builder.extract_value(value, 0)), self.splat(
+                self.builder.extract_value(value, 1)
+            )
         return self.splat(self.context.cast(self.builder, value, kind, types.float32)), None
 
     def join(self, real: ir.Value, imag: ir.Value) -> ir.Value:
@@ -109,7 +111,14 @@ class _Emitter:
 
     def capped(self, a: Pair) -> Pair:
         one, square = _VECTOR([1.0] * LANES), self.modulus_squared(a)
-        return self.divide(a, self.call("sqrt", self.builder.select(self.builder.fcmp_ordered(">", square, one), square, one)))
+        larger = self.builder.select(self.builder.fcmp_ordered(">", square, one), square, one)
+        return self.divide(a, self.call("sqrt", larger))
+
+    def exceeds_one(self, a: Pair) -> Pair:
+        one, zero = _VECTOR([1.0] * LANES), _VECTOR([0.0] * LANES)
+        return self.builder.select(
+            self.builder.fcmp_ordered(">", self.modulus_squared(a), one), one, zero
+        ), None
 
 
 def _generator(emit: Callable[..., Pair]) -> Callable[..., ir.Value]:
@@ -140,6 +149,7 @@ times_i = _unary(_Emitter.times_i)
 reciprocal = _unary(_Emitter.reciprocal)
 inverse_root = _unary(_Emitter.inverse_root)  # of the real part
 capped = _unary(_Emitter.capped)  # at modulus one
+exceeds_one = _unary(_Emitter.exceeds_one)  # in modulus: 1 or 0
 multiply_add: Any = intrinsic(lambda _, a, b, c: (_lanes(a, b, c), _generator(_Emitter.multiply_add)))
 
 
@@ -152,7 +162,9 @@ def _load(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
         emitter = _Emitter(context, builder)
         real = builder.bitcast(emitter.address(array, *arguments, _PAIR), _VECTOR.as_pointer())
-        return emitter.join(builder.load(real, align=4), builder.load(builder.gep(real, [_INDEX(1)]), align=4))
+        return emitter.join(
+            builder.load(real, align=4), builder.load(builder.gep(real, [_INDEX(1)]), align=4)
+        )
 
     return (_lanes(array, types.intp), generate) if _is_lane_memory(array) else None
 

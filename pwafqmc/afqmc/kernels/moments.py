@@ -92,7 +92,9 @@ def _two_body(tables: Tables, kernel: Array, with_fock: bool, buffers: Buffers, 
 
 
 @routine
-def _add_action(kets: Array, bras: Array, weight: Lanes, probes: Array, total: Array, buffers: Buffers) -> None:
+def _add_action(
+    kets: Array, bras: Array, weight: Lanes, probes: Array, total: Array, buffers: Buffers
+) -> None:
     """total[p] += weight sum_i |ket_i><bra_i|probe_p>, summed over lanes. `probes` is conjugated."""
     overlaps, orbitals, stride = buffers.overlaps, len(kets), buffers.overlaps.shape[1]
     for i in range(orbitals):

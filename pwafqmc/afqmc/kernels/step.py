@@ -5,10 +5,10 @@ from typing import NamedTuple
 from pwafqmc.afqmc.kernels.algebra import add_matrix_product, copy, make_theta, orthonormalise
 from pwafqmc.afqmc.kernels.compiler import entry_point, routine
 from pwafqmc.afqmc.kernels.lanes import (
-    Lanes,
     broadcast,
     capped,
     conj,
+    exceeds_one,
     load,
     load_real,
     multiply_add,
@@ -16,7 +16,15 @@ from pwafqmc.afqmc.kernels.lanes import (
     store,
     times_i,
 )
-from pwafqmc.afqmc.kernels.transforms import Plan, Scratch, add_product, apply_potential, clear, from_grid, to_grid
+from pwafqmc.afqmc.kernels.transforms import (
+    Plan,
+    Scratch,
+    add_product,
+    apply_potential,
+    clear,
+    from_grid,
+    to_grid,
+)
 from pwafqmc.arrays import Array
 
 
@@ -73,23 +81,29 @@ def _scale_by_wave(orbital: Array, factors: Array) -> None:
 
 
 @routine
-def _shift_fields(tables: Tables, theta: Array, noise: Array, fields: Array, work: Workspace) -> tuple[Lanes, Lanes]:
-    """Store y = x - xb. Return the logarithms of the mean-field scalar and of the shift's weight."""
+def _shift_fields(
+    tables: Tables, theta: Array, noise: Array, fields: Array, factors: Array, work: Workspace
+) -> None:
+    """Store y = x - xb in `fields`, and the last three of the step's `factors`."""
     clear(work.grid, len(work.grid))
     for row in range(len(theta)):
         add_product(tables.waves, tables.guide_on_grid[row], theta[row], work.grid, work.scratch)
     from_grid(tables.transfers, work.grid, work.transfers, work.scratch)
     half = len(tables.half_amplitudes)
-    projection = log_shift = broadcast(0.0)
+    projection = log_shift = caps = broadcast(0.0)
     for q in range(half):
         plus, minus = load(work.transfers, half + 1 + q), load(work.transfers, half - 1 - q)
         for index, mean in ((q, plus + minus), (half + q, times_i(plus - minus))):
             mean_field, gaussian = scalar(tables.mean_field, index), load_real(noise, index)
-            minus_bias = capped(times_i(mean * scalar(tables.half_amplitudes, q) - mean_field))
+            minus_bias = times_i(mean * scalar(tables.half_amplitudes, q) - mean_field)
+            caps += exceeds_one(minus_bias)
+            minus_bias = capped(minus_bias)
             store(fields, index, gaussian + minus_bias)
             projection = multiply_add(gaussian + minus_bias, mean_field, projection)
             log_shift -= minus_bias * multiply_add(minus_bias, 0.5, gaussian)
-    return times_i(projection) * -1.0, log_shift
+    store(factors, 1, times_i(projection) * -1.0)
+    store(factors, 2, log_shift)
+    store(factors, 3, caps)
 
 
 @routine
@@ -128,19 +142,18 @@ def advance(
     factors: Array,
     work: Workspace,
 ) -> None:
-    """`factors[group, step]` receives the determinants' ratio and the two logarithms of `_shift_fields`."""
+    """`factors[group, step]` receives the determinants' ratio, the logarithms of the mean-field scalar
+    and of the shift's weight, and how many components of the force bias were capped."""
     for group in range(len(orbitals)):
         walkers = orbitals[group]
         for step in range(noise.shape[1]):
             fields = history[group, start + step]
             _one_body(full_step, tables.waves, walkers, work)
             ratio = make_theta(tables.guide, walkers, tables.spin_blocks)
-            log_scalar, log_shift = _shift_fields(tables, walkers, noise[group, step], fields, work)
+            _shift_fields(tables, walkers, noise[group, step], fields, factors[group, step], work)
             _two_body(tables, fields, False, walkers, work)
             ratio *= make_theta(tables.guide, walkers, tables.spin_blocks)
             store(factors[group, step], 0, ratio)
-            store(factors[group, step], 1, log_scalar)
-            store(factors[group, step], 2, log_shift)
 
 
 @entry_point

@@ -48,7 +48,9 @@ def make_plan(basis: Basis, grid: tuple[int, ...]) -> Plan:
 
 
 @routine
-def _along_axis(table: Array, source: Array, target: Array, outer: int, inputs: int, outputs: int, inner: int) -> None:
+def _along_axis(
+    table: Array, source: Array, target: Array, outer: int, inputs: int, outputs: int, inner: int
+) -> None:
     """source[outer, inputs, inner] -> target[outer, outputs, inner], two pairs of outputs at a time."""
     output_pairs, input_pairs, _ = table.shape
     zero = broadcast(0.0)
@@ -78,7 +80,9 @@ def _along_axis(table: Array, source: Array, target: Array, outer: int, inputs: 
                 for term in range(input_pairs):
                     low, high = load(source, first_in + term * inner), load(source, last_in - term * inner)
                     even_a = multiply_add(high + low, scalar(table, 2 * (pair * input_pairs + term)), even_a)
-                    odd_a = multiply_add(high - low, scalar(table, 2 * (pair * input_pairs + term) + 1), odd_a)
+                    odd_a = multiply_add(
+                        high - low, scalar(table, 2 * (pair * input_pairs + term) + 1), odd_a
+                    )
                 store(target, first_out + pair * inner, even_a - times_i(odd_a))
                 store(target, last_out - pair * inner, even_a + times_i(odd_a))
 

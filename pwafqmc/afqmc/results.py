@@ -1,0 +1,56 @@
+"""What a walk has measured, and what follows from it. Vectors are (energy, forces, stress)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pwafqmc.afqmc.statistics import Estimate, equilibration_length, reblock
+from pwafqmc.afqmc.weights import Health
+from pwafqmc.arrays import Array
+
+# With fewer independent blocks than this, an error bar is itself uncertain by more than a quarter.
+RELIABLE_BLOCKS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """One row per window. The energy is the mixed estimate; forces and stress are back-propagated."""
+
+    values: Array  # (windows, back-propagation lengths, vector)
+    weights: Array  # (windows, back-propagation lengths)
+
+    def estimate(self, lengths: slice = slice(None)) -> tuple[Estimate, int]:
+        """The average over some lengths, and how many windows were dropped as not yet equilibrated."""
+        weights = np.repeat(self.weights[:, lengths, None], self.values.shape[-1], axis=-1)
+        weights[..., 0] = 1.0
+        series = (weights * self.values[:, lengths]).sum(axis=1) / weights.sum(axis=1)
+        dropped = equilibration_length(series, weights.mean(axis=1))
+        return reblock(series[dropped:], weights.mean(axis=1)[dropped:]), dropped
+
+
+@dataclass(frozen=True, eq=False)
+class WalkResult:
+    mean: Array
+    covariance: Array
+    samples: Samples
+    backprop_times: Array  # 1/Ha, for each length
+    trial_gap: float
+    dropped_windows: int
+    independent_blocks: float
+    reached_targets: bool
+    health: Health
+    core_seconds: float
+    warnings: tuple[str, ...]
+
+
+def health_warnings(health: Health, walkers: int, timestep: float) -> list[str]:
+    """The limits are several times what healthy walks show."""
+    time = health.walker_steps * timestep
+    checks = [
+        (health.effective_sample_size < 0.5 * walkers, "a few walkers carry most of the weight"),
+        (health.killed > 0.1 * time, "the phaseless constraint kills over 10% of the walkers per 1/Ha"),
+        (health.energy_clips > 0.02 * health.walker_steps, "the energy cap acts on over 2% of the steps"),
+        (health.force_bias_caps > 0.5 * health.walker_steps, "the force-bias cap acts on most steps"),
+        (health.weight_caps > 0.01 * health.controls, "the weight cap acts at over 1% of the controls"),
+    ]
+    return [f"do not trust this result: {cause}; lower `timestep`" for failed, cause in checks if failed]

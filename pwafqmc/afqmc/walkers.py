@@ -1,0 +1,75 @@
+"""The walkers that one process holds, with the fields and ancestors that back-propagation needs."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pwafqmc.afqmc.engine import LANES, Engine
+from pwafqmc.afqmc.estimator import Estimator
+from pwafqmc.afqmc.propagator import Propagator
+from pwafqmc.arrays import Array
+
+
+class Walkers:
+    """Methods that take a `share` of the groups may run in several threads at once."""
+
+    def __init__(
+        self, propagator: Propagator, engine: Engine, groups: int, marks: Sequence[int], window: int
+    ) -> None:
+        """A window is `window` steps long. Back-propagated measurements are made at the steps in `marks`."""
+        self.hamiltonian, self._engine, self._marks, self._window = (
+            propagator.hamiltonian,
+            engine,
+            marks,
+            window,
+        )
+        self._estimator = Estimator(propagator.hamiltonian, propagator.trial)
+
+        def for_each_walker(values: Array) -> Array:
+            return engine.pack(np.broadcast_to(values[None, ..., None], (groups, *values.shape, LANES)))
+
+        self._trial = for_each_walker(propagator.trial.determinant)
+        self._guide = for_each_walker(propagator.guide)
+        self.orbitals = for_each_walker(propagator.normalised_trial)
+        self._ancestors = [for_each_walker(propagator.guide) for _ in marks]
+        self._history = for_each_walker(np.zeros((window, *propagator.mean_field.shape)))
+
+    def advance(self, share: slice, noise: Array, start: int) -> Array:
+        """The three factors of `Engine.advance`, as (3, steps, walkers)."""
+        if start in self._marks:
+            self._ancestors[self._marks.index(start)][share] = self.orbitals[share]
+        with np.errstate(all="ignore"):  # a dead walker may overflow; `Weights` examines the living
+            factors = self._engine.advance(self.orbitals[share], noise, self._history[share], start)
+        return factors.swapaxes(1, 2).reshape(3, noise.shape[1], -1)
+
+    def mixed(self, share: slice, weights: Array) -> Array:
+        """The mixed estimate of energy, forces and stress, less the constant terms."""
+        kets, probes = self._engine.half_step(self.orbitals[share]), self._estimator.projectors
+        moments = self._engine.measure(self._trial[share], kets, weights[share], probes, probes[:0])
+        return self.hamiltonian.electronic(moments).vector
+
+    def back_propagated(self, share: slice, weights: Array) -> Array:
+        """The same at each mark of the last window, for weights (marks, groups, LANES)."""
+        engine, estimator = self._engine, self._estimator
+        bras, end, estimates = engine.copy(self._guide[share]), self._window, []
+        for index, mark in reversed(list(enumerate(self._marks))):
+            engine.retreat(bras, self._history[share], mark, end, end == self._window)
+            pair = engine.half_step(bras), engine.half_step(self._ancestors[index][share])
+            moments = engine.measure(*pair, weights[index, share], estimator.probes, estimator.rotated)
+            estimates.append(estimator(moments).vector)
+            end = mark
+        return np.array(estimates[::-1])
+
+    def take(self, walkers: Array, steps: int) -> list[Array]:
+        """Copies of all that some walkers carry after `steps` steps of a window."""
+        group, lane = np.divmod(walkers, LANES)
+        return [array[group, ..., lane] for array in self._carried(steps)]
+
+    def put(self, walkers: Array, steps: int, taken: Sequence[Array]) -> None:
+        group, lane = np.divmod(walkers, LANES)
+        for array, values in zip(self._carried(steps), taken, strict=True):
+            array[group, ..., lane] = values
+
+    def _carried(self, steps: int) -> list[Array]:
+        ancestors = [array for array, mark in zip(self._ancestors, self._marks, strict=True) if mark < steps]
+        return [self.orbitals, self._history[:, :steps], *ancestors]

@@ -1,0 +1,132 @@
+"""The two ASE calculators. Their keyword arguments are listed in `docs/settings.md`."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import Calculator, all_changes
+
+from pwafqmc import cost
+from pwafqmc.arrays import Array
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.kpoints import expand_kpoints, grid_with_spacing, reduce_kpoints
+from pwafqmc.crystal.symmetry import find_space_group
+from pwafqmc.defaults import cutoff_ry
+from pwafqmc.dft.scf import Discretisation, WarmStart, ground_state
+from pwafqmc.evaluation import Targets, evaluate
+from pwafqmc.model import Model, without_core
+from pwafqmc.parallel import available_cores
+from pwafqmc.planewave.derivatives import Derivatives
+from pwafqmc.progress import Reporter
+from pwafqmc.pseudo.library import load_pseudos
+from pwafqmc.quality import QUALITIES
+from pwafqmc.ranks import Ranks
+from pwafqmc.settings import AFQMCSettings, DFTSettings, Settings
+from pwafqmc.units import FORCE_IN_EV_PER_ANGSTROM, HARTREE_IN_EV, STRESS_IN_EV_PER_ANGSTROM3
+
+
+class _PlaneWaveCalculator(Calculator):
+    implemented_properties: list[str] = ["energy", "free_energy", "forces", "stress"]  # noqa: RUF012 - ASE's type
+    discard_results_on_any_change = True
+    _schema: ClassVar[type[Settings]]
+
+    def set(self, **kwargs: Any) -> dict[str, Any]:
+        """Change settings. A bad one raises `InputError` at once."""
+        self._schema.checked({**self.parameters, **kwargs})
+        self.parameters.update(kwargs)
+        if kwargs:
+            self.reset()
+        return kwargs
+
+    def _crystal(self, atoms: Atoms | None) -> Crystal:
+        Calculator.calculate(self, atoms)
+        assert self.atoms is not None
+        return Crystal.from_atoms(self.atoms)
+
+    def _store(self, vector: Array, suffix: str = "") -> None:
+        values = Derivatives(vector)
+        self.results[f"energy{suffix}"] = values.energy * HARTREE_IN_EV
+        self.results[f"forces{suffix}"] = values.forces * FORCE_IN_EV_PER_ANGSTROM
+        self.results[f"stress{suffix}"] = values.stress * STRESS_IN_EV_PER_ANGSTROM3
+        self.results["free_energy"] = self.results["energy"]
+
+
+class DFT(_PlaneWaveCalculator):
+    """Plane-wave DFT: `DFT(ecut_ry=20, xc="lda", pseudos={"Si": "gth-q4"}, kpts=(4, 4, 4))`."""
+
+    _schema = DFTSettings
+    _last: tuple[tuple[str, ...], WarmStart] | None = None
+
+    def reset(self) -> None:
+        super().reset()
+        self._last = None
+
+    def calculate(
+        self,
+        atoms: Atoms | None = None,
+        properties: Sequence[str] = ("energy",),
+        system_changes: Sequence[str] = all_changes,
+    ) -> None:
+        crystal, settings, quality = (
+            self._crystal(atoms),
+            DFTSettings.checked(self.parameters),
+            QUALITIES["standard"],
+        )
+        pseudos = load_pseudos(
+            crystal.symbols, settings.pseudos, "gth-pbe" if settings.xc == "pbe" else "gth"
+        )
+        pseudos = without_core(pseudos) if settings.drop_core_correction else pseudos
+        ecut_ry, threads = (
+            settings.ecut_ry or cutoff_ry(pseudos, quality.dense_tolerance),
+            settings.threads or available_cores(),
+        )
+        form = grid_with_spacing(crystal, quality.kpoint_spacing) if settings.kpts is None else settings.kpts
+        kpoints = reduce_kpoints(expand_kpoints(form, crystal), find_space_group(crystal))
+        sizes = cost.Sizes.of(crystal, pseudos, ecut_ry)
+        cost.check_plane_waves(sizes, "ecut_ry")
+        cost.check_memory(
+            cost.dft_job(sizes, len(kpoints.points), threads).bytes, None, "DFT", "lower `ecut_ry` or `kpts`"
+        )
+        start = self._last[1] if self._last and self._last[0] == crystal.symbols else None
+        waves = Discretisation.within_cutoff(crystal, ecut_ry, kpoints)
+        state = ground_state(crystal, pseudos, waves, settings.xc, start, threads)
+        self._last = crystal.symbols, state.warm_start
+        self._store(state.derivatives.vector)
+
+
+class AFQMC(_PlaneWaveCalculator):
+    """Phaseless plane-wave AFQMC: `AFQMC(ecut_ry=12, force_error=0.05, stress_error_gpa=1.0, seed=1)`.
+
+    `results` also holds `energy_error`, `forces_error` and `stress_error` (one standard error), `health`,
+    and `warnings`. Each calculation continues with fresh random numbers.
+    """
+
+    _schema = AFQMCSettings
+    _calculations = 0
+
+    def calculate(
+        self,
+        atoms: Atoms | None = None,
+        properties: Sequence[str] = ("energy",),
+        system_changes: Sequence[str] = all_changes,
+    ) -> None:
+        crystal, settings, ranks = (
+            self._crystal(atoms),
+            AFQMCSettings.checked(self.parameters),
+            Ranks.launched(),
+        )
+        threads = settings.threads or (available_cores() if ranks.count == 1 else 1)
+        model = Model.build(crystal, settings)
+        cost.check_feasible(crystal, model, threads, ranks.count, settings.memory_gb)
+        seed = ranks.first(np.random.SeedSequence(settings.seed, spawn_key=(self._calculations,)))
+        self._calculations += 1
+        targets = Targets(settings.force_error, settings.stress_error_gpa, settings.max_seconds)
+        reporter = Reporter("AFQMC", targets) if ranks.index == 0 else None
+        result = evaluate(crystal, model, targets, seed, threads, ranks, reporter)
+        self._store(result.corrected)
+        self._store(result.errors, "_error")
+        self.results.update(health=result.health.counts(), warnings=list(result.warnings))
+        for text in result.warnings:
+            warnings.warn(text, RuntimeWarning, stacklevel=2)

@@ -1,0 +1,208 @@
+"""What a calculation will cost, from its sizes alone, and the refusal of one that cannot fit.
+
+The constants are fits to runs on one AVX2 core; `docs/performance.md` says how well they do.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from pwafqmc.afqmc.engine import LANES
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.kpoints import reduce_kpoints
+from pwafqmc.crystal.symmetry import symmetriser
+from pwafqmc.dft.scf import count_electrons
+from pwafqmc.errors import InputError
+from pwafqmc.evaluation import Targets
+from pwafqmc.model import Model
+from pwafqmc.pseudo.library import Pseudos
+
+MOST_PLANE_WAVES = 200_000  # at one k-point
+MOST_SIMULATED_ATOMS = 128
+_PROCESS_BYTES = 3.5e8  # Python and its libraries
+_SECONDS_PER_MULTIPLY_ADD = 0.18e-9  # complex, in the kernels
+
+
+@dataclass(frozen=True)
+class Sizes:
+    atoms: int
+    orbitals: int
+    projectors: int
+    waves: float
+    grid_points: float
+    volume: float
+
+    @classmethod
+    def of(
+        cls, crystal: Crystal, pseudos: Pseudos, ecut_ry: float, supercell: np.ndarray | None = None
+    ) -> "Sizes":
+        cell = crystal.cell if supercell is None else supercell @ crystal.cell
+        volume = abs(np.linalg.det(cell))
+        copies = round(volume / crystal.volume)
+        projectors = sum(2 * ell + 1 for symbol in crystal.symbols for ell in pseudos[symbol].angular_momenta)
+        grid = np.maximum(2 * np.sqrt(ecut_ry) * np.linalg.norm(cell, axis=1) / np.pi - 1, 3)
+        orbitals = (copies * count_electrons(crystal, pseudos) + 1) // 2
+        waves = volume * min(ecut_ry, 1e9) ** 1.5 / (6 * np.pi**2)
+        return cls(copies * len(crystal), orbitals, copies * projectors, waves, float(grid.prod()), volume)
+
+    @property
+    def transform_seconds(self) -> float:
+        """Of one orbital of one walker."""
+        return self.grid_points * (0.55 + 0.015 * self.grid_points ** (1 / 3)) * 1e-9
+
+
+@dataclass(frozen=True)
+class Job:
+    core_seconds: float
+    bytes: float
+
+
+def dft_job(sizes: Sizes, kpoints: int, threads: int = 1) -> Job:
+    bands = sizes.orbitals + max(5, sizes.orbitals // 3)
+    per_band = 0.2e-3 + 60e-9 * sizes.grid_points + 6e-9 * sizes.waves * (sizes.projectors + 4 * bands)
+    seconds = 14 * (kpoints * (sizes.orbitals + 2) * per_band + 0.6e-6 * sizes.grid_points)
+    stored = kpoints * sizes.waves * (32 * bands + 24 * sizes.projectors + 16 * sizes.atoms + 400)
+    working = min(threads, kpoints) * (300 * bands * sizes.waves + 100 * sizes.grid_points)
+    return Job(seconds, _PROCESS_BYTES + stored + working + sizes.waves * (400 * sizes.atoms + 15_000))
+
+
+def dense_job(crystal: Crystal, model: Model, threads: int = 1) -> Job:
+    kpoints = len(reduce_kpoints(model.dense_points, model.group).points)
+    return dft_job(Sizes.of(crystal, model.pseudos, model.dense_ecut_ry), kpoints, threads)
+
+
+def kzk_job(crystal: Crystal, model: Model) -> Job:
+    cutoffs = model.ecut_ry, model.dense_ecut_ry
+    jobs = [dft_job(Sizes.of(crystal, model.pseudos, cutoff, model.supercell), 1) for cutoff in cutoffs]
+    return Job(sum(job.core_seconds for job in jobs), max(job.bytes for job in jobs))
+
+
+def _directions(crystal: Crystal, model: Model) -> int:
+    """How many deformations symmetry allows."""
+    return round(np.trace(symmetriser(crystal, model.group)))
+
+
+def trial_job(crystal: Crystal, model: Model, threads: int = 1) -> Job:
+    sizes, directions = (
+        Sizes.of(crystal, model.pseudos, model.ecut_ry, model.supercell),
+        _directions(crystal, model),
+    )
+    one = dft_job(sizes, 1)
+    memory = _PROCESS_BYTES + (one.bytes - _PROCESS_BYTES) * min(threads, directions)
+    return Job(
+        one.core_seconds * (1 + 0.7 * directions), memory + 64 * directions * sizes.orbitals * sizes.waves
+    )
+
+
+def walk_bytes(crystal: Crystal, model: Model, threads: int, ranks: int = 1) -> float:
+    """The peak of one process."""
+    sizes, plan = Sizes.of(crystal, model.pseudos, model.ecut_ry, model.supercell), model.plan
+    held = sizes.orbitals * (1 + model.electrons % 2)
+    determinant, fields = held * sizes.waves, 8 * sizes.waves
+    groups = -(-plan.groups // ranks)
+    per_walker = 8 * determinant * (9 + len(plan.lengths)) + fields * (
+        8 * plan.lengths[0] + 2.5 / plan.timestep
+    )
+    per_thread = 8 * LANES * ((4 * held + 4) * sizes.grid_points + 3 * determinant + 5 * fields)
+    tables = 48 * held * sizes.grid_points + sizes.waves * (
+        250 * (sizes.projectors + held) + 400 * sizes.atoms
+    )
+    tables += 16 * _directions(crystal, model) * determinant
+    return _PROCESS_BYTES + groups * LANES * per_walker + min(threads, groups) * per_thread + tables
+
+
+def window_seconds(crystal: Crystal, model: Model) -> tuple[float, float]:
+    """For one walker: a window's forward steps, and its back-propagation and measurements."""
+    sizes, plan = Sizes.of(crystal, model.pseudos, model.ecut_ry, model.supercell), model.plan
+    blocks, n = 1 + model.electrons % 2, sizes.orbitals
+    algebra = _SECONDS_PER_MULTIPLY_ADD * blocks * n * sizes.waves * (8 * n + 4 * sizes.projectors)
+    step = (7 * n * blocks + 5) * sizes.transform_seconds + algebra
+    measurement = blocks * (6 * n**2 + 4 * n + 4) * sizes.transform_seconds + 3 * algebra
+    return plan.lengths[0] * step, 0.75 * plan.lengths[0] * step + (len(plan.lengths) + 0.45) * measurement
+
+
+def sample_variances(crystal: Crystal, model: Model) -> tuple[float, float]:
+    """Of the noisiest force and stress components, for one walker and one window."""
+    sizes = Sizes.of(crystal, model.pseudos, model.ecut_ry, model.supercell)
+    reduction = model.reduction(crystal)
+    # Averaging over copies and symmetry leaves this fraction of the variance.
+    kept = np.square(reduction).sum(axis=1)
+    charge = max(pseudo.valence for pseudo in model.pseudos.values())
+    force = 1.0 * (charge / 4) ** 2 * (model.ecut_ry / 6) ** 1.0
+    stress = 1.0 * model.electrons / 8 * (270 / sizes.volume) ** 2 * (model.ecut_ry / 6) ** 1.0
+    return 0.01 * force * kept[1:-6].max(), 3e-6 * stress * kept[-6:].max()
+
+
+def walk_seconds(crystal: Crystal, model: Model, targets: Targets, weight: float, cores: int) -> float:
+    """Core-seconds of one twist's walk."""
+    goal, walkers = targets.goal(len(crystal), weight), model.plan.groups * LANES
+    force, stress = sample_variances(crystal, model)
+    needed = max(force / goal.errors[1] ** 2, stress / goal.errors[-1] ** 2) / walkers
+    forward, measuring = window_seconds(crystal, model)
+    seconds = walkers * (
+        model.plan.burn_in_windows(0.2) * forward
+        + max(1.15 * needed, goal.fewest_samples) * (forward + measuring)
+    )
+    limit = goal.max_seconds * cores
+    return limit if not goal.has_targets and np.isfinite(limit) else min(seconds, limit)
+
+
+def machine_bytes() -> float:
+    """This machine's memory, or less if a container or a scheduler confines the process."""
+    import psutil
+
+    limits = [float(psutil.virtual_memory().total)]
+    membership = Path("/proc/self/cgroup")
+    for line in membership.read_text().splitlines() if membership.exists() else ():
+        own = Path(line.rpartition(":")[2].lstrip("/"))
+        for group in (own, *own.parents):
+            for path in (
+                Path("/sys/fs/cgroup", group, "memory.max"),
+                Path("/sys/fs/cgroup/memory", group, "memory.limit_in_bytes"),
+            ):
+                if path.exists() and (text := path.read_text().strip()).isdigit():
+                    limits.append(float(text))
+    return min(limits)
+
+
+def check_plane_waves(sizes: Sizes, key: str) -> None:
+    if sizes.waves > MOST_PLANE_WAVES:
+        raise InputError(
+            f"about {sizes.waves:.2g} plane waves are needed and the limit is {MOST_PLANE_WAVES}: "
+            f"lower `{key}`, or use a smaller cell or softer pseudopotentials"
+        )
+    if sizes.waves < sizes.orbitals + 1:
+        raise InputError(
+            f"`{key}` leaves about {sizes.waves:.0f} plane waves for {sizes.orbitals} orbitals: raise it"
+        )
+
+
+def check_memory(needed: float, memory_gb: float | None, what: str, remedy: str) -> None:
+    available = memory_gb * 1e9 if memory_gb else machine_bytes()
+    if needed > available:
+        raise InputError(
+            f"{what} needs about {needed / 1e9:.1f} GB of memory and has {available / 1e9:.1f} GB: {remedy}"
+        )
+
+
+def check_feasible(crystal: Crystal, model: Model, threads: int, ranks: int, memory_gb: float | None) -> None:
+    """Raises `InputError`, saying what to change, if the calculation is beyond the limits or the machine."""
+    sizes = Sizes.of(crystal, model.pseudos, model.ecut_ry, model.supercell)
+    if sizes.atoms > MOST_SIMULATED_ATOMS:
+        raise InputError(
+            f"the simulation cell has {sizes.atoms} atoms and the limit is {MOST_SIMULATED_ATOMS}: use a smaller `supercell` or crystal"
+        )
+    check_plane_waves(sizes, "ecut_ry")
+    if ranks > model.plan.groups:
+        raise InputError(f"{ranks} MPI ranks need at least {ranks * LANES} `walkers`")
+    remedy = (
+        "lower `walkers`, `threads` or `ecut_ry`, use a smaller `supercell`, or spread it over more `ranks`"
+    )
+    check_memory(walk_bytes(crystal, model, threads, ranks), memory_gb, "the walk", remedy)
+    if not model.raw:
+        check_plane_waves(
+            Sizes.of(crystal, model.pseudos, model.dense_ecut_ry, model.supercell), "dense_ecut_ry"
+        )
+        needed = max(dense_job(crystal, model, threads).bytes, kzk_job(crystal, model).bytes)
+        check_memory(needed, memory_gb, "the dense DFT", "lower `dense_ecut_ry` or `dense_kpts`")

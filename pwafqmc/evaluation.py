@@ -1,0 +1,171 @@
+"""Corrected energy, forces and stress at one geometry: the pieces, and how they combine."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pwafqmc.afqmc.engine import Engine
+from pwafqmc.afqmc.hamiltonian import Hamiltonian
+from pwafqmc.afqmc.population import Workers
+from pwafqmc.afqmc.propagator import Propagator
+from pwafqmc.afqmc.results import RELIABLE_BLOCKS, WalkResult
+from pwafqmc.afqmc.schedule import Goal
+from pwafqmc.afqmc.trial import DEGENERATE, Trial, lda_trial
+from pwafqmc.afqmc.walk import Checkpoint, Supervisor, Walk
+from pwafqmc.afqmc.weights import Health
+from pwafqmc.arrays import Array
+from pwafqmc.corrections import DFTResult, KZKResult, dense_dft, kzk_at_twist
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.dft.scf import WarmStart
+from pwafqmc.model import Model
+from pwafqmc.parallel import thread_pool
+from pwafqmc.ranks import Ranks
+from pwafqmc.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
+
+
+@dataclass(frozen=True)
+class Targets:
+    """For the twist average at one geometry. None is not waited for."""
+
+    force_error: float | None  # eV/Angstrom
+    stress_error_gpa: float | None
+    max_seconds: float | None = None
+    fewest_blocks: int = RELIABLE_BLOCKS
+
+    def goal(self, atoms: int, weight: float = 1.0) -> Goal:
+        """For a twist of that weight. Time in proportion to weight is the cheapest way to the total."""
+        force = (self.force_error or np.inf) / FORCE_IN_EV_PER_ANGSTROM
+        stress = (self.stress_error_gpa or np.inf) / STRESS_IN_GPA
+        errors = np.array([np.inf, *[force] * 3 * atoms, *[stress] * 6])
+        return Goal(errors / np.sqrt(weight), (self.max_seconds or np.inf) * weight, self.fewest_blocks)
+
+
+@dataclass(frozen=True, eq=False)
+class TrialResult:
+    trial: Trial
+    warm_start: WarmStart
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """Vectors are (energy, forces, stress) of the crystal, averaged over twists and symmetrised."""
+
+    raw: Array
+    cutoff_correction: Array
+    finite_size_correction: Array
+    lda: Array | None  # converged in cutoff and k-points; None in a raw run
+    covariance: Array
+    health: Health
+    core_seconds: float  # of the walks
+    warnings: tuple[str, ...]
+
+    @property
+    def corrected(self) -> Array:
+        return self.raw + self.cutoff_correction + self.finite_size_correction
+
+    @property
+    def errors(self) -> Array:
+        return np.sqrt(np.diag(self.covariance))
+
+
+def trial_at_twist(
+    crystal: Crystal,
+    model: Model,
+    twist: int,
+    previous: TrialResult | None = None,
+    threads: int = 1,
+    basis_of: Crystal | None = None,
+) -> TrialResult:
+    cell, waves = crystal.repeated(model.supercell), model.waves(basis_of or crystal, twist)
+    start = previous.warm_start if previous else None
+    return TrialResult(
+        *lda_trial(cell, model.pseudos, waves, model.reduction(crystal)[1:, 1:], start, threads)
+    )
+
+
+def compiled_engine(propagator: Propagator) -> Engine:
+    # Only the walks need Numba, which is slow to import.
+    from pwafqmc.afqmc.compiled import CompiledEngine
+
+    return CompiledEngine(propagator)
+
+
+def run_walk(
+    crystal: Crystal,
+    model: Model,
+    trial: Trial,
+    goal: Goal,
+    seed: np.random.SeedSequence,
+    *,
+    threads: int,
+    ranks: Ranks | None = None,
+    supervisor: Supervisor | None = None,
+    checkpoint: Checkpoint | None = None,
+    make_engine: Callable[[Propagator], Engine] = compiled_engine,
+) -> WalkResult:
+    with thread_pool(threads) as pool:
+        hamiltonian = Hamiltonian(crystal.repeated(model.supercell), model.pseudos, trial.basis)
+        workers = Workers(pool, threads, ranks or Ranks())
+        walk = Walk(hamiltonian, trial, model.plan, model.reduction(crystal), seed, workers, make_engine)
+        if checkpoint:
+            walk.resume(checkpoint)
+        return walk.run(goal, supervisor)
+
+
+def combine(
+    model: Model, walks: Sequence[WalkResult], kzk: Sequence[KZKResult], lda: DFTResult | None
+) -> Evaluation:
+    """`walks` and `kzk` have an entry for each twist. A raw run has no `kzk` and no `lda`."""
+    weights = model.twist_weights
+    raw = weights @ [walk.mean for walk in walks]
+    cutoff = finite_size = np.zeros_like(raw)
+    warnings = [*model.warnings(), *(text for walk in walks for text in walk.warnings)]
+    if any(walk.trial_gap < DEGENERATE for walk in walks):
+        warnings.append(
+            "the trial's top level is degenerate, which raises the phaseless bias; use another twist"
+        )
+    if lda:
+        dense_kzk = weights @ [result.dense.vector for result in kzk]
+        cutoff, finite_size = (
+            dense_kzk - weights @ [result.at_cutoff.vector for result in kzk],
+            lda.vector - dense_kzk,
+        )
+        if lda.smeared and len(weights) == 1:
+            warnings.append(
+                "the crystal is a metal in LDA, and one twist leaves a large shell error; set `twists`"
+            )
+    return Evaluation(
+        raw=raw,
+        cutoff_correction=cutoff,
+        finite_size_correction=finite_size,
+        lda=lda.vector if lda else None,
+        covariance=np.tensordot(weights**2, [walk.covariance for walk in walks], 1),
+        health=sum((walk.health for walk in walks), Health()),
+        core_seconds=sum(walk.core_seconds for walk in walks),
+        warnings=tuple(dict.fromkeys(warnings)),
+    )
+
+
+def evaluate(
+    crystal: Crystal,
+    model: Model,
+    targets: Targets,
+    seed: np.random.SeedSequence,
+    threads: int,
+    ranks: Ranks,
+    supervisor: Supervisor | None = None,
+) -> Evaluation:
+    """All the pieces in one process. DFT comes first, so that its failures cost no walk."""
+    twists = range(len(model.twists))
+    lda = None if model.raw else dense_dft(crystal, model, threads=threads)
+    kzk = [kzk_at_twist(crystal, model, twist, threads=threads) for twist in twists if not model.raw]
+    walks = []
+    for twist, weight, stream in zip(twists, model.twist_weights, seed.spawn(len(twists)), strict=True):
+        # Orbitals are fixed only up to a phase, so all ranks use the first one's.
+        trial = ranks.first(trial_at_twist(crystal, model, twist, threads=threads).trial)
+        goal = targets.goal(len(crystal), weight)
+        walks.append(
+            run_walk(crystal, model, trial, goal, stream, threads=threads, ranks=ranks, supervisor=supervisor)
+        )
+    return combine(model, walks, kzk, lda)

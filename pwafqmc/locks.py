@@ -1,0 +1,22 @@
+"""Locks between processes. The kernel frees them when their holder dies, so none is ever stale."""
+
+import fcntl
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+
+@contextmanager
+def exclusive(path: Path, wait: bool = True) -> Iterator[None]:
+    """Without `wait`, raises `BlockingIOError` if another process holds the lock."""
+    with ExitStack() as stack:
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            fcntl.flock(stack.enter_context(path.open("a")), fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+        except BlockingIOError:
+            raise
+        except OSError:
+            # Some cluster file systems have no locks. Files are replaced atomically, so the only risk
+            # in going on is work done twice.
+            pass
+        yield

@@ -1,0 +1,64 @@
+"""Where the minimum is, and how well that is known, from the steps that circle it.
+
+Fixed steps never settle: in one dimension they hop among points a step apart, and their mean can miss
+the minimum by half a step. So the mean position x is moved by the mean gradient g, to x - H^-1 g.
+The error bars are those of g, carried through the same H.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pwafqmc.arrays import Array
+
+# The relative error allowed for in the guide's curvature.
+_CURVATURE_ERROR = 0.2
+# No mode is taken to be softer than this fraction of the typical stiffness.
+_SOFTEST = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    position: Array
+    gradient: Array
+    covariance: Array  # of the gradient
+    guide: Array  # the gradient of a similar surface that has no noise; only its curvature is used
+    stage: int
+
+
+@dataclass(frozen=True, eq=False)
+class Average:
+    position: Array
+    shift: Array  # from the plain mean to `position`
+    noise: Array  # the covariance of `position` that the gradients' noise causes
+    steps: int
+
+    @property
+    def covariance(self) -> Array:
+        return self.noise + _CURVATURE_ERROR**2 * np.outer(self.shift, self.shift)
+
+
+def average(window: Sequence[Measurement], hessian: Array) -> Average:
+    compliance = np.linalg.inv(hessian)
+    shift = -compliance @ np.mean([step.gradient for step in window], axis=0)
+    noise = compliance @ np.mean([step.covariance for step in window], axis=0) @ compliance / len(window)
+    return Average(np.mean([step.position for step in window], axis=0) + shift, shift, noise, len(window))
+
+
+def fit_hessian(history: Sequence[Measurement], centre: Array, step_length: float) -> Array:
+    """The symmetric least-squares fit to the guide's gradients, which trusts steps near `centre` most."""
+    positions, gradients = np.array([s.position for s in history]), np.array([s.guide for s in history])
+    # Anharmonicity grows as the square of the distance.
+    weights = 1 / (np.square(positions - centre).sum(axis=1) + step_length**2)
+    x, g = (
+        (values - np.average(values, 0, weights**2)) * weights[:, None] for values in (positions, gradients)
+    )
+    spread = max(np.square(x).sum(), 1e-30)
+    typical = max(np.sqrt(np.square(g).sum() / spread), 1e-6)
+    # Directions that no step has explored fall back on the typical stiffness.
+    prior = 1e-4 * spread / len(centre) * np.eye(len(centre))
+    extents, axes = np.linalg.eigh(x.T @ x + prior)
+    products = axes.T @ (x.T @ g + g.T @ x + 2 * typical * prior) @ axes
+    stiffness, modes = np.linalg.eigh(axes @ (products / np.add.outer(extents, extents)) @ axes.T)
+    return (modes * np.maximum(stiffness, _SOFTEST * typical)) @ modes.T

@@ -1,0 +1,94 @@
+"""Whether a stage has converged: its last steps must circle one structure, with no net force.
+
+The test asks for no visible descent, so it also ends a stage that starts at the minimum.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtri
+
+from pwafqmc.arrays import Array
+from pwafqmc.optimize.averaging import Average, Measurement, average, fit_hessian
+from pwafqmc.optimize.fssd import Point, Schedule
+
+# From one position to each of several others.
+Distances = Callable[[Array, Array], Array]
+
+_CALIBRATION_DRAWS = 24
+# A window begins where the steps have come within this many step lengths, plus noise, of the minimum.
+_REACH = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    next_point: Point
+    average: Average  # the best estimate so far
+    stage_converged: bool
+    converged: bool
+    distance: float  # between the averages of the window's halves; NaN if the force test came first
+    threshold: float
+
+
+def judge(
+    history: Sequence[Measurement],
+    proposal: Point,
+    schedule: Schedule,
+    fewest_steps: int,
+    distances: Distances,
+) -> Verdict:
+    """Go on to `proposal`, open the next stage at the averaged position, or end the run."""
+    stage = history[-1].stage
+    steps = [step for step in history if step.stage == stage]
+    length, last_stage = schedule.step_length(stage), stage == schedule.stages - 1
+    hessian = fit_hessian(history, np.mean([step.position for step in steps[-fewest_steps:]], axis=0), length)
+    window = _window(steps, hessian, length, fewest_steps)
+    estimate = average(window, hessian)
+
+    # The error bars need the curvature along every degree of freedom.
+    enough = len(window) >= fewest_steps and (not last_stage or len(history) > len(hessian) + 1)
+    distance = threshold = np.nan
+    if enough and _force_is_zero(estimate, length):
+        distance, threshold = _drift(window, estimate, length, distances)
+    if not distance <= threshold:
+        return Verdict(proposal, estimate, False, False, distance, threshold)
+    return Verdict(
+        Point.opening(estimate.position, stage + 1), estimate, True, last_stage, distance, threshold
+    )
+
+
+def _window(
+    steps: Sequence[Measurement], hessian: Array, length: float, fewest: int
+) -> Sequence[Measurement]:
+    """The stage without its descent."""
+    recent = average(steps[-max(fewest, len(steps) // 2) :], hessian)
+    reach = _REACH * np.sqrt(length**2 + np.trace(recent.noise))
+    near = [np.linalg.norm(step.position - recent.position) < reach for step in steps]
+    return steps[near.index(True) :] if any(near) else steps[-1:]
+
+
+def _wander(estimate: Average, length: float) -> Array:
+    """The covariance that noise and the fixed step length explain in a plain mean of positions."""
+    count = len(estimate.position)
+    return estimate.noise + length**2 / (9 * count) * np.eye(count)
+
+
+def _force_is_zero(estimate: Average, length: float) -> bool:
+    chi_squared = estimate.shift @ np.linalg.solve(_wander(estimate, length), estimate.shift)
+    return bool(chi_squared < chdtri(len(estimate.shift), 0.01))
+
+
+def _drift(
+    window: Sequence[Measurement], estimate: Average, length: float, distances: Distances
+) -> tuple[float, float]:
+    """The distance between the window's halves, and the largest that chance explains.
+
+    SOAP is very flat near a symmetric structure, so the threshold is calibrated in place, on random
+    displacements of the size that the two halves would differ by if there were no drift.
+    """
+    early, late = (half.mean(axis=0) for half in np.array_split(np.array([s.position for s in window]), 2))
+    rng = np.random.default_rng(len(window))
+    chance = rng.multivariate_normal(np.zeros(len(late)), 4 * _wander(estimate, length), _CALIBRATION_DRAWS)
+    measured = distances(late, np.vstack([early, late + chance]))
+    return float(measured[0]), float(np.quantile(measured[1:], 0.9))
