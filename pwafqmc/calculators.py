@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,6 +12,7 @@ from ase.calculators.calculator import Calculator, all_changes
 from pwafqmc import cost
 from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.kpoints import expand_kpoints, grid_with_spacing, reduce_kpoints
 from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.defaults import cutoff_ry
@@ -118,13 +120,15 @@ class AFQMC(_PlaneWaveCalculator):
             Ranks.launched(),
         )
         threads = settings.threads or (available_cores() if ranks.count == 1 else 1)
+        cost.check_atoms(len(crystal))
         model = Model.build(crystal, settings)
-        cost.check_feasible(crystal, model, threads, ranks.count, settings.memory_gb)
+        cost.check_limits(crystal, model, ranks.count)
+        cost.check_memory_of_jobs(crystal, model, threads, ranks.count, settings.memory_gb)
         seed = ranks.first(np.random.SeedSequence(settings.seed, spawn_key=(self._calculations,)))
         self._calculations += 1
         targets = Targets(settings.force_error, settings.stress_error_gpa, settings.max_seconds)
-        reporter = Reporter("AFQMC", targets) if ranks.index == 0 else None
-        result = evaluate(crystal, model, targets, seed, threads, ranks, reporter)
+        supervise = partial(Reporter, "AFQMC", targets)
+        result = evaluate(Geometries.single(crystal), model, targets, seed, threads, ranks, supervise)
         self._store(result.corrected)
         self._store(result.errors, "_error")
         self.results.update(health=result.health.counts(), warnings=list(result.warnings))

@@ -8,14 +8,16 @@ finite-size part = X_LDA(dense cutoff, dense k) - X_KZK(dense cutoff, twist)
 The KZK runs are made in the simulation cell. All vectors here are reduced to the crystal and symmetrised.
 """
 
+import time
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.kpoints import reduce_kpoints
 from pwafqmc.crystal.symmetry import find_space_group, symmetriser
-from pwafqmc.dft.functionals import Functional
-from pwafqmc.dft.scf import Discretisation, WarmStart, ground_state
+from pwafqmc.dft.scf import Discretisation, GroundState, WarmStart, ground_state
 from pwafqmc.model import Model
 
 
@@ -24,6 +26,7 @@ class DFTResult:
     vector: Array
     smeared: bool
     warm_start: WarmStart
+    seconds: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,36 +36,46 @@ class KZKResult:
 
 
 def kzk_at_twist(
-    crystal: Crystal,
-    model: Model,
-    twist: int,
-    previous: KZKResult | None = None,
-    threads: int = 1,
-    basis_of: Crystal | None = None,
+    geometries: Geometries, model: Model, twist: int, previous: KZKResult | None = None
 ) -> KZKResult:
-    """`basis_of` gives the plane waves at the walk's cutoff, where they are not the crystal's own."""
-    cell, reduction = crystal.repeated(model.supercell), model.reduction(crystal)
+    def at(ecut_ry: float, start: DFTResult | None) -> DFTResult:
+        waves = model.waves(geometries.reference, twist, ecut_ry)
 
-    def solve(waves: Discretisation, start: DFTResult | None) -> DFTResult:
-        state = ground_state(cell, model.pseudos, waves, "kzk", start.warm_start if start else None, threads)
-        return DFTResult(reduction @ state.derivatives.vector, state.smeared, state.warm_start)
+        def solve(crystal: Crystal, warm_start: WarmStart | None) -> tuple[GroundState, Array]:
+            state = ground_state(crystal.repeated(model.supercell), model.pseudos, waves, "kzk", warm_start)
+            return state, model.reduction(crystal) @ state.derivatives.vector
 
-    at_cutoff = solve(model.waves(basis_of or crystal, twist), previous.at_cutoff if previous else None)
-    dense = solve(model.waves(crystal, twist, model.dense_ecut_ry), previous.dense if previous else at_cutoff)
-    return KZKResult(at_cutoff, dense)
+        return _over_members(geometries, solve, start)
+
+    at_cutoff = at(model.ecut_ry, previous.at_cutoff if previous else None)
+    if model.dense_ecut_ry == model.ecut_ry:
+        return KZKResult(at_cutoff, at_cutoff)
+    return KZKResult(at_cutoff, at(model.dense_ecut_ry, previous.dense if previous else at_cutoff))
 
 
-def dense_dft(
-    crystal: Crystal,
-    model: Model,
-    previous: DFTResult | None = None,
-    threads: int = 1,
-    xc: Functional = "lda",
+def dense_lda(
+    geometries: Geometries, model: Model, previous: DFTResult | None = None, threads: int = 1
 ) -> DFTResult:
-    kpoints = reduce_kpoints(model.dense_points, find_space_group(crystal))
-    waves = Discretisation.within_cutoff(crystal, model.dense_ecut_ry, kpoints)
-    state = ground_state(
-        crystal, model.pseudos, waves, xc, previous.warm_start if previous else None, threads
+    def solve(crystal: Crystal, warm_start: WarmStart | None) -> tuple[GroundState, Array]:
+        kpoints = reduce_kpoints(model.dense_points, find_space_group(crystal))
+        waves = Discretisation.within_cutoff(crystal, model.dense_ecut_ry, kpoints)
+        state = ground_state(crystal, model.pseudos, waves, "lda", warm_start, threads)
+        return state, state.derivatives.symmetrised(symmetriser(crystal, model.group)).vector
+
+    return _over_members(geometries, solve, previous)
+
+
+def _over_members(
+    geometries: Geometries,
+    solve: Callable[[Crystal, WarmStart | None], tuple[GroundState, Array]],
+    start: DFTResult | None,
+) -> DFTResult:
+    warm_start, vectors, smeared = start.warm_start if start else None, [], False
+    started = time.perf_counter()
+    for crystal in geometries.members:
+        state, vector = solve(crystal, warm_start)
+        warm_start, smeared = state.warm_start, smeared or state.smeared
+        vectors.append(vector)
+    return DFTResult(
+        geometries.coefficients @ vectors, smeared, state.warm_start, time.perf_counter() - started
     )
-    vector = state.derivatives.symmetrised(symmetriser(crystal, model.group)).vector
-    return DFTResult(vector, state.smeared, state.warm_start)

@@ -72,6 +72,11 @@ def dense_job(crystal: Crystal, model: Model, threads: int = 1) -> Job:
     return dft_job(Sizes.of(crystal, model.pseudos, model.dense_ecut_ry), kpoints, threads)
 
 
+def dense_relaxation(crystal: Crystal, model: Model, threads: int = 1) -> Job:
+    one = dense_job(crystal, model, threads)
+    return Job((4 + _directions(crystal, model)) * one.core_seconds, one.bytes)
+
+
 def kzk_job(crystal: Crystal, model: Model) -> Job:
     cutoffs = model.ecut_ry, model.dense_ecut_ry
     jobs = [dft_job(Sizes.of(crystal, model.pseudos, cutoff, model.supercell), 1) for cutoff in cutoffs]
@@ -95,7 +100,7 @@ def trial_job(crystal: Crystal, model: Model, threads: int = 1) -> Job:
     )
 
 
-def walk_bytes(crystal: Crystal, model: Model, threads: int, ranks: int = 1) -> float:
+def walk_bytes(crystal: Crystal, model: Model, threads: int, ranks: int = 1, members: int = 1) -> float:
     """The peak of one process."""
     sizes, plan = Sizes.of(crystal, model.pseudos, model.ecut_ry, model.supercell), model.plan
     held = sizes.orbitals * (1 + model.electrons % 2)
@@ -109,7 +114,9 @@ def walk_bytes(crystal: Crystal, model: Model, threads: int, ranks: int = 1) -> 
         250 * (sizes.projectors + held) + 400 * sizes.atoms
     )
     tables += 16 * _directions(crystal, model) * determinant
-    return _PROCESS_BYTES + groups * LANES * per_walker + min(threads, groups) * per_thread + tables
+    return _PROCESS_BYTES + members * (
+        groups * LANES * per_walker + min(threads, groups) * per_thread + tables
+    )
 
 
 def window_seconds(crystal: Crystal, model: Model) -> tuple[float, float]:
@@ -134,18 +141,31 @@ def sample_variances(crystal: Crystal, model: Model) -> tuple[float, float]:
     return 0.01 * force * kept[1:-6].max(), 3e-6 * stress * kept[-6:].max()
 
 
-def walk_seconds(crystal: Crystal, model: Model, targets: Targets, weight: float, cores: int) -> float:
-    """Core-seconds of one twist's walk."""
+def walk_job(
+    crystal: Crystal,
+    model: Model,
+    targets: Targets,
+    weight: float,
+    threads: int,
+    ranks: int = 1,
+    members: int = 1,
+) -> Job:
+    """One twist's walk. Correlated members cancel all but a fiftieth of the variance."""
     goal, walkers = targets.goal(len(crystal), weight), model.plan.groups * LANES
     force, stress = sample_variances(crystal, model)
-    needed = max(force / goal.errors[1] ** 2, stress / goal.errors[-1] ** 2) / walkers
-    forward, measuring = window_seconds(crystal, model)
-    seconds = walkers * (
-        model.plan.burn_in_windows(0.2) * forward
-        + max(1.15 * needed, goal.fewest_samples) * (forward + measuring)
+    needed = (
+        max(force / goal.errors[1] ** 2, stress / goal.errors[-1] ** 2)
+        / walkers
+        * (1 if members == 1 else 0.02)
     )
-    limit = goal.max_seconds * cores
-    return limit if not goal.has_targets and np.isfinite(limit) else min(seconds, limit)
+    forward, measuring = window_seconds(crystal, model)
+    windows = max(1.15 * needed, goal.fewest_samples)
+    seconds = (
+        members * walkers * (model.plan.burn_in_windows(0.15) * forward + windows * (forward + measuring))
+    )
+    limit = goal.max_seconds * threads * ranks
+    seconds = limit if not goal.has_targets and np.isfinite(limit) else min(seconds, limit)
+    return Job(seconds, walk_bytes(crystal, model, threads, ranks, members))
 
 
 def machine_bytes() -> float:
@@ -186,23 +206,43 @@ def check_memory(needed: float, memory_gb: float | None, what: str, remedy: str)
         )
 
 
-def check_feasible(crystal: Crystal, model: Model, threads: int, ranks: int, memory_gb: float | None) -> None:
-    """Raises `InputError`, saying what to change, if the calculation is beyond the limits or the machine."""
-    sizes = Sizes.of(crystal, model.pseudos, model.ecut_ry, model.supercell)
-    if sizes.atoms > MOST_SIMULATED_ATOMS:
+def check_atoms(count: int) -> None:
+    if count > MOST_SIMULATED_ATOMS:
         raise InputError(
-            f"the simulation cell has {sizes.atoms} atoms and the limit is {MOST_SIMULATED_ATOMS}: use a smaller `supercell` or crystal"
+            f"the simulation cell has {count} atoms and the limit is {MOST_SIMULATED_ATOMS}: "
+            "use a smaller crystal or `supercell`"
         )
-    check_plane_waves(sizes, "ecut_ry")
-    if ranks > model.plan.groups:
-        raise InputError(f"{ranks} MPI ranks need at least {ranks * LANES} `walkers`")
-    remedy = (
-        "lower `walkers`, `threads` or `ecut_ry`, use a smaller `supercell`, or spread it over more `ranks`"
-    )
-    check_memory(walk_bytes(crystal, model, threads, ranks), memory_gb, "the walk", remedy)
+
+
+def check_limits(crystal: Crystal, model: Model, ranks: int) -> None:
+    """This and the other checks raise `InputError`, saying what to change."""
+    check_atoms(len(crystal) * model.copies)
+    check_plane_waves(Sizes.of(crystal, model.pseudos, model.ecut_ry, model.supercell), "ecut_ry")
     if not model.raw:
         check_plane_waves(
             Sizes.of(crystal, model.pseudos, model.dense_ecut_ry, model.supercell), "dense_ecut_ry"
         )
-        needed = max(dense_job(crystal, model, threads).bytes, kzk_job(crystal, model).bytes)
-        check_memory(needed, memory_gb, "the dense DFT", "lower `dense_ecut_ry` or `dense_kpts`")
+    if ranks > model.plan.groups:
+        raise InputError(f"{ranks} MPI ranks need at least {ranks * LANES} `walkers`")
+
+
+def check_walk_memory(
+    crystal: Crystal, model: Model, threads: int, ranks: int, memory_gb: float | None, members: int = 1
+) -> float:
+    needed = walk_bytes(crystal, model, threads, ranks, members)
+    remedy = (
+        "lower `walkers`, `threads` or `ecut_ry`, use a smaller `supercell`, or spread it over more `ranks`"
+    )
+    check_memory(needed, memory_gb, "the walk", remedy)
+    return needed
+
+
+def check_memory_of_jobs(
+    crystal: Crystal, model: Model, threads: int, ranks: int, memory_gb: float | None
+) -> float:
+    """Returns the bytes that the largest job needs."""
+    walk, dense = check_walk_memory(crystal, model, threads, ranks, memory_gb), 0.0
+    if not model.raw:
+        dense = max(dense_job(crystal, model, threads).bytes, kzk_job(crystal, model).bytes)
+        check_memory(dense, memory_gb, "the dense DFT", "lower `dense_ecut_ry` or `dense_kpts`")
+    return max(walk, dense)

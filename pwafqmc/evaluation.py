@@ -1,5 +1,6 @@
 """Corrected energy, forces and stress at one geometry: the pieces, and how they combine."""
 
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -15,8 +16,8 @@ from pwafqmc.afqmc.trial import DEGENERATE, Trial, lda_trial
 from pwafqmc.afqmc.walk import Checkpoint, Supervisor, Walk
 from pwafqmc.afqmc.weights import Health
 from pwafqmc.arrays import Array
-from pwafqmc.corrections import DFTResult, KZKResult, dense_dft, kzk_at_twist
-from pwafqmc.crystal.cell import Crystal
+from pwafqmc.corrections import DFTResult, KZKResult, dense_lda, kzk_at_twist
+from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.dft.scf import WarmStart
 from pwafqmc.model import Model
 from pwafqmc.parallel import thread_pool
@@ -32,19 +33,22 @@ class Targets:
     stress_error_gpa: float | None
     max_seconds: float | None = None
     fewest_blocks: int = RELIABLE_BLOCKS
+    energy_error: float | None = None  # Ha
 
     def goal(self, atoms: int, weight: float = 1.0) -> Goal:
         """For a twist of that weight. Time in proportion to weight is the cheapest way to the total."""
         force = (self.force_error or np.inf) / FORCE_IN_EV_PER_ANGSTROM
         stress = (self.stress_error_gpa or np.inf) / STRESS_IN_GPA
-        errors = np.array([np.inf, *[force] * 3 * atoms, *[stress] * 6])
+        errors = np.array([self.energy_error or np.inf, *[force] * 3 * atoms, *[stress] * 6])
         return Goal(errors / np.sqrt(weight), (self.max_seconds or np.inf) * weight, self.fewest_blocks)
 
 
 @dataclass(frozen=True, eq=False)
 class TrialResult:
-    trial: Trial
+    trials: tuple[Trial, ...]  # one for each member
+    lda: Array  # (energy, forces, stress) at the twist
     warm_start: WarmStart
+    seconds: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +61,10 @@ class Evaluation:
     lda: Array | None  # converged in cutoff and k-points; None in a raw run
     covariance: Array
     health: Health
-    core_seconds: float  # of the walks
+    independent_blocks: float
+    seconds: float  # of the walks
+    core_seconds: float
+    dft_seconds: float
     warnings: tuple[str, ...]
 
     @property
@@ -70,18 +77,31 @@ class Evaluation:
 
 
 def trial_at_twist(
-    crystal: Crystal,
-    model: Model,
-    twist: int,
-    previous: TrialResult | None = None,
-    threads: int = 1,
-    basis_of: Crystal | None = None,
+    geometries: Geometries, model: Model, twist: int, previous: TrialResult | None = None, threads: int = 1
 ) -> TrialResult:
-    cell, waves = crystal.repeated(model.supercell), model.waves(basis_of or crystal, twist)
-    start = previous.warm_start if previous else None
+    waves, start = model.waves(geometries.reference, twist), previous.warm_start if previous else None
+    trials, vectors, started = [], [], time.perf_counter()
+    for crystal in geometries.members:
+        reduction = model.reduction(crystal)
+        reported = reduction[1:, 1:] * (not model.plan.mixed_only)
+        trial, state = lda_trial(
+            crystal.repeated(model.supercell), model.pseudos, waves, reported, start, threads
+        )
+        trials.append(trial)
+        vectors.append(reduction @ state.derivatives.vector)
     return TrialResult(
-        *lda_trial(cell, model.pseudos, waves, model.reduction(crystal)[1:, 1:], start, threads)
+        tuple(trials), geometries.coefficients @ vectors, state.warm_start, time.perf_counter() - started
     )
+
+
+def make_propagators(geometries: Geometries, model: Model, trials: Sequence[Trial]) -> list[Propagator]:
+    cells = [crystal.repeated(model.supercell) for crystal in geometries.members]
+    return [
+        Propagator(
+            Hamiltonian(cell, model.pseudos, trial.basis), trial, model.plan.timestep, model.plan.textbook
+        )
+        for cell, trial in zip(cells, trials, strict=True)
+    ]
 
 
 def compiled_engine(propagator: Propagator) -> Engine:
@@ -92,9 +112,9 @@ def compiled_engine(propagator: Propagator) -> Engine:
 
 
 def run_walk(
-    crystal: Crystal,
+    geometries: Geometries,
     model: Model,
-    trial: Trial,
+    trials: Sequence[Trial],
     goal: Goal,
     seed: np.random.SeedSequence,
     *,
@@ -105,18 +125,26 @@ def run_walk(
     make_engine: Callable[[Propagator], Engine] = compiled_engine,
 ) -> WalkResult:
     with thread_pool(threads) as pool:
-        hamiltonian = Hamiltonian(crystal.repeated(model.supercell), model.pseudos, trial.basis)
-        workers = Workers(pool, threads, ranks or Ranks())
-        walk = Walk(hamiltonian, trial, model.plan, model.reduction(crystal), seed, workers, make_engine)
+        pairs = zip(geometries.coefficients, geometries.members, strict=True)
+        reductions = np.array([coefficient * model.reduction(crystal) for coefficient, crystal in pairs])
+        propagators, workers = (
+            make_propagators(geometries, model, trials),
+            Workers(pool, threads, ranks or Ranks()),
+        )
+        walk = Walk(propagators, make_engine, model.plan, reductions, seed, workers)
         if checkpoint:
             walk.resume(checkpoint)
         return walk.run(goal, supervisor)
 
 
 def combine(
-    model: Model, walks: Sequence[WalkResult], kzk: Sequence[KZKResult], lda: DFTResult | None
+    model: Model,
+    trials: Sequence[TrialResult],
+    walks: Sequence[WalkResult],
+    kzk: Sequence[KZKResult],
+    lda: DFTResult | None,
 ) -> Evaluation:
-    """`walks` and `kzk` have an entry for each twist. A raw run has no `kzk` and no `lda`."""
+    """The sequences have an entry for each twist. A raw run has no `kzk` and no `lda`."""
     weights = model.twist_weights
     raw = weights @ [walk.mean for walk in walks]
     cutoff = finite_size = np.zeros_like(raw)
@@ -125,7 +153,9 @@ def combine(
         warnings.append(
             "the trial's top level is degenerate, which raises the phaseless bias; use another twist"
         )
+    dft_runs: list[TrialResult | DFTResult] = [*trials]
     if lda:
+        dft_runs += [lda, *(part for result in kzk for part in (result.at_cutoff, result.dense))]
         dense_kzk = weights @ [result.dense.vector for result in kzk]
         cutoff, finite_size = (
             dense_kzk - weights @ [result.at_cutoff.vector for result in kzk],
@@ -142,30 +172,42 @@ def combine(
         lda=lda.vector if lda else None,
         covariance=np.tensordot(weights**2, [walk.covariance for walk in walks], 1),
         health=sum((walk.health for walk in walks), Health()),
+        independent_blocks=sum(walk.independent_blocks for walk in walks),
+        seconds=sum(walk.seconds for walk in walks),
         core_seconds=sum(walk.core_seconds for walk in walks),
+        dft_seconds=sum(run.seconds for run in dft_runs),
         warnings=tuple(dict.fromkeys(warnings)),
     )
 
 
 def evaluate(
-    crystal: Crystal,
+    geometries: Geometries,
     model: Model,
     targets: Targets,
     seed: np.random.SeedSequence,
-    threads: int,
-    ranks: Ranks,
-    supervisor: Supervisor | None = None,
+    threads: int = 1,
+    ranks: Ranks | None = None,
+    supervise: Callable[[float], Supervisor] = lambda weight: Supervisor(),
 ) -> Evaluation:
     """All the pieces in one process. DFT comes first, so that its failures cost no walk."""
-    twists = range(len(model.twists))
-    lda = None if model.raw else dense_dft(crystal, model, threads=threads)
-    kzk = [kzk_at_twist(crystal, model, twist, threads=threads) for twist in twists if not model.raw]
-    walks = []
+    twists, ranks = range(len(model.twists)), ranks or Ranks()
+    lda = None if model.raw else dense_lda(geometries, model, threads=threads)
+    kzk = [kzk_at_twist(geometries, model, twist) for twist in twists if not model.raw]
+    trials, walks = [], []
     for twist, weight, stream in zip(twists, model.twist_weights, seed.spawn(len(twists)), strict=True):
         # Orbitals are fixed only up to a phase, so all ranks use the first one's.
-        trial = ranks.first(trial_at_twist(crystal, model, twist, threads=threads).trial)
-        goal = targets.goal(len(crystal), weight)
+        trials.append(ranks.first(trial_at_twist(geometries, model, twist, threads=threads)))
+        goal, supervisor = targets.goal(len(geometries.reference), weight), supervise(weight)
         walks.append(
-            run_walk(crystal, model, trial, goal, stream, threads=threads, ranks=ranks, supervisor=supervisor)
+            run_walk(
+                geometries,
+                model,
+                trials[-1].trials,
+                goal,
+                stream,
+                threads=threads,
+                ranks=ranks,
+                supervisor=supervisor,
+            )
         )
-    return combine(model, walks, kzk, lda)
+    return combine(model, trials, walks, kzk, lda)

@@ -7,16 +7,15 @@ from pathlib import Path
 
 
 @contextmanager
-def exclusive(path: Path, wait: bool = True) -> Iterator[None]:
-    """Without `wait`, raises `BlockingIOError` if another process holds the lock."""
+def exclusive(path: Path, wait: bool = True) -> Iterator[bool]:
+    """Yields whether the lock is held. The work goes ahead even if it is not."""
     with ExitStack() as stack:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             fcntl.flock(stack.enter_context(path.open("a")), fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-        except BlockingIOError:
-            raise
+            held = True
         except OSError:
             # Some cluster file systems have no locks. Files are replaced atomically, so the only risk
-            # in going on is work done twice.
-            pass
-        yield
+            # is work done twice.
+            held = False
+        yield held

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from pwafqmc.afqmc.schedule import WalkPlan
 from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.crystal.kpoints import KPointSet, expand_kpoints, fold_points
+from pwafqmc.crystal.kpoints import KPointSet, expand_kpoints, fold_points, rotations_of_supercell
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
 from pwafqmc.defaults import completed
 from pwafqmc.dft.scf import Discretisation, count_electrons
@@ -69,10 +69,7 @@ class Model:
             if settings.twist
             else _points("twists", settings.twists, crystal, supercell)
         )
-        # Only the operations that map the supercell's lattice onto itself relate twists.
-        rotations = np.linalg.inv(supercell.T) @ group.rotations @ supercell.T
-        whole = np.abs(rotations - np.round(rotations)).max(axis=(1, 2)) < 1e-6
-        twists, weights = fold_points(points, np.round(rotations[whole]))
+        twists, weights = fold_points(points, rotations_of_supercell(group.rotations, supercell))
         electrons = count_electrons(crystal, pseudos) * round(abs(np.linalg.det(supercell)))
         timing = settings.timestep, settings.walkers, settings.backprop_time, settings.path_restoration
         return cls(

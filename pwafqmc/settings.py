@@ -1,5 +1,6 @@
 """Every setting, with its unit and default. The calculators' arguments and the config keys are these names."""
 
+from collections.abc import Sequence
 from difflib import get_close_matches
 from os import PathLike, fspath
 from typing import Annotated, Any, Literal, Self
@@ -30,6 +31,8 @@ def _plain(value: Any) -> Any:
         return value.tolist()
     if isinstance(value, PathLike):
         return fspath(value)
+    if isinstance(value, str) and value == "None":  # YAML has only `null`, but people type this
+        return None
     return _plain(value.kpts) if hasattr(value, "kpts") else value
 
 
@@ -64,7 +67,8 @@ def _as_matrix(value: Any) -> Any:
     return matrix.tolist()
 
 
-_Word = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+_Word = BeforeValidator(lambda value: str(value).strip().lower())
+Supercell = Annotated[list[list[int]] | None, BeforeValidator(_as_matrix)]
 Positive = Annotated[float, BeforeValidator(_not_a_switch), Field(gt=0)]
 Count = Annotated[int, BeforeValidator(_not_a_switch), Field(gt=0)]
 
@@ -82,7 +86,7 @@ class Settings(BaseModel):
         return pseudos_by_element(value)
 
     @classmethod
-    def checked(cls, values: dict[str, Any]) -> Self:
+    def checked(cls, values: dict[str, Any], also_known: Sequence[str] = ()) -> Self:
         """Raises an `InputError` that names the first bad key."""
         try:
             return cls.model_validate(_plain(values))
@@ -92,8 +96,10 @@ class Settings(BaseModel):
             if not first["loc"]:
                 raise InputError(cause) from None
             key = str(first["loc"][0])
+            if key == "tolerance" and first["type"] in ("extra_forbidden", "model_type"):
+                raise InputError(f"tolerance: its keys are {' and '.join(Tolerance.model_fields)}") from None
             if first["type"] in ("extra_forbidden", "invalid_key"):
-                similar = get_close_matches(key.lower(), list(cls.model_fields), n=1)
+                similar = get_close_matches(key.lower(), [*cls.model_fields, *also_known], n=1)
                 hint = f"; did you mean {similar[0]!r}?" if similar else ""
                 raise InputError(f"unknown setting {key!r}{hint}") from None
             raise InputError(f"{key}: {cause[0].lower()}{cause[1:]} (got {values.get(key)!r})") from None
@@ -107,7 +113,7 @@ class DFTSettings(Settings):
 
 class AFQMCSettings(Settings):
     quality: Annotated[Literal["quick", "standard", "accurate"], _Word] = "standard"
-    supercell: Annotated[list[list[int]] | None, BeforeValidator(_as_matrix)] = None
+    supercell: Supercell = None
     twist: tuple[float, float, float] | None = None  # reciprocal-lattice units; None: the Baldereschi point
     twists: Any = None  # a set to average over, in any of ASE's forms for k-points
     dense_ecut_ry: Positive | None = None
@@ -120,7 +126,7 @@ class AFQMCSettings(Settings):
     seed: Annotated[int, Field(ge=0)] | None = None  # None: a new one
     raw: bool = False
     timestep: Annotated[Positive, Field(ge=1e-4, le=1)] | None = None  # 1/Ha; None: from the cutoff
-    backprop_time: Annotated[Positive, Field(le=20)] = 1.6  # 1/Ha
+    backprop_time: Annotated[Positive, Field(le=20)] = 2.0  # 1/Ha
     path_restoration: Annotated[Literal["none", "partial", "full"], _Word] = "none"
     memory_gb: Positive | None = None  # that one process may use; None: what this machine has
 
@@ -134,7 +140,16 @@ class AFQMCSettings(Settings):
         return {**{name: getattr(preset, name) for name in names}, **values}
 
 
+class Tolerance(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    lattice_percent: Positive | None = None
+    positions_angstrom: Positive | None = None
+
+
 class RelaxSettings(AFQMCSettings):
+    optimizer: Annotated[Literal["fssd", "surrogate"], _Word] = "fssd"
+    tolerance: Tolerance | None = None  # of the surrogate optimiser; None: the two error targets
     relax: Annotated[Literal["all", "atoms", "cell"], _Word] = "all"
     symmetry: bool = True
     stages: Annotated[Count, Field(le=6)] = 2
@@ -143,3 +158,13 @@ class RelaxSettings(AFQMCSettings):
     max_steps: Annotated[Count, Field(le=9999)] = 100
     ranks: Count = 1  # MPI processes that share each walk
     checkpoint_seconds: Positive = 300.0
+    max_job_minutes: Count = 1440  # the longest that a job asks a queue for
+    phonon_supercell: Supercell = None  # of the DFT force constants; None: at least 16 atoms
+
+    @model_validator(mode="after")
+    def _options_fit_together(self) -> Self:
+        if self.tolerance and self.optimizer != "surrogate":
+            raise ValueError("`tolerance` needs `optimizer: surrogate`")
+        if self.optimizer == "surrogate" and self.raw:
+            raise ValueError("`optimizer: surrogate` follows the dense DFT, which `raw` leaves out")
+        return self

@@ -15,7 +15,7 @@ _MARKS = (
 LARGEST_FILE_MB = 20
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, may_be_empty: bool = False) -> str:
     """The file's text with Unix line ends and plain spaces and minus signs."""
     try:
         with path.open("rb") as file:
@@ -32,7 +32,7 @@ def read_text(path: Path) -> str:
         text = data.decode("latin-1")
     if "\0" in text:
         raise InputError(f"{path}: is not a text file (UTF-16 needs a byte-order mark)")
-    if not text.strip():
+    if not text.strip() and not may_be_empty:
         raise InputError(f"{path}: is empty")
     text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     return text.replace("\N{NO-BREAK SPACE}", " ").replace("\N{MINUS SIGN}", "-")

@@ -66,7 +66,9 @@ class CompiledEngine:
         return packed
 
     def unpack(self, packed: Array) -> Array:
-        return packed[..., 0, :].astype(float) + 1j * packed[..., 1, :]
+        values = np.empty((*packed.shape[:-2], LANES), dtype=np.complex64)
+        values.real, values.imag = packed[..., 0, :], packed[..., 1, :]
+        return values
 
     def copy(self, packed: Array) -> Array:
         result = _lanes(*packed.shape[:-2])
@@ -78,7 +80,7 @@ class CompiledEngine:
         step.advance(
             self._tables, self._full, orbitals, _real(noise), history, start, factors, self._workspace()
         )
-        ratio, log_scalar, log_shift, caps = self.unpack(factors).transpose(2, 0, 1, 3)
+        ratio, log_scalar, log_shift, caps = self.unpack(factors).astype(complex).transpose(2, 0, 1, 3)
         return np.array([np.log(ratio) + log_scalar, log_shift, caps])
 
     def retreat(self, bras: Array, history: Array, start: int, end: int, from_guide: bool) -> None:

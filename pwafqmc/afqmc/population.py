@@ -2,13 +2,16 @@
 
 Every rank holds all the weights and takes the same branching decisions. Each group of walkers has its
 own random stream, so the walk does not depend on how the groups are shared out.
+
+In correlated sampling a walker has a copy for each of several nearby Hamiltonians, the members. The
+copies see the same Gaussian fields, and live, die and branch together. A plain walk has one member.
 """
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import pairwise
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -16,13 +19,15 @@ import numpy as np
 from pwafqmc.afqmc.engine import LANES, Engine
 from pwafqmc.afqmc.noise import gaussian_fields
 from pwafqmc.afqmc.propagator import Propagator
+from pwafqmc.afqmc.schedule import WalkPlan
 from pwafqmc.afqmc.walkers import Walkers
-from pwafqmc.afqmc.weights import Health, PathRestoration, Weights
+from pwafqmc.afqmc.weights import Health, Weights
 from pwafqmc.arrays import Array
-from pwafqmc.errors import InputError
 from pwafqmc.ranks import Ranks
 
 _CONTROL_INTERVAL = 0.5  # 1/Ha
+# Noise is drawn in batches of about this many values, which are still in the cache when they are used.
+_NOISE_VALUES = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +41,9 @@ class Workers:
 class PopulationState:
     """A population between two windows."""
 
-    orbitals: Array  # (groups, orbitals, plane waves, LANES)
-    weights: Array
-    typical_growth: float | None
+    orbitals: Array  # (groups, members, orbitals, plane waves, LANES)
+    weights: Array  # (members, walkers)
+    typical_growth: Array | None
     random_states: Array  # of SFC64 generators: population control, then each group
     health: Health
 
@@ -46,78 +51,79 @@ class PopulationState:
 class Population:
     def __init__(
         self,
-        propagator: Propagator,
-        engine: Engine,
-        workers: Workers,
-        *,
-        groups: int,
-        lengths: Sequence[int],
-        restoration: PathRestoration,
+        propagators: Sequence[Propagator],
+        make_engine: Callable[[Propagator], Engine],
+        plan: WalkPlan,
         seed: np.random.SeedSequence,
+        workers: Workers,
     ) -> None:
-        """`lengths` are the numbers of steps to back-propagate by, longest first. The longest is a window."""
-        self._engine, self._pool, self._ranks = engine, workers.pool, workers.ranks
-        if groups < self._ranks.count:
-            raise InputError(
-                f"walkers: {self._ranks.count} MPI ranks need at least {self._ranks.count * LANES}"
-            )
-        self._window, self._marks = lengths[0], [lengths[0] - length for length in lengths]
-        interval = max(1, round(_CONTROL_INTERVAL / propagator.timestep))
-        edges = [*self._marks, self._window]
-        self._stops = [0] + [
-            start + stop
-            for start, end in pairwise(edges)
-            for stop in _edges(end - start, -(-(end - start) // interval))[1:]
-        ]
-        self._rank_edges = _edges(groups, self._ranks.count)
+        self._pool, self._ranks = workers.pool, workers.ranks
+        window = plan.lengths[0]
+        self._marks = [window - length for length in plan.lengths]
+        self._stops = [0]
+        for start, end in pairwise([*self._marks, window]):
+            stretches = min(ceil((end - start) * plan.timestep / _CONTROL_INTERVAL - 1e-9), end - start)
+            self._stops += [start + stop for stop in _edges(end - start, stretches)[1:]]
+        self._rank_edges = _edges(plan.groups, self._ranks.count)
         self._mine = slice(*self._rank_edges[self._ranks.index :][:2])
         held = self._mine.stop - self._mine.start
         self._shares = [slice(*pair) for pair in pairwise(_edges(held, min(workers.threads, held)))]
-        self._control, *streams = (np.random.SFC64(stream) for stream in seed.spawn(groups + 1))
+        self._control, *streams = (np.random.SFC64(stream) for stream in seed.spawn(plan.groups + 1))
         self._streams = streams[self._mine]
-        self._field_shape = (*propagator.mean_field.shape, LANES)
-        self._walkers = Walkers(propagator, engine, held, self._marks, self._window)
-        self._restoration = np.ones((self._window, groups * LANES), dtype=complex)
-        self.weights = Weights(groups * LANES, propagator.timestep, restoration)
+        self._field_shape = (*propagators[0].mean_field.shape, LANES)
+        self._members = [Walkers(p, make_engine(p), held, self._marks, window) for p in propagators]
+        self.weights = Weights(len(propagators), plan.groups * LANES, plan.timestep, plan.restoration)
+        self._restoration = np.ones((window, *self.weights.values.shape), dtype=complex)
 
-    def walk_window(self, poll: Callable[[], None] = lambda: None) -> None:
-        """`poll` is called between stretches of steps, and may raise to abandon the window."""
+    def restart(self) -> None:
+        """Put every walker back on its trial."""
+        self.weights.values[:] = 1.0
+        for member in self._members:
+            member.restart()
+
+    def walk_window(self, poll: Callable[[], None] = lambda: None, measured: bool = True) -> None:
+        """`poll` is called between stretches of steps, and may raise to abandon the window.
+
+        Unless it is `measured`, the window cannot be back-propagated.
+        """
         for start, end in pairwise(self._stops):
             poll()
             self._restoration[start:end] = self.weights.update(*self.advance(start, end))
-            self._follow(self.weights.branch(np.random.Generator(self._control)), end)
+            self._follow(self.weights.branch(np.random.Generator(self._control)), end if measured else 0)
 
     def advance(self, start: int, end: int) -> Array:
-        """Move the walkers, leaving their weights alone. Returns the factors of `Walkers.advance`."""
+        """Move the walkers, leaving their weights alone. Returns (3, steps, members, walkers) factors."""
+        shape = (end - start, *self._field_shape)
+        size = max(1, _NOISE_VALUES // int(np.prod(shape)))
 
         def advance_share(share: slice) -> Array:
-            noise = gaussian_fields(self._streams[share], (end - start, *self._field_shape))
-            return self._walkers.advance(share, noise, start)
+            factors = []
+            for group in range(share.start, share.stop, size):
+                batch = slice(group, min(group + size, share.stop))
+                noise = gaussian_fields(self._streams[batch], shape)
+                factors.append(np.stack([m.advance(batch, noise, start) for m in self._members], axis=2))
+            return np.concatenate(factors, axis=-1)
 
         return np.concatenate(self._on_all_shares(advance_share), axis=-1)
 
-    def mixed_estimate(self, weights: Array | None = None) -> Array:
+    def mixed_estimates(self, weights: Array | None = None) -> Array:
+        """Energy, forces and stress of each member. Other `weights` than the population's may be complex."""
         weights = self.weights.values if weights is None else weights
-        mine = (weights / weights.sum()).reshape(-1, LANES)[self._mine]
-        return self._total(partial(self._walkers.mixed, weights=mine))
+        return self._total(Walkers.mixed, weights / weights.real.sum(axis=-1, keepdims=True))
 
     def back_propagated_estimates(self) -> tuple[Array, Array]:
-        """Energy, forces and stress for each length along the last window, and their statistical weights."""
-        weights = np.array(
-            [self.weights.values * self._restoration[mark:].prod(axis=0) for mark in self._marks]
-        )
-        totals = weights.real.sum(axis=1)
-        mine = (weights / totals[:, None]).reshape(len(totals), -1, LANES)[:, self._mine]
-        return self._total(partial(self._walkers.back_propagated, weights=mine)), totals / weights.shape[1]
+        """The same for each member and length along the last window, and each length's statistical weight."""
+        weights = np.stack([self.weights.values * self._restoration[m:].prod(axis=0) for m in self._marks], 1)
+        totals = weights.real.sum(axis=-1, keepdims=True)
+        return self._total(Walkers.back_propagated, weights / totals), weights.real.mean(axis=(0, 2))
 
     def local_state(self) -> PopulationState:
         """A copy of this rank's part."""
-        streams = [self._control, *self._streams]
         return PopulationState(
-            self._engine.unpack(self._walkers.orbitals).astype(np.complex64),
+            np.stack([member.snapshot() for member in self._members], axis=1),
             self.weights.values.copy(),
             self.weights.typical_growth,
-            np.array([stream.state["state"]["state"] for stream in streams]),
+            np.array([stream.state["state"]["state"] for stream in (self._control, *self._streams)]),
             replace(self.weights.health),
         )
 
@@ -132,7 +138,8 @@ class Population:
         )
 
     def restore(self, state: PopulationState) -> None:
-        self._walkers.orbitals = self._engine.pack(state.orbitals[self._mine])
+        for member, orbitals in zip(self._members, state.orbitals[self._mine].swapaxes(0, 1), strict=True):
+            member.restore(orbitals)
         self.weights.values, self.weights.health = state.weights.copy(), replace(state.health)
         self.weights.typical_growth = state.typical_growth
         words = [state.random_states[0], *state.random_states[1:][self._mine]]
@@ -145,24 +152,35 @@ class Population:
             part for parts in self._ranks.gather(list(self._pool.map(task, self._shares))) for part in parts
         ]
 
-    def _total(self, task: Callable[[slice], Array]) -> Array:
-        return np.sum(self._on_all_shares(task), axis=0) + self._walkers.hamiltonian.constant.vector
+    def _total(self, estimate: Callable[[Walkers, slice, Array], Array], weights: Array) -> Array:
+        mine = weights.reshape(*weights.shape[:-1], -1, LANES)[..., self._mine, :]
+
+        def on_share(share: slice) -> Array:
+            return np.array([estimate(m, share, w) for m, w in zip(self._members, mine, strict=True)])
+
+        totals = np.sum(self._on_all_shares(on_share), axis=0)
+        return np.array(
+            [t + m.hamiltonian.constant.vector for t, m in zip(totals, self._members, strict=True)]
+        )
 
     def _follow(self, parents: Array, steps: int) -> None:
-        """Replace each walker by a copy of its parent."""
+        """Replace each walker by a copy of its parent, with the first `steps` of its window."""
         children = np.flatnonzero(parents != np.arange(len(parents)))
         if not len(children):
             return
-        self._restoration[:steps, children] = self._restoration[:steps, parents[children]]
+        self._restoration[:steps, :, children] = self._restoration[:steps, :, parents[children]]
         owners = np.searchsorted(self._rank_edges, np.arange(len(parents)) // LANES, side="right") - 1
-        me, first = self._ranks.index, self._mine.start * LANES
+        sent, first = children[owners[parents[children]] == self._ranks.index], self._mine.start * LANES
         parcels = {}
-        sent = children[owners[parents[children]] == me]
         for rank in np.unique(owners[sent]):
             places = sent[owners[sent] == rank]
-            parcels[int(rank)] = places, self._walkers.take(parents[places] - first, steps)
-        for places, taken in self._ranks.exchange(parcels):
-            self._walkers.put(places - first, steps, taken)
+            parcels[int(rank)] = (
+                places,
+                [member.take(parents[places] - first, steps) for member in self._members],
+            )
+        for places, copies in self._ranks.exchange(parcels):
+            for member, taken in zip(self._members, copies, strict=True):
+                member.put(places - first, steps, taken)
 
 
 def _edges(count: int, parts: int) -> list[int]:

@@ -44,7 +44,7 @@ class NumpyEngine:
         return np.array(values, dtype=complex)
 
     def unpack(self, packed: Array) -> Array:
-        return packed
+        return packed.copy()
 
     def copy(self, packed: Array) -> Array:
         return packed.copy()

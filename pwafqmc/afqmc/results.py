@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pwafqmc.afqmc.statistics import Estimate, equilibration_length, reblock
+from pwafqmc.afqmc.statistics import Estimate, equilibration_length, reblock, with_control_variate
 from pwafqmc.afqmc.weights import Health
 from pwafqmc.arrays import Array
 
@@ -17,15 +17,26 @@ class Samples:
     """One row per window. The energy is the mixed estimate; forces and stress are back-propagated."""
 
     values: Array  # (windows, back-propagation lengths, vector)
-    weights: Array  # (windows, back-propagation lengths)
+    excess: Array  # (windows, lengths): the back-propagated energy less the mixed one
+    weights: Array  # (windows, lengths)
 
-    def estimate(self, lengths: slice = slice(None)) -> tuple[Estimate, int]:
-        """The average over some lengths, and how many windows were dropped as not yet equilibrated."""
-        weights = np.repeat(self.weights[:, lengths, None], self.values.shape[-1], axis=-1)
-        weights[..., 0] = 1.0
-        series = (weights * self.values[:, lengths]).sum(axis=1) / weights.sum(axis=1)
-        dropped = equilibration_length(series, weights.mean(axis=1))
-        return reblock(series[dropped:], weights.mean(axis=1)[dropped:]), dropped
+    def series(self, first: int = 0, lengths: Array | slice = slice(None)) -> tuple[Array, Array]:
+        """Rows averaged over some lengths, with their weights."""
+        weights = self.weights[first:, lengths]
+        shares = weights / weights.sum(axis=1, keepdims=True)
+        rows = np.einsum("wl,wlv->wv", shares, self.values[first:, lengths])
+        # The excess is zero in an eigenstate. Here it is mostly kinetic energy that back-propagation leaves
+        # in the bra, and it accounts for most of the pressure's noise and of its drift with length.
+        pressure, excess = rows[:, -6:-3].mean(axis=1), (shares * self.excess[first:, lengths]).sum(axis=1)
+        rows[:, -6:-3] += (with_control_variate(pressure, excess, weights.mean(axis=1)) - pressure)[:, None]
+        by_column = np.repeat(weights.mean(axis=1)[:, None], rows.shape[1], axis=1)
+        by_column[:, 0] = 1.0
+        return rows, by_column
+
+    def estimate(self) -> tuple[Estimate, int]:
+        """Also how many windows were dropped as not yet equilibrated."""
+        dropped = equilibration_length(*self.series())
+        return reblock(*self.series(dropped)), dropped
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +50,7 @@ class WalkResult:
     independent_blocks: float
     reached_targets: bool
     health: Health
+    seconds: float
     core_seconds: float
     warnings: tuple[str, ...]
 

@@ -1,6 +1,6 @@
 """How a walk is laid out in imaginary time, and when it may stop."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil
 
 import numpy as np
@@ -22,7 +22,8 @@ class WalkPlan:
     groups: int
     lengths: tuple[int, ...]  # steps of back-propagation, longest first
     restoration: PathRestoration
-    textbook: bool = False
+    textbook: bool = False  # the Taylor propagator in place of the normal-ordered one
+    mixed_only: bool = False  # no back-propagation: cheaper, and unbiased in the energy alone
 
     @classmethod
     def for_cell(
@@ -32,9 +33,17 @@ class WalkPlan:
         lengths = {max(1, round(multiple * backprop_time / timestep)) for multiple in multiples}
         return cls(timestep, ceil(walkers / LANES), tuple(sorted(lengths, reverse=True)), restoration)
 
+    @property
+    def window_time(self) -> float:
+        return self.lengths[0] * self.timestep
+
+    def for_energy(self) -> "WalkPlan":
+        """The energy forgets its past within about 1/Ha, so it is measured that often."""
+        return replace(self, lengths=(max(1, round(1 / self.timestep)),), mixed_only=True)
+
     def burn_in_windows(self, gap: float) -> int:
         """The trial's slowest errors decay at about the rate of its gap. Any rest is detected and dropped."""
-        return ceil(np.clip(2 / max(gap, 1e-9), 5, 20) / (self.lengths[0] * self.timestep))
+        return ceil(np.clip(2 / max(gap, 1e-9), 5, 20) / self.window_time)
 
 
 @dataclass(frozen=True, eq=False)

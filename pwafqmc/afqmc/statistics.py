@@ -6,6 +6,8 @@ import numpy as np
 
 from pwafqmc.arrays import Array
 
+_FEWEST_FOR_A_REGRESSION = 8
+
 
 class Estimate(NamedTuple):
     mean: Array
@@ -37,6 +39,21 @@ def reblock(samples: Array, weights: Array) -> Estimate:
         length = min(int(np.ceil(wanted)), count // 4)
     scale = np.sqrt(1 + missed / length)
     return Estimate(mean, covariance * np.outer(scale, scale), count / wanted)
+
+
+def with_control_variate(samples: Array, control: Array, weights: Array) -> Array:
+    """Samples whose mean is the regression's value where `control` is zero.
+
+    Their scatter includes the uncertainty of the slope, so they can be reblocked like any others.
+    """
+    count, offset = len(samples), np.average(control, weights=weights)
+    variance = np.average((control - offset) ** 2, weights=weights)
+    if count < _FEWEST_FOR_A_REGRESSION or variance < 1e-14:
+        return samples
+    mean = np.average(samples, weights=weights)
+    slope = np.average((control - offset) * samples, weights=weights) / variance
+    residuals = (samples - mean - slope * (control - offset)) * np.sqrt((count - 1) / (count - 3))
+    return mean - slope * offset + residuals * (1 - offset * (control - offset) / variance)
 
 
 def equilibration_length(samples: Array, weights: Array) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.dft.scf import Discretisation, WarmStart, count_electrons, ground_state
+from pwafqmc.dft.scf import Discretisation, GroundState, WarmStart, count_electrons, ground_state
 from pwafqmc.parallel import thread_pool
 from pwafqmc.planewave.basis import Basis
 from pwafqmc.pseudo.library import Pseudos
@@ -55,7 +55,7 @@ def lda_trial(
     reported: Array,
     warm_start: WarmStart | None = None,
     threads: int = 1,
-) -> tuple[Trial, WarmStart]:
+) -> tuple[Trial, GroundState]:
     """The trial, with its response to the deformations that matter to `reported` @ (forces, stress)."""
     state = ground_state(crystal, pseudos, waves, warm_start=warm_start, threads=threads)
     electrons, levels = count_electrons(crystal, pseudos), state.levels[0]
@@ -78,7 +78,7 @@ def lda_trial(
         response = np.array(list(pool.map(response_along, directions)), dtype=complex).reshape(
             -1, *orbitals.shape
         )
-    return Trial(waves.bases[0], orbitals, electrons, gap, directions, response), state.warm_start
+    return Trial(waves.bases[0], orbitals, electrons, gap, directions, response), state
 
 
 def _without_degeneracy(orbitals: Array, levels: Array, basis: Basis) -> Array:

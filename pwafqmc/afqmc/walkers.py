@@ -30,21 +30,31 @@ class Walkers:
 
         self._trial = for_each_walker(propagator.trial.determinant)
         self._guide = for_each_walker(propagator.guide)
-        self.orbitals = for_each_walker(propagator.normalised_trial)
+        self._orbitals = for_each_walker(propagator.normalised_trial)
+        self._start = self._orbitals[:1].copy()
         self._ancestors = [for_each_walker(propagator.guide) for _ in marks]
         self._history = for_each_walker(np.zeros((window, *propagator.mean_field.shape)))
+
+    def restart(self) -> None:
+        self._orbitals[:] = self._start
+
+    def snapshot(self) -> Array:
+        return self._engine.unpack(self._orbitals)
+
+    def restore(self, snapshot: Array) -> None:
+        self._orbitals = self._engine.pack(snapshot)
 
     def advance(self, share: slice, noise: Array, start: int) -> Array:
         """The three factors of `Engine.advance`, as (3, steps, walkers)."""
         if start in self._marks:
-            self._ancestors[self._marks.index(start)][share] = self.orbitals[share]
+            self._ancestors[self._marks.index(start)][share] = self._orbitals[share]
         with np.errstate(all="ignore"):  # a dead walker may overflow; `Weights` examines the living
-            factors = self._engine.advance(self.orbitals[share], noise, self._history[share], start)
+            factors = self._engine.advance(self._orbitals[share], noise, self._history[share], start)
         return factors.swapaxes(1, 2).reshape(3, noise.shape[1], -1)
 
     def mixed(self, share: slice, weights: Array) -> Array:
         """The mixed estimate of energy, forces and stress, less the constant terms."""
-        kets, probes = self._engine.half_step(self.orbitals[share]), self._estimator.projectors
+        kets, probes = self._engine.half_step(self._orbitals[share]), self._estimator.projectors
         moments = self._engine.measure(self._trial[share], kets, weights[share], probes, probes[:0])
         return self.hamiltonian.electronic(moments).vector
 
@@ -72,4 +82,4 @@ class Walkers:
 
     def _carried(self, steps: int) -> list[Array]:
         ancestors = [array for array, mark in zip(self._ancestors, self._marks, strict=True) if mark < steps]
-        return [self.orbitals, self._history[:, :steps], *ancestors]
+        return [self._orbitals, self._history[:, :steps], *ancestors]

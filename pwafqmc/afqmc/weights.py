@@ -1,4 +1,4 @@
-"""The phaseless weights and population control. Arrays have one entry per walker.
+"""The phaseless weights and population control.
 
 With S the overlap ratio:   I = S exp(x.xb - xb.xb/2),   c = max(0, cos arg S),   w <- w |I| c exp(dt E_shift)
 """
@@ -45,18 +45,22 @@ class Health:
 
 
 class Weights:
-    def __init__(self, count: int, timestep: float, restoration: PathRestoration) -> None:
-        self.values = np.ones(count)
+    """`values` has a row for each member of a correlated walk."""
+
+    def __init__(self, members: int, walkers: int, timestep: float, restoration: PathRestoration) -> None:
+        self.values = np.ones((members, walkers))
         self.health = Health()
         self._timestep, self._restoration = timestep, restoration
-        self.typical_growth: float | None = None  # -dt E_shift
+        self.typical_growth: Array | None = None  # -dt E_shift
 
     def update(self, log_ratio: Array, log_shift: Array, bias_caps: Array) -> Array:
-        """Apply the steps in the rows. Returns each step's path-restoration factor."""
+        """Apply factors of shape (steps, members, walkers). Returns those of path restoration."""
         log_importance = log_ratio + log_shift
         finite = np.isfinite(log_importance)
-        cosine = np.where(finite, np.maximum(0.0, np.cos(np.nan_to_num(log_ratio.imag))), 0.0)
-        alive = np.logical_and.accumulate(np.vstack([self.values > 0, cosine > 0]))
+        cosine = np.maximum(0.0, np.cos(np.where(finite, log_ratio.imag, np.pi)))
+        alive = np.logical_and.accumulate(
+            np.concatenate([self.values[None], cosine]).all(axis=1, keepdims=True)
+        )
         # What becomes of a walker after its death does not matter.
         if (alive[:-1] & ~finite).any():
             raise WalkError(
@@ -66,22 +70,25 @@ class Weights:
             raise WalkError("the walk lost its population: lower `timestep` or raise `walkers`")
         log_importance = np.where(alive[1:], log_importance, 0.0)
 
-        typical = float(np.median(log_importance.real[alive[1:]]))
+        bound, survivors = np.sqrt(2 * self._timestep), log_importance.real[..., alive[-1, 0]]
         if self.typical_growth is None:
-            self.typical_growth = typical
-        self.typical_growth += 0.2 * (typical - self.typical_growth)
-        growth, bound = log_importance.real - self.typical_growth, np.sqrt(2 * self._timestep)
-        self.values *= (np.exp(np.clip(growth, -bound, bound)) * cosine).prod(axis=0)
-        cap = max(0.1 * len(self.values), 10) * self.values.mean()
-        self.health.walker_steps += int(alive[:-1].sum())
-        self.health.killed += int(alive[0].sum() - alive[-1].sum())
-        self.health.force_bias_caps += int(bias_caps.real[alive[:-1]].sum())
-        self.health.energy_clips += int((alive[1:] & (np.abs(growth) > bound)).sum())
-        self.health.weight_caps += int((self.values > cap).sum())
+            self.typical_growth = np.median(survivors, axis=(0, 2))[:, None]
+        drift = np.clip(survivors - self.typical_growth, -bound, bound).mean(axis=(0, 2))
+        self.typical_growth = self.typical_growth + 0.3 * drift[:, None]
+        growth = log_importance.real - self.typical_growth
+        self.values *= (np.exp(np.clip(growth, -bound, bound)) * cosine).prod(axis=0) * alive[-1]
+        cap = max(0.1 * self.values.shape[1], 10) * self.values.mean(axis=1, keepdims=True)
+
+        health = self.health
+        health.walker_steps += int(alive[:-1].sum()) * len(self.values)
+        health.killed += int(alive[0].sum() - alive[-1].sum())
+        health.force_bias_caps += int(np.where(alive[:-1], bias_caps.real, 0).sum())
+        health.energy_clips += int((alive[1:] & (np.abs(growth) > bound)).sum())
+        health.weight_caps += int((self.values > cap).sum())
         self.values = np.minimum(self.values, cap)
-        self.values /= self.values.mean()
-        self.health.controls += 1
-        self.health.summed_effective_size += float(len(self.values) / np.square(self.values).mean())
+        self.values /= self.values.mean(axis=1, keepdims=True)
+        health.controls += 1
+        health.summed_effective_size += float(self.values.shape[1] / np.square(self.values).mean())
 
         if self._restoration == "none":
             return np.ones_like(log_importance)
@@ -91,15 +98,17 @@ class Weights:
     def branch(self, rng: np.random.Generator) -> Array:
         """Pair the lightest walkers with the heaviest. One of each pair, drawn by weight, takes both places.
 
-        Returns each place's parent. Every walker keeps its expected weight, and none is left with zero.
+        Returns each place's parent. In each member every walker keeps its expected weight, and none has zero.
         """
-        weights, parents = self.values, np.arange(len(self.values))
+        before = self.values.mean(axis=0)
+        weights, parents = before.copy(), np.arange(len(before))
         while True:
             order = np.argsort(weights, kind="stable")
             light, heavy = order[: len(order) // 2], order[::-1][: len(order) // 2]
             total = weights[light] + weights[heavy]
             chosen = ((weights[light] < _LIGHTEST) | (weights[heavy] > _HEAVIEST)) & (total > 2 * _LIGHTEST)
             if not chosen.any():
+                self.values = self.values[:, parents] / before[parents] * weights
                 return parents
             light, heavy, total = light[chosen], heavy[chosen], total[chosen]
             survivors = np.where(rng.random(len(total)) * total < weights[light], light, heavy)

@@ -84,6 +84,12 @@ def fold_points(points: Array, rotations: Array) -> tuple[Array, Array]:
     return points[first], counts / len(points)
 
 
+def rotations_of_supercell(rotations: Array, matrix: Array) -> Array:
+    """Those that map the supercell's lattice onto itself, in its own coordinates."""
+    converted = np.linalg.inv(matrix.T) @ rotations @ matrix.T
+    return np.round(converted[np.abs(converted - np.round(converted)).max(axis=(1, 2)) < 1e-6])
+
+
 def reduce_kpoints(points: Array, group: SpaceGroup) -> KPointSet:
     """Fold equally weighted points by time reversal and by the operations that map the set onto itself.
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,6 +48,12 @@ def find_space_group(crystal: Crystal, tolerance: float = EXACT) -> SpaceGroup:
     return SpaceGroup(found.international, int(found.number), found.rotations, found.translations)
 
 
+def conventional_basis(crystal: Crystal, tolerance: float) -> Array:
+    """The standard cell's vectors as rows, in units of the crystal's own."""
+    found = _call_spglib(spglib.get_symmetry_dataset, crystal, tolerance)
+    return np.linalg.inv(found.transformation_matrix).T
+
+
 def primitive_cell(crystal: Crystal, tolerance: float) -> Crystal:
     """The primitive cell in the same Cartesian frame. One that is already primitive is returned as it is."""
     cell, fractional, kinds = _call_spglib(
@@ -88,14 +94,18 @@ def idealised(crystal: Crystal, tolerance: float) -> Crystal:
     return Crystal(crystal.symbols, crystal.cell @ stretch, crystal.fractional + shifts)
 
 
-def symmetriser(crystal: Crystal, group: SpaceGroup) -> Array:
-    """The matrix that averages a vector (forces, Voigt stress) over the group and removes the net force."""
-    count = len(crystal)
-    to_cartesian = crystal.cell.T
-    matrix = np.zeros((3 * count + 6, 3 * count + 6))
+def actions(crystal: Crystal, group: SpaceGroup) -> Iterator[Array]:
+    """How each operation acts on a vector (forces, Voigt stress), with the net force removed."""
+    count, to_cartesian = len(crystal), crystal.cell.T
     for rotation, translation in zip(group.rotations, group.translations, strict=True):
         cartesian = to_cartesian @ rotation @ np.linalg.inv(to_cartesian)
         permutation = np.eye(count)[:, _images(crystal, rotation, translation)[0]]
-        matrix[:-6, :-6] += np.kron(permutation - 1 / count, cartesian)
-        matrix[-6:, -6:] += to_voigt(cartesian @ from_voigt(np.eye(6)) @ cartesian.T).T
-    return matrix / len(group.rotations)
+        matrix = np.zeros((3 * count + 6, 3 * count + 6))
+        matrix[:-6, :-6] = np.kron(permutation - 1 / count, cartesian)
+        matrix[-6:, -6:] = to_voigt(cartesian @ from_voigt(np.eye(6)) @ cartesian.T).T
+        yield matrix
+
+
+def symmetriser(crystal: Crystal, group: SpaceGroup) -> Array:
+    """The matrix that averages such a vector over the group."""
+    return np.asarray(sum(actions(crystal, group))) / len(group.rotations)

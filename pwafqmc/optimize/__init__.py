@@ -1,1 +1,1 @@
-"""FSSD x SET. It sees only coordinates, gradients and error bars."""
+"""The optimisers. They see only coordinates, gradients and error bars."""

@@ -23,7 +23,7 @@ class Measurement:
     position: Array
     gradient: Array
     covariance: Array  # of the gradient
-    guide: Array  # the gradient of a similar surface that has no noise; only its curvature is used
+    guide: Array  # the gradient of a similar surface that has no noise
     stage: int
 
 

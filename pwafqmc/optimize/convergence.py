@@ -11,7 +11,7 @@ from scipy.special import chdtri
 
 from pwafqmc.arrays import Array
 from pwafqmc.optimize.averaging import Average, Measurement, average, fit_hessian
-from pwafqmc.optimize.fssd import Point, Schedule
+from pwafqmc.optimize.fssd import STAGE_RATIO, Point
 
 # From one position to each of several others.
 Distances = Callable[[Array, Array], Array]
@@ -34,14 +34,14 @@ class Verdict:
 def judge(
     history: Sequence[Measurement],
     proposal: Point,
-    schedule: Schedule,
+    stages: int,
     fewest_steps: int,
     distances: Distances,
 ) -> Verdict:
     """Go on to `proposal`, open the next stage at the averaged position, or end the run."""
     stage = history[-1].stage
     steps = [step for step in history if step.stage == stage]
-    length, last_stage = schedule.step_length(stage), stage == schedule.stages - 1
+    length, last_stage = proposal.step_length, stage >= stages - 1
     hessian = fit_hessian(history, np.mean([step.position for step in steps[-fewest_steps:]], axis=0), length)
     window = _window(steps, hessian, length, fewest_steps)
     estimate = average(window, hessian)
@@ -54,7 +54,12 @@ def judge(
     if not distance <= threshold:
         return Verdict(proposal, estimate, False, False, distance, threshold)
     return Verdict(
-        Point.opening(estimate.position, stage + 1), estimate, True, last_stage, distance, threshold
+        Point.opening(estimate.position, stage + 1, length / STAGE_RATIO),
+        estimate,
+        True,
+        last_stage,
+        distance,
+        threshold,
     )
 
 

@@ -39,7 +39,9 @@ class Coordinates:
     def gradient_matrix(self, position: Array) -> Array:
         """The matrix that turns (forces, stress) at a position into the energy's gradient."""
         stretch = np.eye(3) + strain_tensor(position @ self.axes[:, -6:])
-        moves = self.axes[:, :-6].reshape(len(self), -1, 3) @ stretch
+        moves = self.axes[:, :-6].reshape(len(self), len(self.reference), 3) @ stretch
         strains = to_voigt(np.linalg.inv(stretch) @ strain_tensor(self.axes[:, -6:]))
         pairing = np.array([1, 1, 1, 2, 2, 2])
-        return np.hstack([-moves.reshape(len(self), -1), self.crystal(position).volume * strains * pairing])
+        return np.hstack(
+            [-moves.reshape(self.axes[:, :-6].shape), self.crystal(position).volume * strains * pairing]
+        )

@@ -22,27 +22,24 @@ class Point:
     position: Array
     direction: Array
     stage: int
+    step_length: float  # Bohr
 
     @classmethod
-    def opening(cls, position: Array, stage: int) -> "Point":
-        return cls(position, np.zeros_like(position), stage)
+    def opening(cls, position: Array, stage: int, step_length: float) -> "Point":
+        return cls(position, np.zeros_like(position), stage, step_length)
 
 
-@dataclass(frozen=True)
-class Schedule:
-    first_step: float  # Bohr
-    stages: int
-
-    def step_length(self, stage: int) -> float:
-        return self.first_step / STAGE_RATIO**stage
-
-    def noise_factor(self, stage: int) -> float:
-        """A stage's error targets over those of the last stage."""
-        return STAGE_RATIO ** (self.stages - 1 - stage)
+def default_first_step(degrees_of_freedom: int) -> float:
+    return 0.05 * degrees_of_freedom**0.5 + 0.03
 
 
-def descend(point: Point, gradient: Array, step_length: float) -> Point:
+def noise_factor(stage: int, stages: int) -> float:
+    """A stage's error targets over those of the last stage."""
+    return STAGE_RATIO ** max(stages - 1 - stage, 0)
+
+
+def descend(point: Point, gradient: Array) -> Point:
     direction = (-gradient + _MOMENTUM * point.direction) / (1 + _MOMENTUM)
     norm = np.linalg.norm(direction)
-    step = step_length * direction / norm if norm > 0 else 0.0
+    step = point.step_length * direction / norm if norm > 0 else 0.0
     return replace(point, position=point.position + step, direction=direction)

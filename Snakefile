@@ -1,0 +1,4 @@
+# Relaxes every crystal in structures/: snakemake --cores N
+
+
+include: "workflow/Snakefile"

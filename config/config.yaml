@@ -1,0 +1,21 @@
+# Settings for every structure. docs/settings.md lists them all; whatever is left out has a default.
+
+quality: standard  # quick, standard or accurate: chooses cutoffs, k-points, cell size and error targets
+relax: all  # all, atoms or cell
+symmetry: true  # keep the input's space group
+seed: 1
+
+# ecut_ry: 25
+# supercell: 2
+# twists: [2, 2, 2]
+# pseudos: {Si: gth-q4, O: pseudos/O.upf}
+# force_error: 0.05  # eV/Angstrom, in the last stage
+# stress_error_gpa: 1.0
+
+# Overrides for one structure, by its file name without the ending.
+materials:
+  Si_distorted:  # quick settings that show the pipeline; they do not predict the material
+    ecut_ry: 6
+    dense_ecut_ry: 16
+    dense_kpts: [4, 4, 4]
+    walkers: 64

@@ -1,0 +1,100 @@
+"""The `pwafqmc` command."""
+
+import argparse
+import os
+import shutil
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from pwafqmc import __version__
+from pwafqmc.errors import USER_ERRORS, InputError
+
+
+def shipped(relative: str) -> Path:
+    """A file of the repository that the wheel also carries."""
+    package = Path(__file__).parent
+    packaged = package / "shipped" / relative
+    return packaged if packaged.exists() else package.parent / relative
+
+
+def init(folder: Path) -> None:
+    files = {name: shipped(name) for name in ("config/config.yaml", "structures/Si_distorted.cif")}
+    for profile in ("slurm", "slurm-mpi"):
+        files[f"profiles/{profile}/config.yaml"] = shipped(f"workflow/profiles/{profile}/config.yaml")
+    for name in files:
+        if (folder / name).exists():
+            raise InputError(f"{folder / name}: exists already; nothing was changed")
+    try:
+        for name, source in files.items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(source, folder / name)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be written: {error.strerror}") from None
+    print(f"Made {folder}. Put CIFs in its structures folder, and run `pwafqmc run --cores N` inside it.")
+
+
+def run(flags: Sequence[str]) -> None:
+    # Becoming Snakemake leaves no process in between to miss a signal.
+    os.execv(
+        sys.executable,
+        [sys.executable, "-P", "-m", "snakemake", "-s", str(shipped("workflow/Snakefile")), *flags],
+    )
+
+
+def status() -> None:
+    from pwafqmc.pipeline.project import Project
+    from pwafqmc.pipeline.status import describe_material
+
+    project = Project.find()
+    for name, material in project.materials.items():
+        print(f"{name}: " + "\n    ".join(describe_material(material)))
+    for refusal in project.refusals:
+        print(f"error: {refusal}")
+
+
+def plan(path: Path, config_file: Path | None, cores: int | None) -> None:
+    from pwafqmc.parallel import available_cores
+    from pwafqmc.pipeline.config import CONFIG_FILE, Config
+    from pwafqmc.pipeline.material import Material
+    from pwafqmc.pipeline.plan import describe_plan
+
+    if config_file and not config_file.exists():
+        raise InputError(f"{config_file}: no such file")
+    material = Material(path.stem, path, Config.read(config_file or CONFIG_FILE).settings(path.stem))
+    try:
+        rows = describe_plan(material, cores or available_cores())
+    except InputError as error:
+        raise InputError(error.about(path)) from None
+    for label, text in rows:
+        print(f"{label + ':':20}{text}")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = sys.argv[1:] if argv is None else argv
+    parser = argparse.ArgumentParser(prog="pwafqmc", description="Relax crystals with plane-wave AFQMC.")
+    parser.add_argument("--version", action="version", version=f"pwafqmc {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    commands.add_parser("init", help="make a project folder with the config and the example").add_argument(
+        "folder", type=Path
+    )
+    commands.add_parser("run", help="run the workflow here; all flags, such as --cores N, go to Snakemake")
+    commands.add_parser("status", help="show where each material stands")
+    planner = commands.add_parser("plan", help="show what a structure's relaxation will do and cost")
+    planner.add_argument("file", type=Path)
+    planner.add_argument("--configfile", type=Path, help="in place of config/config.yaml")
+    planner.add_argument("--cores", type=int, help="default: all of this machine's")
+    if argv and argv[0] == "run":
+        run(argv[1:])
+    arguments = parser.parse_args(argv)
+    try:
+        if arguments.command == "init":
+            init(arguments.folder)
+        elif arguments.command == "status":
+            status()
+        else:
+            plan(arguments.file, arguments.configfile, arguments.cores)
+    except USER_ERRORS as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    return 0

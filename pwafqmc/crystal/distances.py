@@ -1,0 +1,46 @@
+"""Whether the distances between atoms are believable."""
+
+from typing import NamedTuple
+
+import numpy as np
+from ase.data import atomic_numbers, covalent_radii
+from ase.geometry import minkowski_reduce
+
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.errors import InputError
+from pwafqmc.units import BOHR_IN_ANGSTROM
+
+# No bond is this short, over the sum of covalent radii, even in alkali metals at megabar pressures.
+_IMPOSSIBLE = 0.5
+
+
+class Bond(NamedTuple):
+    ratio: float  # of the length to the sum of the covalent radii
+    angstrom: float
+    elements: tuple[str, str]
+
+
+def shortest_bond(crystal: Crystal) -> Bond:
+    cell = np.asarray(minkowski_reduce(crystal.cell)[0])
+    fractional, translations = (
+        crystal.positions @ np.linalg.inv(cell),
+        np.indices((3, 3, 3)).reshape(3, -1).T - 1,
+    )
+    radii = covalent_radii[[atomic_numbers[symbol] for symbol in crystal.symbols]]
+    bonds = []
+    for first, symbol in enumerate(crystal.symbols):
+        offsets = fractional - fractional[first]
+        lengths = np.linalg.norm(((offsets - np.round(offsets))[:, None] + translations) @ cell, axis=-1)
+        lengths[first, ~translations.any(axis=1)] = np.inf
+        nearest = lengths.min(axis=1) * BOHR_IN_ANGSTROM
+        second = int((ratios := nearest / (radii + radii[first])).argmin())
+        bonds.append(Bond(ratios[second], nearest[second], (symbol, crystal.symbols[second])))
+    return min(bonds)
+
+
+def check_distances(crystal: Crystal) -> None:
+    bond = shortest_bond(crystal)
+    if bond.ratio < _IMPOSSIBLE:
+        raise InputError(
+            f"atoms overlap: {' and '.join(bond.elements)} are {bond.angstrom:.2f} Angstrom apart"
+        )

@@ -1,0 +1,75 @@
+"""Minimising a surface that has no noise, from its gradients alone."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pwafqmc.arrays import Array
+
+Gradient = Callable[[Array], Array]
+
+TYPICAL_STIFFNESS = 0.3  # Ha/Bohr^2, in the optimiser's coordinates
+SOFTEST = 0.005  # of the mean stiffness; no mode is taken to be softer
+_LONGEST_STEP = 0.3  # Bohr
+_DIFFERENCE_STEP = 0.02  # Bohr
+_MAX_ITERATIONS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Minimum:
+    position: Array
+    hessian: Array
+    found: bool  # False if it lies beyond the radius, or the iterations ran out
+
+
+def minimise(
+    gradient: Gradient,
+    start: Array,
+    hessian: Array,
+    tolerance: float,
+    radius: float = np.inf,
+    gradient_at_start: Array | None = None,
+) -> Minimum:
+    """Damped BFGS steps, until one is shorter than `tolerance` or leaves `radius` of the start.
+
+    Plane waves come and go as the cell changes, which makes the energy too rough for a line search.
+    """
+    position, slope = start, gradient(start) if gradient_at_start is None else gradient_at_start
+    longest, previous = _LONGEST_STEP, np.zeros_like(start)
+    for _ in range(_MAX_ITERATIONS):
+        step = -np.linalg.solve(hessian, slope)
+        length = float(np.linalg.norm(step))
+        if length < tolerance or longest < tolerance:
+            return Minimum(position + step * min(1, tolerance / max(length, 1e-30)), hessian, True)
+        # Shortening the steps after each reversal settles a minimum that sits on a kink.
+        reverses = step @ previous < -0.7 * length * np.linalg.norm(previous)
+        longest = (
+            min(longest, float(np.linalg.norm(previous))) / 2
+            if reverses
+            else min(1.5 * longest, _LONGEST_STEP)
+        )
+        previous = step = step * min(1, longest / length)
+        position = position + step
+        if (distance := np.linalg.norm(position - start)) > radius:
+            return Minimum(start + (position - start) * radius / distance, hessian, False)
+        change = gradient(position) - slope
+        slope, expected = slope + change, hessian @ step
+        # Powell's damping keeps the Hessian positive where the surface is not convex.
+        if step @ change < 0.2 * step @ expected:
+            mixing = 0.8 * (step @ expected) / (step @ (expected - change))
+            change = mixing * change + (1 - mixing) * expected
+        hessian = (
+            hessian
+            + np.outer(change, change) / (step @ change)
+            - np.outer(expected, expected) / (step @ expected)
+        )
+    return Minimum(position, hessian, False)
+
+
+def finite_difference_hessian(gradient: Gradient, position: Array) -> Array:
+    """Positive definite. One-sided differences are good to a few per cent, which is all that is needed."""
+    centre = gradient(position)
+    rows = np.array([gradient(position + step) - centre for step in _DIFFERENCE_STEP * np.eye(len(position))])
+    stiffness, modes = np.linalg.eigh((rows + rows.T) / (2 * _DIFFERENCE_STEP))
+    return (modes * np.maximum(np.abs(stiffness), SOFTEST * np.abs(stiffness).mean())) @ modes.T

@@ -1,0 +1,78 @@
+"""A material's folder shows copies of the files of its current run. Every run keeps its own."""
+
+import json
+from pathlib import Path
+
+from pwafqmc import cost
+from pwafqmc.errors import InputError
+from pwafqmc.locks import exclusive
+from pwafqmc.pipeline.material import RESULTS, Material
+from pwafqmc.pipeline.records import Run
+from pwafqmc.pipeline.relaxation import is_converged, next_step, set_up
+from pwafqmc.pipeline.storage import save, write_atomically
+from pwafqmc.progress import logger
+from pwafqmc.report.pages import index_page, material_page
+
+PUBLISHED = ("relaxed.cif", "trajectory.extxyz", "report.html", "summary.json")
+_MARKERS = ".summarised-*"
+
+
+def start_run(material: Material, run: Run, local_threads: int | None) -> None:
+    """`local_threads` is None where the jobs will run on other machines."""
+    require_unchanged(material, run.folder.name, material.run_id)
+    setup, settings = set_up(material), material.settings
+    if local_threads or settings.memory_gb:
+        threads = max((local_threads or 1) // settings.ranks, 1)
+        cost.check_memory_of_jobs(setup.crystal, setup.model, threads, settings.ranks, settings.memory_gb)
+    for path in [*material.folder.glob(_MARKERS), *(material.folder / name for name in PUBLISHED)]:
+        path.unlink(missing_ok=True)
+    save(run.structure_file, setup, setup.provenance)
+    logger.info(f"{material.name}: {len(setup.axes)} degrees of freedom; the data go to {run.folder}")
+
+
+def require_unchanged(material: Material, planned: str, present: str) -> None:
+    if planned != present:
+        raise InputError(
+            f"{material.path} or a pseudopotential changed after the start: run the command again"
+        )
+
+
+def finish_run(material: Material, run: Run, marker: Path) -> None:
+    from pwafqmc.pipeline.outcome import Outcome
+    from pwafqmc.pipeline.summary import relaxed_cif, summarise, trajectory
+
+    if next_step(run, material.settings) is not None:
+        raise InputError(f"{run.folder}: the relaxation has not ended: run the command again")
+    steps = [run.step(number + 1) for number in range(run.finished_steps())]
+    outcome = Outcome.of(run, not steps or is_converged(run, run.check(len(steps)), material.settings))
+    summary = summarise(run, material.settings, outcome, steps)
+    write_atomically(run.folder / "relaxed.cif", relaxed_cif(outcome))
+    write_atomically(run.folder / "trajectory.extxyz", trajectory(steps, run.setup.crystal))
+    write_atomically(run.folder / "summary.json", json.dumps(summary, indent=1, ensure_ascii=False) + "\n")
+    write_atomically(run.folder / "report.html", material_page(run.folder))
+    for path in material.folder.glob(_MARKERS):
+        path.unlink()
+    write_atomically(marker, run.folder.name)
+    lattice = summary["conventional_lattice"]
+    lengths = ", ".join(f"{k} = {lattice[k]['value']:.4f} +- {lattice[k]['error']:.4f}" for k in "abc")
+    logger.info(f"{material.name}: {summary['space_group']['symbol']}, {lengths} A")
+    for text in summary["warnings"]:
+        logger.warning(f"{material.name}: warning: {text}")
+
+
+def publish(material: Material) -> None:
+    run = Run(material.folder / "runs" / next(material.folder.glob(_MARKERS)).read_text())
+    for name in PUBLISHED:
+        if not (run.folder / name).exists():
+            raise InputError(f"{run.folder / name}: is missing; `--forcerun summary` writes it again")
+        write_atomically(material.folder / name, (run.folder / name).read_bytes())
+    with exclusive(RESULTS / ".lock-index"):
+        write_atomically(RESULTS / "index.html", index_page(RESULTS.glob("*/summary.json")))
+
+
+def refresh_report(material: Material, run: Run) -> None:
+    """Add a study that ended after the relaxation."""
+    if (run.folder / "summary.json").exists():
+        write_atomically(run.folder / "report.html", material_page(run.folder))
+        if any(marker.read_text() == run.folder.name for marker in material.folder.glob(_MARKERS)):
+            write_atomically(material.folder / "report.html", (run.folder / "report.html").read_bytes())

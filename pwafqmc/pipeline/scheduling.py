@@ -1,0 +1,188 @@
+"""What the Snakefile asks: which file is due next, and what each job needs."""
+
+import json
+import logging
+import os
+import re
+import shlex
+import shutil
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from functools import cache
+from math import ceil
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pwafqmc import cost
+from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.errors import InputError
+from pwafqmc.evaluation import Targets
+from pwafqmc.locks import exclusive
+from pwafqmc.pipeline.jobs import task_in
+from pwafqmc.pipeline.material import RESULTS, Material
+from pwafqmc.pipeline.project import Project
+from pwafqmc.pipeline.records import Run, Setup, Task
+from pwafqmc.pipeline.relaxation import next_step
+from pwafqmc.pipeline.tasks import result_files
+
+# A job takes a core for each this many seconds of work: here, and in a queue, where small jobs start sooner.
+_LOCAL_SECONDS_PER_CORE, _QUEUED_SECONDS_PER_CORE = 3.0, 300.0
+_MOST_QUEUED_THREADS = 16
+# Snakemake prints these at every job even when quiet, and they bury the progress.
+_CHATTER = re.compile("Select jobs to|Execute \\d+ jobs|DAG of jobs will be updated|Updating checkpoint")
+
+
+class Needs(NamedTuple):
+    threads: int
+    megabytes: int  # for each thread
+    minutes: int
+
+
+class Scheduler:
+    def __init__(self, workflow: Any, config: dict[str, Any]) -> None:
+        self._workflow, self._lifetime = workflow, ExitStack()
+        origin = ", ".join(map(str, workflow.overwrite_configfiles)) or "--config"
+        try:
+            self.project = Project.find(json.loads(json.dumps(config, default=str)), origin)
+            if workflow.is_main_process:
+                self.project = self.project.checked()
+                self._announce()
+                logging.getLogger("snakemake.logging").addFilter(lambda record: not _CHATTER.match(str(record.msg)))
+        except InputError as error:
+            _stop(f"error: {error}")
+        if workflow.is_main_process and self._lifetime.enter_context(
+            exclusive(RESULTS / ".lock", wait=False)
+        ):
+            # No other run is alive, so Snakemake's locks are stale. Outputs are never half written.
+            for leftover in ("locks", "incomplete"):
+                shutil.rmtree(Path(".snakemake", leftover), ignore_errors=True)
+        self.needs: Callable[[str, str, str], Needs] = cache(self._needs)
+
+    def _announce(self) -> None:
+        for line in [
+            *(f"note: {n}" for n in self.project.notes),
+            *(f"error: {r}" for r in self.project.refusals),
+        ]:
+            print(line, file=sys.stderr)
+        if not self.project.materials:
+            _stop("")
+
+    @property
+    def queued(self) -> bool:
+        """Whether jobs run on other machines."""
+        return bool(self._workflow.non_local_exec or self._workflow.remote_exec)
+
+    def material(self, name: str) -> Material:
+        if name not in self.project.materials:
+            _stop(f"error: no usable structure is named {name!r}")
+        return self.project.materials[name]
+
+    def arguments(self, name: str) -> str:
+        """All that a job knows of the user's wishes, as one word."""
+        material = self.material(name)
+        settings = material.settings.model_dump(mode="json", exclude_defaults=True)
+        return json.dumps(
+            {"name": name, "path": str(material.path), "settings": settings, "queued": self.queued}
+        )
+
+    def marker(self, name: str) -> str:
+        material = self.material(name)
+        return str(material.folder / f".summarised-{material.run_id}-{material.goal_id}")
+
+    def due(self, name: str, run_id: str) -> tuple[str, dict[str, str]] | None:
+        """The checkpoint rule that a relaxation needs next, with its wildcards."""
+        settings, wildcards = self.material(name).settings, {"name": name, "run": run_id}
+        run = Run(RESULTS / name / "runs" / run_id)
+        if not run.structure_file.exists():
+            return "structure", wildcards
+        # The summary's job meets the same damaged file, and reports it without stopping other materials.
+        with suppress(InputError):
+            step = next_step(run, settings)
+            lda_is_due = (
+                len(run.setup.axes) and not settings.raw and (step is None or settings.optimizer != "fssd")
+            )
+            if lda_is_due and not run.lda_structure_file.exists():
+                return "lda_structure", wildcards
+            if step is not None:
+                return "check", {**wildcards, "step": f"{step:04d}"}
+        return None
+
+    def results_of_step(self, name: str, run: str, step: str) -> list[str]:
+        files = Run(RESULTS / name / "runs" / run)
+        model = files.setup.model
+        return list(map(str, result_files(files.step_folder(int(step)), len(model.twists), model.raw)))
+
+    def findings(self, study: str) -> list[str]:
+        return [
+            str(material.study_folder(study) / "findings.json")
+            for material in self.project.materials.values()
+        ]
+
+    def results_of_study(self, folder: Path) -> list[str]:
+        from pwafqmc.studies.design import point_folder
+        from pwafqmc.studies.setup import read_study
+
+        files = []
+        with suppress(InputError):
+            for index, task in enumerate(read_study(folder).tasks):
+                files += result_files(
+                    point_folder(folder, index), len(task.model.twists), task.model.raw, task.dft_only
+                )
+        return list(map(str, files))
+
+    def launcher(self) -> str:
+        """The mpiexec beside this Python belongs to its mpi4py; the system's may not."""
+        own = Path(sys.executable).with_name("mpiexec")
+        return shlex.quote(str(own)) if own.exists() else "mpiexec"
+
+    def _needs(self, rule: str, name: str, task_folder: str) -> Needs:
+        settings = self.material(name).settings
+        ranks = settings.ranks if rule == "afqmc" else 1
+        most = settings.threads or (_MOST_QUEUED_THREADS if self.queued else self._workflow.cores)
+        try:
+            folder = RESULTS / name / task_folder
+            task = task_in(folder, settings) if rule != "lda_structure" else _task_of_setup(Run(folder).setup)
+        except InputError:
+            return Needs(1, 1000, 10)  # the job will report it
+        crystal, model, members = task.geometries.reference, task.model, len(task.geometries.members)
+        weight = float(model.twist_weights.max())
+        estimates: dict[str, Callable[[int], cost.Job]] = {
+            "trial": lambda threads: cost.trial_job(crystal, model, threads),
+            "kzk": lambda _: cost.kzk_job(crystal, model),
+            "lda": lambda threads: cost.dense_job(crystal, model, threads),
+            "lda_structure": lambda threads: cost.dense_relaxation(crystal, model, threads),
+            "afqmc": lambda threads: cost.walk_job(
+                crystal, model, task.targets, weight, threads, ranks, members
+            ),
+        }
+        per_core = _QUEUED_SECONDS_PER_CORE if self.queued else _LOCAL_SECONDS_PER_CORE
+        threads = (
+            min(most, ceil(estimates[rule](most).core_seconds / per_core / ranks)) if rule != "kzk" else 1
+        )
+        if rule == "afqmc" and not self.queued:
+            # Locally Snakemake counts the threads of all ranks together.
+            threads = min(most * (ranks if settings.threads else 1), model.plan.groups)
+        elif rule == "afqmc":
+            threads = settings.threads or min(threads, model.plan.groups // ranks)
+        job = estimates[rule](threads)
+        minutes = 3 * job.core_seconds / (threads * ranks) / 60 + 10
+        return Needs(threads, ceil(1.5 * job.bytes / 1e6 / threads), ceil(minutes))
+
+
+def _task_of_setup(setup: Setup) -> Task:
+    return Task("", Geometries.single(setup.crystal), setup.model, Targets(None, None), 0, (), {})
+
+
+def job_command() -> str:
+    """Jobs import the same pwafqmc as the Snakefile, installed or not."""
+    package = Path(__file__).parents[2]
+    if (package / "pyproject.toml").exists():
+        os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(package), os.environ.get("PYTHONPATH")]))
+    return f"env OPENBLAS_NUM_THREADS=1 {shlex.quote(sys.executable)} -P -m pwafqmc.pipeline.jobs"
+
+
+def _stop(message: str) -> Any:
+    """Snakemake would wrap an exception in a traceback."""
+    print(message, file=sys.stderr, end="\n" * bool(message), flush=True)
+    os._exit(1)

@@ -1,0 +1,175 @@
+"""The contents of summary.json, relaxed.cif and the trajectory."""
+
+import io
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import ase.io
+import numpy as np
+from ase.calculators.singlepoint import SinglePointCalculator
+from pymatgen.analysis.structure_matcher import StructureMatcher
+from pymatgen.core import Structure
+from pymatgen.io.cif import CifWriter
+
+from pwafqmc import __version__
+from pwafqmc.afqmc.weights import Health
+from pwafqmc.arrays import Array
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.symmetry import find_space_group
+from pwafqmc.optimize.smooth import Minimum
+from pwafqmc.pipeline.material import ADJUSTABLE
+from pwafqmc.pipeline.outcome import Outcome
+from pwafqmc.pipeline.records import Run, Step
+from pwafqmc.pipeline.storage import FORMAT_VERSION, load
+from pwafqmc.planewave.derivatives import Derivatives
+from pwafqmc.settings import RelaxSettings
+from pwafqmc.units import (
+    BOHR_IN_ANGSTROM,
+    FORCE_IN_EV_PER_ANGSTROM,
+    HARTREE_IN_EV,
+    STRESS_IN_EV_PER_ANGSTROM3,
+    STRESS_IN_GPA,
+)
+
+# Rough error bars in single steps are expected, and average out.
+_ONLY_OF_A_STEP = "the error bars are unreliable"
+_FEWEST_BLOCKS_IN_AN_AVERAGE = 8
+
+
+def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequence[Step]) -> dict[str, Any]:
+    setup, checks = run.setup, [run.check(number + 1) for number in range(len(steps))]
+    averaged = steps[-checks[-1].average.steps :] if steps else []
+    start = Outcome(setup.coordinates, 0 * outcome.position, 0 * outcome.covariance)
+    volume = outcome.measure(lambda crystal: np.array([crystal.volume * BOHR_IN_ANGSTROM**3]))
+    notes = [
+        text for step in averaged for text in step.evaluation.warnings if not text.startswith(_ONLY_OF_A_STEP)
+    ]
+    if steps and sum(step.evaluation.independent_blocks for step in averaged) < _FEWEST_BLOCKS_IN_AN_AVERAGE:
+        notes.append(f"{_ONLY_OF_A_STEP}: too few independent blocks")
+    if not outcome.settled:
+        notes.insert(
+            0,
+            f"did not converge in {len(steps)} steps: this is the last estimate; raise `max_steps` to go on",
+        )
+    if not steps:
+        notes.append("symmetry leaves nothing to relax, so nothing was computed")
+    input_group = find_space_group(setup.crystal)
+    return {
+        "format_version": FORMAT_VERSION,
+        "program_version": __version__,
+        "name": setup.name,
+        "formula": setup.crystal.to_atoms().get_chemical_formula("metal"),
+        "converged": outcome.settled,
+        "steps": len(steps),
+        "averaged_steps": len(averaged),
+        "degrees_of_freedom": len(setup.axes),
+        "units": {"length": "angstrom", "angle": "degree"},
+        "space_group": {
+            "symbol": outcome.group.symbol,
+            "number": outcome.group.number,
+            "tolerance": outcome.symmetry_tolerance * BOHR_IN_ANGSTROM,
+        },
+        "lattice": outcome.lattice(),
+        "conventional_lattice": outcome.conventional_lattice(),
+        "volume": {"value": float(volume[0][0]), "error": float(volume[1][0])},
+        "cell": (outcome.crystal.cell * BOHR_IN_ANGSTROM).tolist(),
+        "positions": outcome.positions(),
+        "input": {
+            "space_group": {"symbol": input_group.symbol, "number": input_group.number},
+            "same_structure_type": bool(
+                StructureMatcher().fit(_structure(setup.crystal), _structure(outcome.crystal))
+            ),
+            **_geometry(start, outcome),
+        },
+        "lda": _lda(run, outcome),
+        "corrections": _corrections(averaged),
+        "health": sum((step.evaluation.health for step in steps), Health()).counts(),
+        "warnings": list(dict.fromkeys(notes)),
+        "cost": {
+            "afqmc_core_hours": sum(step.evaluation.core_seconds for step in steps) / 3600,
+            "wall_hours": sum(check.step_seconds for check in checks) / 3600,
+        },
+        "settings": {**setup.provenance["settings"], **settings.model_dump(mode="json", include=ADJUSTABLE)},
+        "simulation_cell": {
+            "atoms": len(setup.crystal) * setup.model.copies,
+            "electrons": setup.model.electrons,
+            "twists": setup.model.twists.tolist(),
+            "twist_weights": setup.model.twist_weights.tolist(),
+        },
+        "input_hashes": setup.input_hashes,
+        "run": run.folder.name,
+    }
+
+
+def _geometry(other: Outcome, outcome: Outcome) -> dict[str, Any]:
+    def values(lattice: dict[str, Any]) -> dict[str, float]:
+        return {name: entry["value"] for name, entry in lattice.items()}
+
+    return {
+        "lattice": values(other.lattice()),
+        "conventional_lattice": values(other.conventional_lattice(like=outcome)),
+        "fractional": [atom["fractional"] for atom in other.positions()],
+    }
+
+
+def _lda(run: Run, outcome: Outcome) -> dict[str, Any] | None:
+    if not run.lda_structure_file.exists():
+        return None
+    minimum = load(run.lda_structure_file, Minimum)
+    lda = Outcome(outcome.coordinates, minimum.position, 0 * outcome.covariance)
+    return {"converged": minimum.found, **_geometry(lda, outcome)}
+
+
+def _corrections(steps: Sequence[Step]) -> dict[str, Any]:
+    """Averaged over the steps that the structure is."""
+
+    def sizes(vectors: Sequence[Array]) -> dict[str, float]:
+        mean = Derivatives(np.mean(vectors, axis=0))
+        return {
+            "energy_ev": mean.energy * HARTREE_IN_EV,
+            "largest_force_ev_per_angstrom": float(np.abs(mean.forces).max()) * FORCE_IN_EV_PER_ANGSTROM,
+            "pressure_gpa": -float(mean.stress[:3].mean()) * STRESS_IN_GPA,
+        }
+
+    names = ("cutoff", "finite_size") if steps else ()
+    return {name: sizes([getattr(step.evaluation, f"{name}_correction") for step in steps]) for name in names}
+
+
+def _structure(crystal: Crystal) -> Structure:
+    return Structure(crystal.cell * BOHR_IN_ANGSTROM, crystal.symbols, crystal.fractional)
+
+
+def relaxed_cif(outcome: Outcome) -> str:
+    with warnings.catch_warnings():
+        # Of deprecations between pymatgen and spglib, which users can do nothing about.
+        warnings.simplefilter("ignore")
+        text = str(CifWriter(_structure(outcome.symmetrised), symprec=1e-4))
+    state = "Relaxed" if outcome.settled else "NOT CONVERGED: the last estimate"
+    return f"# {state} by pwafqmc {__version__}. The error bars are in summary.json.\n{text}"
+
+
+def trajectory(steps: Sequence[Step], start: Crystal) -> str:
+    """Extended XYZ, with the corrected energy, forces and stress of each step and their errors."""
+    frames = []
+    for number, step in enumerate(steps, 1):
+        atoms, value, error = (
+            step.crystal.to_atoms(),
+            Derivatives(step.evaluation.corrected),
+            Derivatives(step.evaluation.errors),
+        )
+        atoms.info.update(
+            step=number, stage=step.measurement.stage + 1, energy_error=error.energy * HARTREE_IN_EV
+        )
+        atoms.info["stress_error"] = error.stress * STRESS_IN_EV_PER_ANGSTROM3
+        atoms.arrays["forces_error"] = error.forces * FORCE_IN_EV_PER_ANGSTROM
+        atoms.calc = SinglePointCalculator(
+            atoms,
+            energy=value.energy * HARTREE_IN_EV,
+            forces=value.forces * FORCE_IN_EV_PER_ANGSTROM,
+            stress=value.stress * STRESS_IN_EV_PER_ANGSTROM3,
+        )
+        frames.append(atoms)
+    text = io.StringIO()
+    ase.io.write(text, frames or [start.to_atoms()], format="extxyz")
+    return text.getvalue()

@@ -1,0 +1,1 @@
+"""The self-contained HTML report of each material, and the index across them."""

@@ -1,0 +1,66 @@
+"""The pages. Every value passes through Jinja's escaping, so users' text stays text."""
+
+import json
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from pwafqmc.errors import InputError
+
+
+def with_uncertainty(value: float, error: float) -> str:
+    """Rounded to two digits of the error."""
+    if error < 1e-7:
+        return f"{value:.4f}"
+    decimals = max(0, 1 - math.floor(math.log10(error)))
+    return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+
+
+def material_page(run_folder: Path) -> str:
+    from pwafqmc.pipeline.outcome import Outcome
+    from pwafqmc.pipeline.records import Run
+    from pwafqmc.report import figures
+
+    run, summary = Run(run_folder), _read(run_folder / "summary.json")
+    outcome, steps = Outcome.of(run, summary["converged"]), [run.step(n + 1) for n in range(summary["steps"])]
+    studies = {}
+    for path in sorted(
+        run_folder.parents[1].glob("studies/*/findings.json"), key=lambda path: path.stat().st_mtime
+    ):
+        if (findings := _read(path))["run"] == summary["run"]:
+            studies[findings["study"]] = {
+                **findings,
+                "plot": figures.data_uri(path.with_name("plot.png").read_bytes()),
+            }
+    return _render(
+        "material.html",
+        summary=summary,
+        structures=figures.before_and_after(run.setup.crystal, outcome.crystal),
+        convergence=figures.convergence(steps, outcome, summary["averaged_steps"]) if steps else None,
+        dense_points=len(run.setup.model.dense_points),
+        studies=studies.values(),
+    )
+
+
+def index_page(summaries: Iterable[Path]) -> str:
+    entries = [(quote(path.parent.name), _read(path)) for path in sorted(summaries)]
+    return _render("index.html", entries=entries)
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(path.read_bytes()))
+    except (OSError, ValueError, TypeError):
+        raise InputError(f"{path}: is damaged; delete it to have it written again") from None
+
+
+def _render(template: str, **values: Any) -> str:
+    environment = Environment(
+        loader=PackageLoader("pwafqmc.report"), autoescape=True, undefined=StrictUndefined
+    )
+    environment.globals["measured"] = with_uncertainty
+    return environment.get_template(template).render(**values)

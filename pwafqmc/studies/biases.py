@@ -1,0 +1,171 @@
+"""Systematic errors, each measured by varying one setting. A bias is the result at the user's value of
+that setting, less the best estimate of its limit."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from math import ceil
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from pwafqmc.afqmc.engine import LANES
+from pwafqmc.afqmc.statistics import reblock
+from pwafqmc.arrays import Array
+from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.defaults import compact_supercell
+from pwafqmc.model import Model
+from pwafqmc.pipeline.tasks import read_walks
+from pwafqmc.studies.design import Design, Findings, Point, Results, Study, StudySetup, Subject, with_error
+from pwafqmc.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
+
+# Name, unit, entries of the vector, and the factor to that unit.
+_QUANTITIES = (
+    ("energy", "mHa", slice(0, 1), 1e3),
+    ("force", "eV/A", slice(1, -6), FORCE_IN_EV_PER_ANGSTROM),
+    ("stress", "GPa", slice(-6, None), STRESS_IN_GPA),
+)
+
+
+def _series(subject: Subject, models: Sequence[Model], value: Callable[[Model], float]) -> Design:
+    points = [Point(Geometries.single(subject.crystal), model, subject.targets) for model in models]
+    return Design(points, np.array([value(model) for model in models]))
+
+
+def _timesteps(subject: Subject) -> Design:
+    default = subject.model().plan.timestep
+    return _series(
+        subject, [subject.model(timestep=f * default) for f in (1, 2, 0.5)], lambda m: m.plan.timestep
+    )
+
+
+def _populations(subject: Subject) -> Design:
+    counts = [subject.settings.walkers] + [
+        n for n in (LANES, 2 * LANES, 4 * LANES) if n != subject.settings.walkers
+    ]
+    counts = counts[:3] if subject.settings.walkers > 4 * LANES else [*counts[:2], 16 * LANES]
+    return _series(subject, [subject.model(walkers=n) for n in counts], lambda m: 1 / (m.plan.groups * LANES))
+
+
+def _cutoffs(subject: Subject) -> Design:
+    default = subject.model()
+    dense = max(default.dense_ecut_ry, 2 * default.ecut_ry)
+    models = [subject.model(ecut_ry=f * default.ecut_ry, dense_ecut_ry=dense) for f in (1, 1.5, 2)]
+    return _series(subject, models, lambda model: model.ecut_ry)
+
+
+def _cell_sizes(subject: Subject) -> Design:
+    default, crystal = subject.model(), subject.crystal
+    larger = [compact_supercell(crystal, factor * default.copies) for factor in (2, 4)]
+    models = [default, *(subject.model(supercell=matrix, twist=None) for matrix in larger)]
+    return _series(subject, models, lambda model: model.copies * len(crystal))
+
+
+def _lengths(subject: Subject) -> Design:
+    """One step of back-propagation stands for the mixed estimator."""
+    model = subject.model()
+    usual = np.mean(model.plan.lengths)
+    lengths = sorted({1, *model.plan.lengths, *(ceil(f * usual) for f in (0.25, 0.5, 1.5, 2))}, reverse=True)
+    longer = replace(model, plan=replace(model.plan, lengths=tuple(lengths)))
+    return Design([Point(Geometries.single(subject.crystal), longer, subject.targets)], np.array(lengths))
+
+
+def _extrapolated(label: str, remedy: str, results: Results) -> Findings:
+    """A straight line to zero. The weights are common to all components."""
+    x, evaluations = results.setup.values, results.evaluations()
+    values, errors = np.array([e.corrected for e in evaluations]), np.array([e.errors for e in evaluations])
+    inverse = 1 / errors[:, -6:].max(axis=1)
+    slope = np.linalg.pinv(np.stack([inverse, x * inverse], axis=1))[1] * inverse
+    bias = x[0] * slope @ values, np.sqrt(np.square(x[0] * slope) @ errors**2)
+    return _findings(
+        results.setup, label, "its linear extrapolation to zero", remedy, x, values, errors, bias
+    )
+
+
+def _against_the_last(label: str, remedy: str, results: Results) -> Findings:
+    x, evaluations = results.setup.values, results.evaluations()
+    values, errors = np.array([e.corrected for e in evaluations]), np.array([e.errors for e in evaluations])
+    bias = values[0] - values[-1], np.hypot(errors[0], errors[-1])
+    return _findings(results.setup, label, f"the result at {x[-1]:g}", remedy, x, values, errors, bias)
+
+
+def _along_the_path(results: Results) -> Findings:
+    """All lengths share their walkers, so their differences get error bars of their own."""
+    setup, task = results.setup, results.setup.tasks[0]
+    usual = np.isin(setup.values, setup.model.plan.lengths)
+    selections = [usual, *np.eye(len(usual), dtype=bool)]
+    means, variances = np.zeros((2, len(selections) + 1, 3 * len(setup.crystal) + 7))
+    for weight, walk in zip(task.model.twist_weights, read_walks(task, results.point_folder(0)), strict=True):
+        rows = []
+        for selection in selections:
+            values, weights = walk.result.samples.series(walk.result.dropped_windows, selection)
+            mean = np.average(values, axis=0, weights=weights)
+            rows.append(mean + weights * (values - mean) / weights.mean(axis=0))
+        estimates = [reblock(series, np.ones_like(series)) for series in (*rows, rows[0] - rows[1])]
+        means += weight * np.array([estimate.mean for estimate in estimates])
+        variances += weight**2 * np.array([np.diag(estimate.covariance) for estimate in estimates])
+    evaluation, errors = results.evaluations()[0], np.sqrt(variances)
+    x = np.append(setup.values[usual].mean(), setup.values) * task.model.plan.timestep
+    values, remedy = means[:-1] + evaluation.corrected - evaluation.raw, "raise `backprop_time`"
+    bias = means[-1] * (np.arange(means.shape[1]) > 0), errors[-1] * (np.arange(means.shape[1]) > 0)
+    return _findings(
+        setup, "back-propagation time (1/Ha)", f"the result at {x[1]:g}", remedy, x, values, errors[:-1], bias
+    )
+
+
+def _findings(
+    setup: StudySetup,
+    label: str,
+    limit: str,
+    remedy: str,
+    x: Array,
+    values: Array,
+    errors: Array,
+    bias: tuple[Array, Array],
+) -> Findings:
+    """The first row is at the user's setting. Each quantity is shown by its most biased component."""
+    quantities = [entry for entry in _QUANTITIES if bias[1][entry[2]].max() > 1e-12]
+    figure = Figure(figsize=(3.6 * len(quantities), 3.2), layout="constrained")
+    targets = {"force": setup.targets.force_error, "stress": setup.targets.stress_error_gpa}
+    data, sentences, grades = {"variable": label, "values": x}, [], []
+    for axes, (name, unit, entries, factor) in zip(
+        figure.subplots(1, len(quantities), squeeze=False)[0], quantities, strict=True
+    ):
+        index = np.arange(len(bias[0]))[entries][np.abs(bias[0][entries]).argmax()]
+        shift, error, target = bias[0][index] * factor, bias[1][index] * factor, targets.get(name)
+        shown = (values[:, index] - values[0, index]) * factor + shift
+        axes.errorbar(x[1:], shown[1:], errors[1:, index] * factor, fmt="o", capsize=3)
+        axes.errorbar(x[:1], shown[:1], errors[:1, index] * factor, fmt="D", capsize=3, label="your setting")
+        axes.axhline(0, color="grey", linewidth=0.8)
+        axes.set(xlabel=label, ylabel=f"{name} less its limit ({unit})")
+        axes.legend()
+        data[name] = {
+            "unit": unit,
+            **with_error(values[:, entries] * factor, errors[:, entries] * factor),
+            "bias": with_error(bias[0][entries] * factor, bias[1][entries] * factor),
+        }
+        sentences.append(f"{name} by {shift:+.2g} +- {error:.2g} {unit}")
+        if name != "energy":
+            grades.append(_grade(shift, error, target))
+    judgement = (
+        "That is within the error targets.",
+        "No bias in forces or stress is resolved; tighter error targets would bound it better.",
+        "The bias is real, but no larger than the error targets.",
+        f"The bias exceeds the error targets: {remedy}.",
+    )[max(grades, default=0)]
+    verdict = f"At {label} {x[0]:.3g}, the result differs from {limit}: {', '.join(sentences)} (largest components). {judgement}"
+    return Findings(verdict, data, figure)
+
+
+def _grade(bias: float, error: float, target: float | None) -> int:
+    # Three standard errors, since this is the largest of several components.
+    if abs(bias) > 3 * error:
+        return 3 if abs(bias) > (target or 0) else 2
+    return 0 if target and abs(bias) + 2 * error < target else 1
+
+
+TIMESTEP = Study(_timesteps, partial(_extrapolated, "time step (1/Ha)", "lower `timestep`"))
+POPULATION = Study(_populations, partial(_extrapolated, "1 / walkers", "raise `walkers`"))
+CUTOFF = Study(_cutoffs, partial(_against_the_last, "cutoff (Ry)", "raise `ecut_ry`"))
+CELL_SIZE = Study(_cell_sizes, partial(_against_the_last, "simulated atoms", "use a larger `supercell`"))
+BACKPROP = Study(_lengths, _along_the_path)

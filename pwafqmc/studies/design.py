@@ -1,0 +1,113 @@
+"""What every study has: a subject, the tasks that it asks for, and its findings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from pwafqmc.arrays import Array
+from pwafqmc.corrections import DFTResult
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.evaluation import Evaluation, Targets
+from pwafqmc.model import Model
+from pwafqmc.pipeline.records import Task
+from pwafqmc.pipeline.storage import load
+from pwafqmc.pipeline.tasks import read_evaluation
+from pwafqmc.settings import RelaxSettings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+RESAMPLINGS = 400
+
+
+@dataclass(frozen=True)
+class Subject:
+    crystal: Crystal
+    settings: RelaxSettings  # as the user gave them
+
+    def model(self, crystal: Crystal | None = None, **changes: Any) -> Model:
+        settings = RelaxSettings.checked({**self.settings.model_dump(), **changes})
+        return Model.build(crystal or self.crystal, settings, settings.symmetry)
+
+    @property
+    def targets(self) -> Targets:
+        return Targets(self.settings.force_error, self.settings.stress_error_gpa, self.settings.max_seconds)
+
+
+class Point(NamedTuple):
+    geometries: Geometries
+    model: Model
+    targets: Targets
+    dft_only: bool = False
+
+
+class Design(NamedTuple):
+    points: Sequence[Point]
+    values: Array  # whatever the conclusion needs to know of the points
+
+
+@dataclass(frozen=True, eq=False)
+class StudySetup:
+    """setup.h5"""
+
+    study: str
+    run_id: str
+    crystal: Crystal
+    model: Model  # at the user's settings
+    targets: Targets
+    tasks: tuple[Task, ...]
+    values: Array
+
+
+@dataclass(frozen=True)
+class Results:
+    setup: StudySetup
+    folder: Path
+    threads: int = 1
+
+    def point_folder(self, index: int) -> Path:
+        return point_folder(self.folder, index)
+
+    def evaluations(self) -> list[Evaluation]:
+        tasks = enumerate(self.setup.tasks)
+        return [read_evaluation(task, self.point_folder(i))[0] for i, task in tasks if not task.dft_only]
+
+    def dft_vectors(self) -> list[Array]:
+        indices = [index for index, task in enumerate(self.setup.tasks) if task.dft_only]
+        return [load(self.point_folder(index) / "lda.h5", DFTResult).vector for index in indices]
+
+
+@dataclass(frozen=True)
+class Findings:
+    verdict: str
+    data: dict[str, Any]
+    figure: Figure
+    files: dict[str, str] = field(default_factory=dict)  # name -> text
+
+
+class Study(NamedTuple):
+    design: Callable[[Subject], Design]
+    conclude: Callable[[Results], Findings]
+
+
+def point_folder(study_folder: Path, index: int) -> Path:
+    return study_folder / "points" / f"{index:02d}"
+
+
+def resampled(evaluations: Sequence[Evaluation]) -> Array:
+    """Corrected vectors drawn by their covariances: (draws, evaluations, vector)."""
+    rng = np.random.default_rng(0)
+    draws = [
+        rng.multivariate_normal(e.corrected, e.covariance, RESAMPLINGS, method="eigh") for e in evaluations
+    ]
+    return np.stack(draws, axis=1)
+
+
+def with_error(value: Any, error: Any) -> dict[str, Any]:
+    return {"value": np.asarray(value).tolist(), "error": np.asarray(error).tolist()}

@@ -1,0 +1,53 @@
+"""Correlated finite differences around a symmetric crystal."""
+
+from dataclasses import replace
+from fractions import Fraction
+from math import lcm
+from typing import Any
+
+import numpy as np
+
+from pwafqmc.arrays import Array
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.crystal.kpoints import rotations_of_supercell
+from pwafqmc.errors import InputError
+from pwafqmc.pipeline.relaxation import scaled
+from pwafqmc.studies.design import Point, Subject
+
+DISPLACEMENT, STRAIN = 0.1, 0.02  # Bohr, and a fraction; both from end to end
+# A difference's error targets over the config's. It is far smaller than the forces themselves.
+_TARGET_FACTOR = 0.1
+
+
+def difference_point(
+    subject: Subject, crystal: Crystal, deformation: Array, in_simulation_cell: bool = False
+) -> Point:
+    """`crystal` is the subject's, or with `in_simulation_cell` a supercell of it that is walked as it is."""
+    model = subject.model()
+    if model.raw:
+        raise InputError("phonons and elastic constants need the corrections that `raw` leaves out")
+    # The deformed crystal has less symmetry, so the twists' stars must be spelt out.
+    rotations = rotations_of_supercell(model.group.rotations, model.supercell)
+    smallest = model.twist_weights.min()
+    counts = [Fraction(weight / smallest).limit_denominator(96) for weight in model.twist_weights]
+    repeats = [int(count * lcm(*(count.denominator for count in counts))) for count in counts]
+    twists = (np.repeat(model.twists, repeats, axis=0) @ rotations).reshape(-1, 3)
+    changes: dict[str, Any] = {"twist": None, "twists": twists}
+    if in_simulation_cell:
+        per_length = (
+            len(model.dense_points) / np.linalg.norm(subject.crystal.reciprocal, axis=1).prod()
+        ) ** (1 / 3)
+        size = np.ceil(per_length * np.linalg.norm(crystal.reciprocal, axis=1) - 0.05).astype(int)
+        changes |= {"supercell": 1, "dense_kpts": {"size": size, "gamma": True}}
+    targets = scaled(subject.targets, _TARGET_FACTOR)
+    targets = (
+        replace(targets, force_error=None)
+        if deformation[-6:].any()
+        else replace(targets, stress_error_gpa=None)
+    )
+    return Point(
+        Geometries.across(crystal, deformation),
+        subject.model(crystal.deformed(deformation / 2), **changes),
+        targets,
+    )

@@ -1,0 +1,90 @@
+"""The two jobs that open and close a study. Its points run under the same rules as a relaxation's steps."""
+
+import io
+import json
+import zlib
+from importlib import import_module
+from pathlib import Path
+
+from pwafqmc import __version__, cost
+from pwafqmc.pipeline.material import Material
+from pwafqmc.pipeline.publishing import refresh_report, require_unchanged
+from pwafqmc.pipeline.records import Run, Task
+from pwafqmc.pipeline.relaxation import is_converged
+from pwafqmc.pipeline.storage import FORMAT_VERSION, load, save, write_atomically
+from pwafqmc.progress import logger
+from pwafqmc.studies import OF_THE_RELAXED_STRUCTURE, STUDIES
+from pwafqmc.studies.design import Results, Study, StudySetup, Subject
+
+
+def find_study(name: str) -> Study:
+    study: Study = getattr(import_module(f"pwafqmc.studies.{STUDIES[name]}"), name.upper())
+    return study
+
+
+def read_study(folder: Path) -> StudySetup:
+    return load(folder / "setup.h5", StudySetup)
+
+
+def set_up_study(material: Material, output: Path) -> None:
+    name, crystal, settings = output.parent.name.partition("-")[0], material.crystal, material.settings
+    require_unchanged(material, output.parent.name, material.study_folder(name).name)
+    if name in OF_THE_RELAXED_STRUCTURE:
+        from pwafqmc.pipeline.outcome import Outcome
+
+        run = Run(material.run_folder)
+        steps = run.finished_steps()
+        outcome = Outcome.of(run, not steps or is_converged(run, run.check(steps), settings))
+        if not outcome.settled:
+            logger.warning(
+                f"{material.name}: warning: {name} is computed for a structure that did not converge"
+            )
+        # The relaxed structure has a symmetry of its own, but keeps the twists that it was found with.
+        chosen = {key: run.setup.model.settings[key] for key in ("twist", "supercell", "dense_kpts")}
+        crystal, settings = (
+            outcome.symmetrised,
+            settings.checked({**settings.model_dump(), **chosen, "symmetry": True}),
+        )
+    subject, seed = Subject(crystal, settings), material.choose_seed()
+    points, values = find_study(name).design(subject)
+    tasks = []
+    for index, (geometries, model, targets, dft_only) in enumerate(points):
+        cost.check_limits(geometries.reference, model, settings.ranks)
+        label, stream = (
+            f"{material.name} {name} point {index + 1} of {len(points)}",
+            (zlib.crc32(name.encode()), index),
+        )
+        tasks.append(Task(label, geometries, model, targets, seed, stream, material.input_hashes, dft_only))
+    setup = StudySetup(name, material.run_id, crystal, subject.model(), subject.targets, tuple(tasks), values)
+    save(output, setup, tasks[0].provenance)
+
+
+def conclude_study(material: Material, folder: Path, threads: int) -> None:
+    results = Results(setup := read_study(folder), folder, threads)
+    findings, evaluations = find_study(setup.study).conclude(results), results.evaluations()
+    warnings = list(dict.fromkeys(text for evaluation in evaluations for text in evaluation.warnings))
+    picture = io.BytesIO()
+    findings.figure.savefig(picture, format="png", dpi=110)
+    for name, content in {**findings.files, "plot.png": picture.getvalue()}.items():
+        write_atomically(folder / name, content)
+    record = {
+        "format_version": FORMAT_VERSION,
+        "program_version": __version__,
+        "study": setup.study,
+        "verdict": findings.verdict,
+        "warnings": warnings,
+        **findings.data,
+        "afqmc_core_hours": sum(evaluation.core_seconds for evaluation in evaluations) / 3600,
+        "settings": {**setup.model.settings, "seed": setup.tasks[0].seed},
+        "input_hashes": setup.tasks[0].input_hashes,
+        "run": setup.run_id,
+    }
+    write_atomically(
+        folder / "findings.json", json.dumps(record, indent=1, default=lambda a: a.tolist()) + "\n"
+    )
+    refresh_report(material, Run(material.run_folder))
+    logger.info(
+        f"{material.name}: {setup.study}: {findings.verdict}\nThe plot and the numbers are in {folder}"
+    )
+    for text in warnings:
+        logger.warning(f"{material.name}: warning: {text}")

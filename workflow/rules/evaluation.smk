@@ -1,0 +1,69 @@
+# Corrected energy, forces and stress at one geometry.
+
+
+rule trial:
+    output:
+        TASK + "/trial-{twist}.h5",
+    log:
+        TASK + "/logs/trial-{twist}.log",
+    params:
+        material=material,
+    threads: threads_for("trial")
+    resources:
+        mem_mb_per_cpu=memory_for("trial"),
+        runtime=runtime_for("trial"),
+    shell:
+        "{JOB} trial" + ARGUMENTS
+
+
+def ranks(wildcards):
+    return scheduler.material(wildcards.name).settings.ranks
+
+
+rule afqmc:
+    input:
+        ancient(TASK + "/trial-{twist}.h5"),
+    output:
+        TASK + "/afqmc-{twist}.h5",
+    log:
+        TASK + "/logs/afqmc-{twist}.log",
+    params:
+        material=material,
+        launch=lambda wildcards, resources: f"{resources.mpi} -n {ranks(wildcards)}" if ranks(wildcards) > 1 else "",
+    threads: threads_for("afqmc")
+    resources:
+        mem_mb_per_cpu=memory_for("afqmc"),
+        runtime=runtime_for("afqmc"),
+        mpi=lambda wildcards: scheduler.launcher() if ranks(wildcards) > 1 else None,
+        tasks=ranks,
+    shell:
+        "{params.launch} {JOB} afqmc" + ARGUMENTS
+
+
+rule kzk:
+    output:
+        TASK + "/kzk-{twist}.h5",
+    log:
+        TASK + "/logs/kzk-{twist}.log",
+    params:
+        material=material,
+    resources:
+        mem_mb_per_cpu=memory_for("kzk"),
+        runtime=runtime_for("kzk"),
+    shell:
+        "{JOB} kzk" + ARGUMENTS
+
+
+rule dense_lda:
+    output:
+        TASK + "/lda.h5",
+    log:
+        TASK + "/logs/lda.log",
+    params:
+        material=material,
+    threads: threads_for("lda")
+    resources:
+        mem_mb_per_cpu=memory_for("lda"),
+        runtime=runtime_for("lda"),
+    shell:
+        "{JOB} lda" + ARGUMENTS

@@ -1,0 +1,86 @@
+checkpoint structure:
+    localrule: True
+    output:
+        RUN + "/structure.h5",
+    log:
+        RUN + "/logs/structure.log",
+    params:
+        material=material,
+    shell:
+        "{JOB} structure" + ARGUMENTS
+
+
+rule step:
+    localrule: True
+    input:
+        ancient(lambda wildcards: scheduler.results_of_step(**wildcards)),
+    output:
+        RUN + "/steps/{step}/step.h5",
+    log:
+        RUN + "/steps/{step}/logs/step.log",
+    params:
+        material=material,
+    # The surrogate's step relaxes on the LDA surface.
+    threads: lambda wildcards: workflow.cores if scheduler.material(wildcards.name).settings.optimizer != "fssd" else 1
+    shell:
+        "{JOB} step" + ARGUMENTS
+
+
+checkpoint check:
+    localrule: True
+    input:
+        ancient(RUN + "/steps/{step}/step.h5"),
+    output:
+        RUN + "/steps/{step}/check.h5",
+    log:
+        RUN + "/steps/{step}/logs/check.log",
+    params:
+        material=material,
+    shell:
+        "{JOB} check" + ARGUMENTS
+
+
+checkpoint lda_structure:
+    output:
+        RUN + "/lda_structure.h5",
+    log:
+        RUN + "/logs/lda_structure.log",
+    params:
+        material=material,
+    threads: threads_for("lda_structure")
+    resources:
+        mem_mb_per_cpu=memory_for("lda_structure"),
+        runtime=runtime_for("lda_structure"),
+    shell:
+        "{JOB} lda_structure" + ARGUMENTS
+
+
+rule summary:
+    localrule: True
+    input:
+        lambda wildcards: when_relaxed(wildcards.name, wildcards.run),
+    output:
+        "results/{name}/.summarised-{run}-{goal}",
+    log:
+        RUN + "/logs/summary-{goal}.log",
+    params:
+        material=material,
+    shell:
+        "{JOB} summary" + ARGUMENTS
+
+
+rule publish:
+    localrule: True
+    input:
+        lambda wildcards: scheduler.marker(wildcards.name),
+    output:
+        "results/{name}/summary.json",
+        "results/{name}/relaxed.cif",
+        "results/{name}/trajectory.extxyz",
+        "results/{name}/report.html",
+    log:
+        "results/{name}/runs/publish.log",
+    params:
+        material=material,
+    shell:
+        "{JOB} publish" + ARGUMENTS
