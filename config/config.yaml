@@ -17,5 +17,6 @@ materials:
   Si_distorted:  # quick settings that show the pipeline; they do not predict the material
     ecut_ry: 6
     dense_ecut_ry: 16
-    dense_kpts: [4, 4, 4]
-    walkers: 64
+    dense_kpts: {size: [4, 4, 4], gamma: true}
+    twists: [[0.5, 0.5, 0.5], [0.5, 0, 0], [0, 0.5, 0], [0, 0, 0.5]]  # together they have cubic symmetry
+    walkers: 32

@@ -20,6 +20,9 @@ from pwafqmc.crystal.symmetry import find_space_group, symmetriser
 from pwafqmc.dft.scf import Discretisation, GroundState, WarmStart, ground_state
 from pwafqmc.model import Model
 
+# Forces are then good to about 1e-5 Ha/Bohr, far inside any walk's error bar.
+_TOLERANCE = 1e-10
+
 
 @dataclass(frozen=True, eq=False)
 class DFTResult:
@@ -42,7 +45,9 @@ def kzk_at_twist(
         waves = model.waves(geometries.reference, twist, ecut_ry)
 
         def solve(crystal: Crystal, warm_start: WarmStart | None) -> tuple[GroundState, Array]:
-            state = ground_state(crystal.repeated(model.supercell), model.pseudos, waves, "kzk", warm_start)
+            state = ground_state(
+                crystal.repeated(model.supercell), model.pseudos, waves, "kzk", warm_start, 1, _TOLERANCE
+            )
             return state, model.reduction(crystal) @ state.derivatives.vector
 
         return _over_members(geometries, solve, start)
@@ -59,7 +64,7 @@ def dense_lda(
     def solve(crystal: Crystal, warm_start: WarmStart | None) -> tuple[GroundState, Array]:
         kpoints = reduce_kpoints(model.dense_points, find_space_group(crystal))
         waves = Discretisation.within_cutoff(crystal, model.dense_ecut_ry, kpoints)
-        state = ground_state(crystal, model.pseudos, waves, "lda", warm_start, threads)
+        state = ground_state(crystal, model.pseudos, waves, "lda", warm_start, threads, _TOLERANCE)
         return state, state.derivatives.symmetrised(symmetriser(crystal, model.group)).vector
 
     return _over_members(geometries, solve, previous)

@@ -61,7 +61,7 @@ class Job:
 def dft_job(sizes: Sizes, kpoints: int, threads: int = 1) -> Job:
     bands = sizes.orbitals + max(5, sizes.orbitals // 3)
     per_band = 0.2e-3 + 60e-9 * sizes.grid_points + 6e-9 * sizes.waves * (sizes.projectors + 4 * bands)
-    seconds = 14 * (kpoints * (sizes.orbitals + 2) * per_band + 0.6e-6 * sizes.grid_points)
+    seconds = 9 * (kpoints * (sizes.orbitals + 2) * per_band + 0.6e-6 * sizes.grid_points)
     stored = kpoints * sizes.waves * (32 * bands + 24 * sizes.projectors + 16 * sizes.atoms + 400)
     working = min(threads, kpoints) * (300 * bands * sizes.waves + 100 * sizes.grid_points)
     return Job(seconds, _PROCESS_BYTES + stored + working + sizes.waves * (400 * sizes.atoms + 15_000))
@@ -126,6 +126,8 @@ def window_seconds(crystal: Crystal, model: Model) -> tuple[float, float]:
     algebra = _SECONDS_PER_MULTIPLY_ADD * blocks * n * sizes.waves * (8 * n + 4 * sizes.projectors)
     step = (7 * n * blocks + 5) * sizes.transform_seconds + algebra
     measurement = blocks * (6 * n**2 + 4 * n + 4) * sizes.transform_seconds + 3 * algebra
+    if plan.mixed_only:
+        return plan.lengths[0] * step, 0.45 * measurement
     return plan.lengths[0] * step, 0.75 * plan.lengths[0] * step + (len(plan.lengths) + 0.45) * measurement
 
 
@@ -136,9 +138,10 @@ def sample_variances(crystal: Crystal, model: Model) -> tuple[float, float]:
     # Averaging over copies and symmetry leaves this fraction of the variance.
     kept = np.square(reduction).sum(axis=1)
     charge = max(pseudo.valence for pseudo in model.pseudos.values())
-    force = 1.0 * (charge / 4) ** 2 * (model.ecut_ry / 6) ** 1.0
-    stress = 1.0 * model.electrons / 8 * (270 / sizes.volume) ** 2 * (model.ecut_ry / 6) ** 1.0
-    return 0.01 * force * kept[1:-6].max(), 3e-6 * stress * kept[-6:].max()
+    density, cutoff, size = model.electrons / sizes.volume, model.ecut_ry / 6, max(model.electrons / 8, 1)
+    force = 0.19 * (charge / 4) ** 1.3 * density * cutoff**0.7 * size
+    stress = 8e-3 * density / sizes.volume * cutoff**0.5 * size
+    return force * kept[1:-6].max(), stress * kept[-6:].max()
 
 
 def walk_job(

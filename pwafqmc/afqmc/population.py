@@ -25,7 +25,8 @@ from pwafqmc.afqmc.weights import Health, Weights
 from pwafqmc.arrays import Array
 from pwafqmc.ranks import Ranks
 
-_CONTROL_INTERVAL = 0.5  # 1/Ha
+# In 1/Ha. Weights spread faster in a larger cell, so the interval shrinks past this many electrons.
+_CONTROL_INTERVAL, _SMALL_CELL = 0.5, 16
 # Noise is drawn in batches of about this many values, which are still in the cache when they are used.
 _NOISE_VALUES = 200_000
 
@@ -58,11 +59,12 @@ class Population:
         workers: Workers,
     ) -> None:
         self._pool, self._ranks = workers.pool, workers.ranks
-        window = plan.lengths[0]
+        window, electrons = plan.lengths[0], propagators[0].trial.electrons
+        interval = _CONTROL_INTERVAL * min(_SMALL_CELL / electrons, 1)
         self._marks = [window - length for length in plan.lengths]
         self._stops = [0]
         for start, end in pairwise([*self._marks, window]):
-            stretches = min(ceil((end - start) * plan.timestep / _CONTROL_INTERVAL - 1e-9), end - start)
+            stretches = min(ceil((end - start) * plan.timestep / interval - 1e-9), end - start)
             self._stops += [start + stop for stop in _edges(end - start, stretches)[1:]]
         self._rank_edges = _edges(plan.groups, self._ranks.count)
         self._mine = slice(*self._rank_edges[self._ranks.index :][:2])
@@ -72,7 +74,9 @@ class Population:
         self._streams = streams[self._mine]
         self._field_shape = (*propagators[0].mean_field.shape, LANES)
         self._members = [Walkers(p, make_engine(p), held, self._marks, window) for p in propagators]
-        self.weights = Weights(len(propagators), plan.groups * LANES, plan.timestep, plan.restoration)
+        self.weights = Weights(
+            len(propagators), plan.groups * LANES, plan.timestep, plan.restoration, electrons
+        )
         self._restoration = np.ones((window, *self.weights.values.shape), dtype=complex)
 
     def restart(self) -> None:

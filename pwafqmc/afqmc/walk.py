@@ -91,7 +91,7 @@ class Walk:
                 raise Interrupted
 
         while not self._finished(goal):
-            started = time.perf_counter()
+            started = time.perf_counter(), time.process_time()
             if counters.windows >= self._cycle:
                 self._population.restart()
                 counters.windows = 0
@@ -114,10 +114,10 @@ class Walk:
             if measured:
                 self._measure()
             # One clock decides for all ranks.
-            elapsed = ranks.first(time.perf_counter() - started)
+            spent = ranks.gather((time.perf_counter() - started[0], time.process_time() - started[1]))
             counters.windows += 1
-            counters.seconds += elapsed
-            counters.core_seconds += elapsed * self._workers.threads * ranks.count
+            counters.seconds += spent[0][0]
+            counters.core_seconds += sum(cpu for _, cpu in spent)
             if counters.seconds - reported >= _SECONDS_BETWEEN_REPORTS:
                 supervisor.report(self._progress(goal))
                 reported = counters.seconds

@@ -47,10 +47,15 @@ class Health:
 class Weights:
     """`values` has a row for each member of a correlated walk."""
 
-    def __init__(self, members: int, walkers: int, timestep: float, restoration: PathRestoration) -> None:
+    def __init__(
+        self, members: int, walkers: int, timestep: float, restoration: PathRestoration, electrons: int
+    ) -> None:
         self.values = np.ones((members, walkers))
         self.health = Health()
-        self._timestep, self._restoration = timestep, restoration
+        self._restoration = restoration
+        # The usual cap on the local energy is sqrt(2 / dt). That energy scatters as the root of the
+        # cell's size, so the cap must too, or it would act ever more often in large cells.
+        self._bound = np.sqrt(2 * timestep * max(electrons / 8, 1))
         self.typical_growth: Array | None = None  # -dt E_shift
 
     def update(self, log_ratio: Array, log_shift: Array, bias_caps: Array) -> Array:
@@ -70,7 +75,7 @@ class Weights:
             raise WalkError("the walk lost its population: lower `timestep` or raise `walkers`")
         log_importance = np.where(alive[1:], log_importance, 0.0)
 
-        bound, survivors = np.sqrt(2 * self._timestep), log_importance.real[..., alive[-1, 0]]
+        bound, survivors = self._bound, log_importance.real[..., alive[-1, 0]]
         if self.typical_growth is None:
             self.typical_growth = np.median(survivors, axis=(0, 2))[:, None]
         drift = np.clip(survivors - self.typical_growth, -bound, bound).mean(axis=(0, 2))

@@ -33,6 +33,8 @@ from pwafqmc.pseudo.library import Pseudos
 _MAX_ITERATIONS = 100
 # Hartree energy of the density residual, per electron. Forces are then good to about 1e-6 Ha/Bohr.
 _TOLERANCE = 1e-12
+# Until the orbitals' residuals are to be smaller than this, single precision will do.
+_SINGLE_PRECISION_RESIDUAL = 3e-6
 # Early iterations can close a gap that the ground state has, so smearing waits for this many.
 _ITERATIONS_BEFORE_SMEARING = 4
 
@@ -86,9 +88,10 @@ def ground_state(
     functional: Functional = "lda",
     warm_start: WarmStart | None = None,
     threads: int = 1,
+    tolerance: float = _TOLERANCE,
 ) -> GroundState:
     with thread_pool(threads) as pool:
-        return _KohnSham(crystal, pseudos, waves, functional, pool).solve(warm_start)
+        return _KohnSham(crystal, pseudos, waves, functional, pool).solve(warm_start, tolerance)
 
 
 class _KohnSham:
@@ -120,7 +123,7 @@ class _KohnSham:
         self.images = [waves.transfers.find(miller @ rotation) for rotation in group.rotations]
         self.phases = np.exp(-2j * np.pi * group.translations @ miller.T)
 
-    def solve(self, warm_start: WarmStart | None) -> GroundState:
+    def solve(self, warm_start: WarmStart | None, tolerance: float) -> GroundState:
         atomic = self._atomic_density()
         density = atomic.copy()
         if warm_start is not None:
@@ -138,6 +141,7 @@ class _KohnSham:
             # Empty bands only have to show the gap.
             accuracy = max(0.1 * np.sqrt(error), 1e-8)
             tolerances = np.where(wanted, accuracy, max(accuracy, 1e-2))
+            potential = potential.astype(np.float32 if accuracy > _SINGLE_PRECISION_RESIDUAL else float)
             states = self.pool.map(
                 lowest_states, self.operators, repeat(potential), orbitals, repeat(tolerances)
             )
@@ -146,7 +150,7 @@ class _KohnSham:
             occupations, entropy_term = self._occupations(levels, smeared)
             output = self._density(orbitals, occupations)
             residual = 0.5 * self.coulomb.kernel @ np.abs(output - density) ** 2 / self.electrons
-            converged = residual < _TOLERANCE and error < 1e3 * _TOLERANCE
+            converged = residual < tolerance and error < 1e3 * tolerance
             settled = converged or iteration >= _ITERATIONS_BEFORE_SMEARING
             if settled and not smeared and not bands_are_separate(levels, self.electrons):
                 smeared, orbitals, error = True, [], 1e-4

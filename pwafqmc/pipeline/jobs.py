@@ -129,4 +129,9 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    status = main()
+    if "mpi4py" in sys.modules:
+        sys.exit(status)
+    # Every file is closed, and unloading the libraries would take a tenth of a short job's time.
+    logging.shutdown()
+    os._exit(status)

@@ -234,7 +234,7 @@ def _shortfall(setup: Setup, proposal: surrogate.Proposal, settings: RelaxSettin
 def _surrogate_targets(run: Run, step: int, settings: RelaxSettings) -> Targets:
     wanted = final_targets(settings)
     if step == 1:
-        return scaled(wanted, STAGE_RATIO)
+        return replace(scaled(wanted, STAGE_RATIO), fewest_blocks=_FEWEST_BLOCKS_IN_A_STEP)
     last, hessian = run.step(step - 1), load(run.lda_structure_file, Minimum).hessian
     assert last.surrogate
     factor = surrogate.tightening(

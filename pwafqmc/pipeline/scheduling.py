@@ -48,7 +48,9 @@ class Scheduler:
             if workflow.is_main_process:
                 self.project = self.project.checked()
                 self._announce()
-                logging.getLogger("snakemake.logging").addFilter(lambda record: not _CHATTER.match(str(record.msg)))
+                logging.getLogger("snakemake.logging").addFilter(
+                    lambda record: not _CHATTER.match(str(record.msg))
+                )
         except InputError as error:
             _stop(f"error: {error}")
         if workflow.is_main_process and self._lifetime.enter_context(

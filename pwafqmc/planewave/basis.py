@@ -85,19 +85,25 @@ def axis_angles(span: int, points: int) -> Array:
 
 class Transform:
     """Pruned Fourier transforms as three matrix products. Orbitals fill so little of the grid that this
-    beats a full FFT."""
+    beats a full FFT. Single-precision input is transformed in single precision."""
 
     def __init__(self, basis: Basis, grid: tuple[int, ...]) -> None:
         self.basis, self.grid = basis, grid
         x, y, z = (np.exp(1j * axis_angles(*sizes)) for sizes in zip(basis.box, grid, strict=True))
-        self._forward = x.T.copy(), y.T.copy(), z
-        self._backward = x.conj() / grid[0], y.conj() / grid[1], z.conj().T.copy() / grid[2]
+        forward, backward = (x.T, y.T, z), (x.conj() / grid[0], y.conj() / grid[1], z.conj().T / grid[2])
+        self._forward, self._backward = (
+            {
+                single: [m.astype(np.complex64 if single else complex, order="C") for m in matrices]
+                for single in (False, True)
+            }
+            for matrices in (forward, backward)
+        )
 
     def to_grid(self, coefficients: Array) -> Array:
         """sum_G c_G exp(i G.r): (..., plane waves) -> (..., grid points)."""
         nx, ny, nz = self.basis.box
-        x, y, z = self._forward
-        box = np.zeros((*coefficients.shape[:-1], nx * ny * nz), dtype=complex)
+        x, y, z = self._forward[coefficients.dtype == np.complex64]
+        box = np.zeros((*coefficients.shape[:-1], nx * ny * nz), dtype=x.dtype)
         box[..., self.basis.box_index] = coefficients
         values = (box.reshape(-1, nz) @ z).reshape(-1, ny, self.grid[2])
         values = (y @ values).reshape(-1, nx, self.grid[1] * self.grid[2])
@@ -106,7 +112,7 @@ class Transform:
     def from_grid(self, values: Array) -> Array:
         """The inverse of `to_grid`, dropping what lies outside the basis."""
         nx, ny, nz = self.grid
-        x, y, z = self._backward
+        x, y, z = self._backward[values.dtype == np.complex64]
         box = (x @ values.reshape(-1, nx, ny * nz)).reshape(-1, ny, nz)
         box = (y @ box).reshape(-1, nz) @ z
         return box.reshape(*values.shape[:-1], -1)[..., self.basis.box_index]

@@ -28,7 +28,9 @@ class OneBody:
         return diagonal + self.projectors.apply(orbitals) + self.apply_local(orbitals, potential)
 
     def apply_local(self, orbitals: Array, potential: Array) -> Array:
+        """In the potential's precision."""
         result = np.empty(orbitals.shape, dtype=complex)
+        orbitals = orbitals.astype(np.result_type(potential, np.complex64), copy=False)
         for start in range(0, len(orbitals), self._batch):
             values = self.transform.to_grid(orbitals[start : start + self._batch])
             values *= potential

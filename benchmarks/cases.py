@@ -1,0 +1,61 @@
+"""The benchmarks' crystals, and a stopwatch."""
+
+import json
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from ase.build import bulk
+
+from pwafqmc.afqmc.propagator import Propagator
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.evaluation import make_propagators, trial_at_twist
+from pwafqmc.model import Model
+from pwafqmc.settings import AFQMCSettings
+
+REPOSITORY = Path(__file__).parents[1]
+REFERENCES = json.loads((REPOSITORY / "tests/data/many_body.json").read_text())
+_CUBE = np.array([[-1, 1, 1], [1, -1, 1], [1, 1, -1]])
+SUPERCELLS = {2: np.eye(3, dtype=int), 8: _CUBE, 16: 2 * np.eye(3, dtype=int), 32: np.diag([2, 2, 1]) @ _CUBE}
+
+
+class Row(NamedTuple):
+    measure: str
+    result: str
+
+
+class Case(NamedTuple):
+    geometries: Geometries
+    model: Model
+
+    def propagator(self) -> Propagator:
+        return make_propagators(
+            self.geometries, self.model, trial_at_twist(self.geometries, self.model, 0).trials
+        )[0]
+
+
+def reference_case(name: str = "si2", **settings: Any) -> Case:
+    """A skewed cell of `tests/data/many_body.json`, with no symmetry."""
+    entry = REFERENCES[name]
+    crystal = Crystal(tuple(entry["symbols"]), np.array(entry["cell"]), np.array(entry["frac"], dtype=float))
+    given = {"ecut_ry": entry["ecut"], "twist": entry["twist"], "pseudos": entry["pseudos"], "raw": True}
+    return Case(Geometries.single(crystal), Model.build(crystal, AFQMCSettings.checked(given | settings)))
+
+
+def silicon(atoms: int, **settings: Any) -> Case:
+    crystal = Crystal.from_atoms(bulk("Si", a=5.431))
+    settings = {"supercell": SUPERCELLS[atoms], **settings}
+    return Case(Geometries.single(crystal), Model.build(crystal, AFQMCSettings.checked(settings)))
+
+
+def best_seconds(action: Callable[[], object], budget: float = 1.0) -> float:
+    """The fastest of at least three calls."""
+    times: list[float] = []
+    while len(times) < 3 or sum(times) < budget:
+        started = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - started)
+    return min(times)

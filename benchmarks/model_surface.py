@@ -1,0 +1,58 @@
+"""The workflow's jobs with no physics in them: a harmonic bowl whose minimum circles for ever."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pwafqmc.afqmc.results import Samples, WalkResult
+from pwafqmc.afqmc.weights import Health
+from pwafqmc.dft.scf import WarmStart
+from pwafqmc.evaluation import TrialResult
+from pwafqmc.pipeline import jobs, tasks
+from pwafqmc.pipeline.records import FinishedWalk, Run, Task
+from pwafqmc.pipeline.storage import save
+
+_NOISE = 1e-5
+
+
+def _slope(task: Task, output: Path) -> np.ndarray:
+    start, now = Run(output.parents[2]).setup.crystal, task.geometries.reference
+    angle = 0.25 * int(output.parent.name)
+    centre = 0.3 * np.outer([-1, 1], [np.cos(angle), np.sin(angle), 0])
+    strain = np.linalg.solve(start.cell, now.cell) - np.eye(3)
+    forces = -0.2 * ((now.fractional - start.fractional) @ start.cell - centre)
+    return np.concatenate([[0], forces.ravel(), 5e-3 * strain[[0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]]])
+
+
+def _trial(task: Task, output: Path, *_: Any) -> None:
+    save(
+        output,
+        TrialResult((), _slope(task, output), WarmStart(np.zeros(0), np.zeros(0)), 0.0),
+        task.provenance,
+    )
+
+
+def _walk(task: Task, output: Path, *_: Any) -> None:
+    mean, empty = _slope(task, output), np.zeros(0)
+    result = WalkResult(
+        mean,
+        _NOISE**2 * np.eye(len(mean)),
+        Samples(empty, empty, empty),
+        empty,
+        1.0,
+        0,
+        10.0,
+        True,
+        Health(),
+        0.0,
+        0.0,
+        (),
+    )
+    save(output, FinishedWalk(result, task.targets), task.provenance)
+
+
+if __name__ == "__main__":
+    tasks.make_trial, tasks.make_walk = _trial, _walk
+    sys.exit(jobs.main())
