@@ -74,6 +74,12 @@ def propose(history: Sequence[Measurement], guide: Gradient, hessian: Array) -> 
     )
 
 
+def has_converged(proposal: Proposal, shortfall: Shortfall) -> bool:
+    # The first measurement is made at the guide's minimum; only a second one tests the surrogate.
+    tested = proposal.inside_trust_region and proposal.average.steps > 1
+    return tested and shortfall(proposal.average.noise, proposal.gradient_covariance) <= 1
+
+
 def tightening(proposal: Proposal, last: Measurement, hessian: Array, shortfall: Shortfall) -> float:
     """The next measurement's error bars over the last one's: just enough to finish, if that is within reach."""
     if not proposal.inside_trust_region:

@@ -101,12 +101,13 @@ class _Loader(yaml.SafeLoader):
 
 
 def _parse(path: Path) -> dict[str, Any]:
+    text = read_text(path, may_be_empty=True)
     try:
-        values = yaml.load(read_text(path, may_be_empty=True), _Loader)
+        values = yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f" line {error.problem_mark.line + 1}:" if error.problem_mark else ""
         raise InputError(f"{path}:{line} {error.problem}") from None
-    except yaml.YAMLError as error:
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
         raise InputError(f"{path}: is not valid YAML: {str(error).splitlines()[0]}") from None
     if not isinstance(values, dict | None):
         raise InputError(f"{path}: needs lines of the form `setting: value`")

@@ -77,9 +77,7 @@ def is_converged(run: Run, check: Check, settings: RelaxSettings) -> bool:
         return check.converged and tightening(check.targets, final_targets(settings)) > 0.999
     proposal = run.step(check.step).surrogate
     assert proposal
-    missing = _shortfall(run.setup, proposal, settings)(proposal.average.noise, proposal.gradient_covariance)
-    # The first measurement was made at DFT's minimum; only a second one tests the surrogate.
-    return proposal.inside_trust_region and check.step > 1 and missing <= 1
+    return surrogate.has_converged(proposal, _shortfall(run.setup, proposal, settings))
 
 
 def next_step(run: Run, settings: RelaxSettings) -> int | None:

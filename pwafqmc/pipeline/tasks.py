@@ -1,6 +1,8 @@
 """The jobs that make up one evaluation. Each reads and writes files in the task's folder."""
 
 import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -58,22 +60,27 @@ def make_walk(
     if checkpoint:
         logger.info(f"{label}: continuing from {len(checkpoint.samples.values)} saved samples")
     weight = float(model.twist_weights[twist])
-    result = run_walk(
-        task.geometries,
-        model,
-        load(output.with_name(f"trial-{twist}.h5"), TrialResult).trials,
-        task.targets.goal(len(task.geometries.reference), weight),
-        np.random.SeedSequence(task.seed, spawn_key=(*task.stream, twist)),
-        threads=threads,
-        ranks=ranks,
-        supervisor=_Checkpointer(
-            Reporter(label, task.targets, weight), path, task.provenance, checkpoint_seconds
-        ),
-        checkpoint=checkpoint,
+    trials = load(output.with_name(f"trial-{twist}.h5"), TrialResult).trials
+    goal = task.targets.goal(len(task.geometries.reference), weight)
+    seed = np.random.SeedSequence(task.seed, spawn_key=(*task.stream, twist))
+    supervisor = _Checkpointer(
+        Reporter(label, task.targets, weight), path, task.provenance, checkpoint_seconds
     )
-    if ranks.index == 0:
-        save(output, FinishedWalk(result, task.targets), task.provenance)
-        path.unlink(missing_ok=True)
+    with supervisor.catching_signals():
+        result = run_walk(
+            task.geometries,
+            model,
+            trials,
+            goal,
+            seed,
+            threads=threads,
+            ranks=ranks,
+            supervisor=supervisor,
+            checkpoint=checkpoint,
+        )
+        if ranks.index == 0:
+            save(output, FinishedWalk(result, task.targets), task.provenance)
+            path.unlink(missing_ok=True)
 
 
 def read_walks(task: Task, folder: Path) -> list[FinishedWalk]:
@@ -118,8 +125,16 @@ class _Checkpointer(Supervisor):
             seconds,
         )
         self._signalled = False
-        for number in (signal.SIGTERM, signal.SIGINT):
-            signal.signal(number, lambda *_: setattr(self, "_signalled", True))
+
+    @contextmanager
+    def catching_signals(self) -> Iterator[None]:
+        numbers = signal.SIGTERM, signal.SIGINT
+        earlier = [signal.signal(number, lambda *_: setattr(self, "_signalled", True)) for number in numbers]
+        try:
+            yield
+        finally:
+            for number, handler in zip(numbers, earlier, strict=True):
+                signal.signal(number, handler)
 
     def report(self, progress: Progress) -> None:
         self._reporter.report(progress)

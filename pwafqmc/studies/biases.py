@@ -40,10 +40,10 @@ def _timesteps(subject: Subject) -> Design:
 
 
 def _populations(subject: Subject) -> Design:
-    counts = [subject.settings.walkers] + [
-        n for n in (LANES, 2 * LANES, 4 * LANES) if n != subject.settings.walkers
-    ]
-    counts = counts[:3] if subject.settings.walkers > 4 * LANES else [*counts[:2], 16 * LANES]
+    """Small populations show the slope best."""
+    own = subject.model().plan.groups * LANES
+    others = (LANES, 2 * LANES) if own > 4 * LANES else (LANES if own > LANES else 2 * LANES, 16 * LANES)
+    counts = own, *others
     return _series(subject, [subject.model(walkers=n) for n in counts], lambda m: 1 / (m.plan.groups * LANES))
 
 

@@ -1,0 +1,26 @@
+name: pwafqmc
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - pip
+  - pip:  # the same list as in pyproject.toml
+      - ase>=3.23
+      - dscribe>=2.1
+      - eminus>=3.0
+      - gemmi>=0.7.3
+      - h5py>=3.10
+      - jinja2>=3.1
+      - matplotlib>=3.8
+      - numba>=0.61
+      - numpy>=2.0
+      - phonopy>=4.0
+      - psutil>=5.9
+      - pydantic>=2.7
+      - pymatgen>=2024.8
+      - pyyaml>=6.0
+      - scipy>=1.13
+      - snakemake>=9.0
+      - snakemake-executor-plugin-slurm>=2.0
+      - spglib>=2.5
+      - threadpoolctl>=3.2

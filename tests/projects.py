@@ -1,0 +1,123 @@
+"""Small project folders, and ways to run them."""
+
+import json
+import os
+import subprocess
+import sys
+from contextlib import chdir
+from pathlib import Path
+
+import ase.io
+from ase.build import bulk
+
+from pwafqmc.pipeline.jobs import run_rule
+from pwafqmc.pipeline.project import Project
+from pwafqmc.pipeline.records import Run
+from pwafqmc.pipeline.relaxation import next_step
+from pwafqmc.pipeline.tasks import result_files
+from pwafqmc.ranks import Ranks
+from pwafqmc.studies.design import point_folder
+from pwafqmc.studies.setup import read_study
+from tests.cases import REPOSITORY
+
+TINY = {
+    "ecut_ry": 6,
+    "dense_ecut_ry": 12,
+    "dense_kpts": [2, 2, 2],
+    "twist": [0.5, 0.5, 0.5],
+    "walkers": 16,
+    "force_error": 0.3,
+    "stress_error_gpa": 2,
+    "stages": 1,
+    "averaging_steps": 2,
+    "seed": 1,
+}
+SNAKEMAKE = [sys.executable, "-m", "snakemake", "-s", str(REPOSITORY / "Snakefile"), "--cores", "1"]
+
+
+def make_project(folder, name="Si", atoms=None, **settings):
+    for part in ("structures", "config"):
+        (folder / part).mkdir(parents=True, exist_ok=True)
+    ase.io.write(folder / "structures/new.cif", atoms or bulk("Si", a=5.36))
+    (folder / "structures/new.cif").rename(folder / f"structures/{name}.cif")
+    configure(folder, **settings)
+    return folder
+
+
+def configure(folder, **settings):
+    (folder / "config/config.yaml").write_text(json.dumps({**TINY, **settings}))
+
+
+def snakemake(folder, *flags, succeeds=True, command=SNAKEMAKE):
+    done = subprocess.run(
+        [*command, *flags],
+        cwd=folder,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        timeout=600,
+    )
+    assert (done.returncode == 0) == succeeds, done.stdout
+    return done.stdout
+
+
+def summary(folder, name="Si"):
+    return json.loads((folder / "results" / name / "summary.json").read_text())
+
+
+def stored(folder):
+    """Each finished result's identity on disk. A file that is written again gets another."""
+    return {
+        path: os.stat(path).st_mtime_ns
+        for path in folder.glob("results/**/*.h5")
+        if "checkpoint" not in path.name
+    }
+
+
+def material_in(folder):
+    with chdir(folder):
+        return next(iter(Project.find().materials.values()))
+
+
+def _make(material, path):
+    if not path.exists():
+        rules = {"setup.h5": "study_setup", "findings.json": "study", "summary.json": "publish"}
+        rule = "summary" if path.name.startswith(".") else rules.get(path.name, path.stem.partition("-")[0])
+        run_rule(rule, path, material, 1, Ranks(), False)
+
+
+def relax_in_process(folder):
+    """The workflow's jobs in their order, without the second that each new process takes."""
+    material = material_in(folder)
+    with chdir(folder):
+        run = Run(material.run_folder)
+        _make(material, run.structure_file)
+        if material.settings.optimizer == "surrogate":
+            _make(material, run.lda_structure_file)
+        while step := next_step(run, material.settings):
+            here, model = run.step_folder(step), run.setup.model
+            for path in [
+                *result_files(here, len(model.twists), model.raw),
+                here / "step.h5",
+                here / "check.h5",
+            ]:
+                _make(material, path)
+        if len(run.setup.axes) and not material.settings.raw:
+            _make(material, run.lda_structure_file)
+        _make(material, material.folder / f".summarised-{material.run_id}-{material.goal_id}")
+        run_rule("publish", material.folder / "summary.json", material, 1, Ranks(), False)
+    return summary(folder, material.name)
+
+
+def study_in_process(folder, study):
+    material = material_in(folder)
+    with chdir(folder):
+        here = material.study_folder(study)
+        _make(material, here / "setup.h5")
+        for index, task in enumerate(read_study(here).tasks):
+            for path in result_files(
+                point_folder(here, index), len(task.model.twists), task.model.raw, task.dft_only
+            ):
+                _make(material, path)
+        _make(material, here / "findings.json")
+        return json.loads((here / "findings.json").read_text()), Path(here).resolve()

@@ -1,0 +1,77 @@
+"""The compiled kernels against their NumPy twin, on the same random fields."""
+
+import os
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from pwafqmc.afqmc.compiled import CompiledEngine
+from pwafqmc.afqmc.engine import LANES
+from pwafqmc.afqmc.noise import SLICE_MEANS
+from pwafqmc.afqmc.reference import NumpyEngine
+from pwafqmc.afqmc.walkers import Walkers
+from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.evaluation import make_propagators, trial_at_twist
+from pwafqmc.model import Model
+from pwafqmc.settings import AFQMCSettings
+from tests.cases import MANY_BODY, REPOSITORY, crystal_of, raw_settings
+
+
+def short_walk(propagator, engine):
+    rng, everyone = np.random.default_rng(1), slice(0, 2)
+    walkers = Walkers(propagator, engine, 2, [0, 3], 6)
+    noise = rng.normal(size=(2, 2, 3, *propagator.mean_field.shape, LANES)).astype(np.float32)
+    factors = np.concatenate([walkers.advance(everyone, noise[half], 3 * half) for half in range(2)], axis=1)
+    weights = (1 + 0.2 * rng.normal(size=(2, 2, LANES, 2)) @ [1, 1j]) / (2 * LANES)
+    estimates = np.vstack([walkers.mixed(everyone, weights[0]), walkers.back_propagated(everyone, weights)])
+    return np.exp(factors[0]), factors[1], factors[2], estimates
+
+
+@pytest.mark.parametrize(
+    ("symbols", "textbook", "dense_limit", "tolerance"),
+    [
+        ("Si Si", False, 999, 3e-5),
+        ("Si Si", True, 999, 3e-5),
+        ("Si P", False, 999, 3e-5),
+        ("Si Si", False, 0, 3e-3),
+    ],
+)
+def test_kernel_follows_its_twin(symbols, textbook, dense_limit, tolerance):
+    """The split one-body step, at a limit of zero, differs from the dense one at order dt^2."""
+    crystal = replace(crystal_of(MANY_BODY["si2"]), symbols=tuple(symbols.split()))
+    model = Model.build(crystal, AFQMCSettings.checked(raw_settings("si2", twist=(0.23, 0.11, 0.37))))
+    model, geometries = (
+        replace(model, plan=replace(model.plan, textbook=textbook)),
+        Geometries.single(crystal),
+    )
+    propagator = make_propagators(geometries, model, trial_at_twist(geometries, model, 0).trials)[0]
+    assert len(propagator.trial.directions) == 9
+    twin = short_walk(propagator, NumpyEngine(propagator))
+    for ours, expected in zip(
+        short_walk(propagator, CompiledEngine(propagator, dense_limit)), twin, strict=True
+    ):
+        np.testing.assert_allclose(ours, expected, atol=tolerance, rtol=tolerance)
+
+
+def test_fields_have_gaussian_moments():
+    moments = [np.mean(SLICE_MEANS.astype(float) ** power) for power in (1, 2, 3, 4)]
+    np.testing.assert_allclose(moments, [0, 1, 0, 3], atol=2e-4)
+
+
+def test_jobs_that_start_together_compile_once(tmp_path):
+    program = """
+from pwafqmc.afqmc.kernels import moments, step
+from tests.cases import raw_model, walk
+walk(*raw_model("lih", ecut_ry=4, walkers=8))
+print(sum(len(kernel.stats.cache_misses) for kernel in (step.advance, step.retreat, moments.measure)))
+"""
+    options = {
+        "env": {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)},
+        "cwd": REPOSITORY,
+        "stdout": subprocess.PIPE,
+    }
+    jobs = [subprocess.Popen([sys.executable, "-c", program], **options) for _ in range(3)]
+    assert sorted(int(job.communicate()[0]) for job in jobs) == [0, 0, 3]

@@ -1,0 +1,112 @@
+"""The optimisers on model surfaces with synthetic noise."""
+
+import numpy as np
+import pytest
+from ase.build import bulk
+
+from benchmarks.synthetic import Surface, run_fssd, run_surrogate
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.soap import soap_distances
+from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
+from pwafqmc.optimize.coordinates import Coordinates
+from pwafqmc.optimize.fssd import Point, descend
+from pwafqmc.pipeline.outcome import Outcome
+from pwafqmc.planewave.ewald import ion_ion
+from pwafqmc.pseudo.library import load_pseudos
+from tests.cases import MANY_BODY, crystal_of
+
+SKEWED = crystal_of(MANY_BODY["si2"])
+FREE = Coordinates.allowed(SKEWED, symmetriser(SKEWED, SpaceGroup.trivial()), "all")
+
+
+def bowl(size, seed=0):
+    """Anharmonic, with stiffnesses over a factor of eight, and a guide that has another minimum and curvature."""
+    rng = np.random.default_rng(seed)
+    modes, stiffness = np.linalg.qr(rng.normal(size=(size, size)))[0], np.geomspace(0.4, 0.05, size)
+    offset, scale = 0.04 * rng.normal(size=size), rng.uniform(0.85, 1.15, size)
+
+    def gradient(x, scale=1.0):
+        q = x @ modes
+        return modes @ (scale * stiffness * (q + 0.2 * q**2 + 0.3 * q**3))
+
+    return Surface(gradient, lambda x: gradient(x - offset, scale), size)
+
+
+def test_the_step_is_the_papers():
+    point = Point(np.zeros(2), np.array([1.0, 0.0]), 0, 0.5)
+    direction = np.array([1 / np.e, 2.0]) / (1 + 1 / np.e)
+    moved = descend(point, np.array([0.0, -2.0]))
+    np.testing.assert_allclose(
+        [moved.direction, moved.position], [direction, 0.5 * direction / np.linalg.norm(direction)]
+    )
+
+
+def test_the_gradient_matrix_differentiates_the_energy():
+    pseudos, position = load_pseudos(["Si"], {}), 0.1 * np.random.default_rng(1).normal(size=9)
+    slopes = [
+        np.subtract(*(ion_ion(FREE.crystal(position + s * step), pseudos).energy for s in (1, -1))) / 2e-5
+        for step in 1e-5 * np.eye(9)
+    ]
+    np.testing.assert_allclose(
+        FREE.gradient_matrix(position) @ ion_ion(FREE.crystal(position), pseudos).vector[1:],
+        slopes,
+        atol=1e-8,
+    )
+
+
+@pytest.mark.parametrize(("relax", "count"), [("all", 3), ("atoms", 1), ("cell", 2)])
+def test_coordinates_keep_the_space_group(relax, count):
+    crystal = Crystal.from_atoms(bulk("AlN", "wurtzite", a=3.1, c=5.0))
+    coordinates = Coordinates.allowed(crystal, symmetriser(crystal, find_space_group(crystal)), relax)
+    moved = coordinates.crystal(np.linspace(0.1, 0.2, count))
+    assert find_space_group(moved).number == 186
+    assert (np.allclose(moved.cell, crystal.cell), np.allclose(moved.fractional, crystal.fractional)) == (
+        relax == "atoms",
+        relax == "cell",
+    )
+
+
+@pytest.mark.parametrize("optimise", [run_fssd, run_surrogate])
+def test_error_bars_on_the_structure_match_its_scatter(optimise):
+    surface, rows = bowl(9), []
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        run = optimise(surface, 0.15 * rng.normal(size=9), 5e-4, rng)
+        assert run.converged
+        rows.append(quantities(Outcome(FREE, run.average.position, run.average.covariance)))
+    values, errors = np.swapaxes(rows, 0, 1)
+    scores = (values - quantities(Outcome(FREE, np.zeros(9), np.eye(9)))[0]) / errors
+    for part in (scores[:, :6], scores[:, 6:]):
+        assert 0.8 < np.sqrt(np.mean(part**2)) < 1.25
+
+
+def quantities(outcome):
+    lattice, atom = outcome.lattice().values(), outcome.positions()[1]
+    return [
+        [*(entry["value"] for entry in lattice), *atom["fractional"]],
+        [*(entry["error"] for entry in lattice), *atom["error"]],
+    ]
+
+
+def soap(position, others):
+    return soap_distances(FREE.crystal(position), [FREE.crystal(other) for other in others])
+
+
+def test_a_run_that_starts_at_the_minimum_ends():
+    run = run_fssd(bowl(9), np.zeros(9), 5e-4, np.random.default_rng(1), distances=soap)
+    assert run.converged and len(run.noises) < 30
+
+
+def test_a_steady_slope_never_counts_as_converged():
+    slope = Surface(lambda x: np.full(9, 3e-3) + 1e-5 * x, lambda x: np.full(9, 3e-3) + 1e-5 * x, 9)
+    assert not run_fssd(
+        slope, np.zeros(9), 5e-4, np.random.default_rng(1), distances=soap, max_steps=40
+    ).converged
+
+
+def test_soap_ignores_a_shift_and_grows_with_a_distortion():
+    shifted = SKEWED.deformed(np.array([0.3, 0.1, 0.2] * 2 + [0] * 6))
+    none, small, large = soap_distances(
+        SKEWED, [shifted, *(FREE.crystal(np.full(9, size)) for size in (0.01, 0.03))]
+    )
+    assert none < 1e-6 * small and 2 * small < large

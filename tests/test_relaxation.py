@@ -1,0 +1,95 @@
+"""Whole relaxations, with the workflow's jobs run in one process."""
+
+from contextlib import chdir
+
+import ase.io
+import pytest
+from ase.build import bulk
+
+from pwafqmc.pipeline import records
+from pwafqmc.pipeline.relaxation import check_step
+from tests.cases import DATA
+from tests.projects import configure, make_project, material_in, relax_in_process, stored
+
+
+def lattice_constant(result):
+    return result["conventional_lattice"]["a"].values()
+
+
+def test_both_optimisers_find_the_same_minimum_and_go_on_when_tightened(tmp_path):
+    results = []
+    for optimizer in ("fssd", "surrogate"):
+        folder = make_project(
+            tmp_path / optimizer, optimizer=optimizer, averaging_steps=4, stress_error_gpa=3
+        )
+        loose, before = relax_in_process(folder), stored(folder)
+        configure(folder, optimizer=optimizer, averaging_steps=4, stress_error_gpa=0.5)
+        tight = relax_in_process(folder)
+        assert tight["converged"] and tight["run"] == loose["run"] and tight["steps"] > loose["steps"]
+        assert before.items() <= stored(folder).items()
+        assert tight["conventional_lattice"]["a"]["error"] < loose["conventional_lattice"]["a"]["error"]
+        results.append(lattice_constant(tight))
+    (first, first_error), (second, second_error) = results
+    assert abs(first - second) < 3 * (first_error**2 + second_error**2) ** 0.5
+
+
+def test_a_tolerance_on_the_structure_is_met(tmp_path):
+    result = relax_in_process(
+        make_project(tmp_path, optimizer="surrogate", tolerance={"lattice_percent": 0.2})
+    )
+    value, error = lattice_constant(result)
+    assert result["converged"] and 0.0007 < error / value <= 0.002
+
+
+@pytest.mark.parametrize(
+    ("element", "settings", "experiment"),
+    [("Li", {"supercell": [[0, 1, 1], [1, 0, 1], [1, 1, 0]]}, 3.49), ("Al", {}, 4.05)],
+)
+def test_metals_relax(element, settings, experiment, tmp_path):
+    dense = {"dense_ecut_ry": 16, "dense_kpts": [6, 6, 6], "averaging_steps": 4}
+    result = relax_in_process(
+        make_project(tmp_path, element, bulk(element), twist=None, twists=[2, 2, 2], **dense, **settings)
+    )
+    assert result["converged"] and result["conventional_lattice"]["a"]["value"] == pytest.approx(
+        experiment, rel=0.06
+    )
+    assert any("spin-polarised" in text for text in result["warnings"]) == (element == "Al")
+
+
+def test_the_run_is_named_by_its_physics_alone(tmp_path):
+    def run_id(**settings):
+        configure(tmp_path, **settings)
+        with chdir(tmp_path):
+            return material_in(tmp_path).run_id
+
+    pseudo = make_project(tmp_path) / "Si.upf"
+    pseudo.write_text((DATA / "odd_forms/xml_declaration.upf").read_text())
+    plain, with_file = run_id(), run_id(pseudos={"Si": "Si.upf"})
+    assert plain == run_id(
+        force_error=0.01, max_steps=7, threads=2, pseudos={"Si": "gth-q4", "C": "gth"}, relax="ALL"
+    )
+    pseudo.write_text(pseudo.read_text().replace("Made-up", "Other"))
+    changed = {
+        plain,
+        with_file,
+        run_id(pseudos={"Si": "Si.upf"}),
+        run_id(seed=2),
+        run_id(timestep=0.05),
+        run_id(symmetry=False),
+    }
+    ase.io.write(tmp_path / "structures/Si.cif", bulk("Si", a=5.37))
+    assert len({*changed, run_id()}) == 7
+
+
+def test_a_late_step_reads_no_more_than_an_earlier_one(tmp_path, monkeypatch):
+    relax_in_process(make_project(tmp_path, max_steps=2, averaging_steps=8))
+    material, reads = material_in(tmp_path), []
+    monkeypatch.chdir(tmp_path)
+    run, load = records.Run(material.run_folder), records.load
+    for step in range(3, 301):
+        run.step_folder(step).symlink_to(f"{1 + step % 2:04d}")
+    monkeypatch.setattr(records, "load", lambda *arguments: reads.append(arguments) or load(*arguments))
+    check_step(run, 100, material.settings)
+    early = len(reads)
+    check_step(run, 300, material.settings)
+    assert len(reads) - early <= early < 100

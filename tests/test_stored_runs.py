@@ -1,0 +1,32 @@
+"""Runs that format version 1 wrote. Every later version must open and continue them: never regenerate these."""
+
+import shutil
+
+import pytest
+
+from tests.cases import DATA
+from tests.projects import relax_in_process, snakemake, stored, summary
+
+
+def unpacked(name, tmp_path):
+    shutil.unpack_archive(DATA / f"format-1-{name}.tar.xz", tmp_path, filter="data")
+    return stored(tmp_path)
+
+
+def test_a_finished_run_opens_and_continues(tmp_path):
+    before, old = unpacked("finished", tmp_path), summary(tmp_path)
+    next(tmp_path.glob("results/Si/.summarised-*")).unlink()
+    again = relax_in_process(tmp_path)
+    assert stored(tmp_path) == before
+    assert again["lattice"]["a"] == pytest.approx(old["lattice"]["a"]) and old.keys() <= again.keys()
+    with (tmp_path / "config/config.yaml").open("a") as config:
+        config.write("stress_error_gpa: 0.7\n")
+    assert relax_in_process(tmp_path)["steps"] > old["steps"]
+    assert before.items() <= stored(tmp_path).items()
+
+
+def test_an_interrupted_run_continues_from_its_checkpoint(tmp_path):
+    before = unpacked("interrupted", tmp_path)
+    output = snakemake(tmp_path)
+    assert "step 2: continuing from" in output and "step 1:" not in output
+    assert summary(tmp_path)["converged"] and before.items() <= stored(tmp_path).items()
