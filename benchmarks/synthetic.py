@@ -1,5 +1,6 @@
 """Both optimisers, on a known surface with synthetic noise in its gradient."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from pwafqmc.optimize import surrogate
 from pwafqmc.optimize.averaging import Average, Measurement
 from pwafqmc.optimize.convergence import Distances, judge
 from pwafqmc.optimize.fssd import STAGE_RATIO, Point, default_first_step, descend, noise_factor
-from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS, Gradient, finite_difference_hessian, minimise
+from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS, Gradient, Minimum, finite_difference_hessian, minimise
 
 _STAGES, _AVERAGING_STEPS = 2, 8
 
@@ -38,6 +39,11 @@ def _euclidean(position: Array, others: Array) -> Array:
     return np.linalg.norm(others - position, axis=1)
 
 
+def _guide_minimum(surface: Surface, start: Array) -> Minimum:
+    minimum = minimise(surface.guide, start, TYPICAL_STIFFNESS * np.eye(surface.size), 1e-3)
+    return replace(minimum, hessian=finite_difference_hessian(surface.guide, minimum.position))
+
+
 def run_fssd(
     surface: Surface,
     start: Array,
@@ -48,11 +54,16 @@ def run_fssd(
 ) -> Result:
     """`noise` is that of one step in the last stage."""
     point, history = Point.opening(start, 0, default_first_step(surface.size)), []
+    guide = None
     while True:
+        if point.stage == _STAGES - 1 and not guide:
+            guide = _guide_minimum(surface, point.position)
         history.append(
             surface.measure(point.position, noise * noise_factor(point.stage, _STAGES), rng, point.stage)
         )
-        verdict = judge(history, descend(point, history[-1].gradient), _STAGES, _AVERAGING_STEPS, distances)
+        verdict = judge(
+            history, descend(point, history[-1].gradient), _STAGES, _AVERAGING_STEPS, distances, guide
+        )
         point = verdict.next_point
         if verdict.converged or len(history) == max_steps:
             return Result(verdict.average, verdict.converged, history)
@@ -66,8 +77,8 @@ def run_surrogate(
     def shortfall(_: Array, covariance: Array) -> float:
         return float(np.sqrt(np.diag(covariance).max()) / noise)
 
-    position = minimise(surface.guide, start, TYPICAL_STIFFNESS * np.eye(surface.size), 1e-3).position
-    hessian, target, history = finite_difference_hessian(surface.guide, position), STAGE_RATIO * noise, []
+    guide = _guide_minimum(surface, start)
+    position, hessian, target, history = guide.position, guide.hessian, STAGE_RATIO * noise, []
     while True:
         history.append(surface.measure(position, target, rng))
         proposal = surrogate.propose(history, surface.guide, hessian)

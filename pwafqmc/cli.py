@@ -47,8 +47,8 @@ def status() -> None:
     from pwafqmc.pipeline.status import describe_material
 
     project = Project.find()
-    for name, material in project.materials.items():
-        print(f"{name}: " + "\n    ".join(describe_material(material)))
+    for material in project.materials.values():
+        print(f"{material.name}: " + "\n    ".join(describe_material(material)))
     for refusal in project.refusals:
         print(f"error: {refusal}")
 

@@ -74,7 +74,7 @@ def dense_job(crystal: Crystal, model: Model, threads: int = 1) -> Job:
 
 def dense_relaxation(crystal: Crystal, model: Model, threads: int = 1) -> Job:
     one = dense_job(crystal, model, threads)
-    return Job((4 + _directions(crystal, model)) * one.core_seconds, one.bytes)
+    return Job((4 + 1.2 * _directions(crystal, model)) * one.core_seconds, one.bytes)
 
 
 def kzk_job(crystal: Crystal, model: Model) -> Job:

@@ -13,7 +13,7 @@ from ase.build import bulk
 from pwafqmc.pipeline.jobs import run_rule
 from pwafqmc.pipeline.project import Project
 from pwafqmc.pipeline.records import Run
-from pwafqmc.pipeline.relaxation import next_step
+from pwafqmc.pipeline.relaxation import needs_lda_structure, next_step
 from pwafqmc.pipeline.tasks import result_files
 from pwafqmc.ranks import Ranks
 from pwafqmc.studies.design import point_folder
@@ -92,9 +92,9 @@ def relax_in_process(folder):
     with chdir(folder):
         run = Run(material.run_folder)
         _make(material, run.structure_file)
-        if material.settings.optimizer == "surrogate":
-            _make(material, run.lda_structure_file)
         while step := next_step(run, material.settings):
+            if needs_lda_structure(run, step, material.settings):
+                _make(material, run.lda_structure_file)
             here, model = run.step_folder(step), run.setup.model
             for path in [
                 *result_files(here, len(model.twists), model.raw),
@@ -102,8 +102,6 @@ def relax_in_process(folder):
                 here / "check.h5",
             ]:
                 _make(material, path)
-        if len(run.setup.axes) and not material.settings.raw:
-            _make(material, run.lda_structure_file)
         _make(material, material.folder / f".summarised-{material.run_id}-{material.goal_id}")
         run_rule("publish", material.folder / "summary.json", material, 1, Ranks(), False)
     return summary(folder, material.name)

@@ -201,7 +201,8 @@ def test_a_random_crystal_reads_back_the_same_in_every_setting(seed, tmp_path):
     while True:
         sites = rng.random((2, 3)).round(5)
         atoms = ase_crystal(["H", "O"], sites, spacegroup=number, cellpar=cell)
-        if np.sort(atoms.get_all_distances(mic=True), axis=1)[:, 1].min() > 0.8:
+        general = len(atoms) == 2 * len(list(group.operations()))
+        if general and np.sort(atoms.get_all_distances(mic=True), axis=1)[:, 1].min() > 0.8:
             break
 
     def rows(symbols, positions):

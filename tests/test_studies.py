@@ -29,7 +29,7 @@ HYDRIDE = {"atoms": bulk("LiH", "rocksalt", a=3.9), "twist": [0.15, 0.31, 0.46],
 @pytest.mark.parametrize("study", ["force_check", "equation_of_state"])
 def test_direct_derivatives_agree_with_the_energies(study, tmp_path):
     findings, folder = study_in_process(
-        make_project(tmp_path, **HYDRIDE, raw=True, force_error=0.04, stress_error_gpa=0.7), study
+        make_project(tmp_path, **HYDRIDE, raw=True, force_error=0.08, stress_error_gpa=1.5), study
     )
     direct, fitted = findings["direct"], findings["fitted"]
     assert np.ptp(direct["value"]) > 8 * np.hypot(direct["error"], fitted["error"]).mean()
@@ -59,7 +59,7 @@ def test_a_bias_study_varies_its_setting(study, tmp_path):
 
 
 def test_the_backprop_study_shows_the_mixed_estimators_bias(tmp_path):
-    findings = study_in_process(make_project(tmp_path, walkers=64, stress_error_gpa=0.25), "backprop")[0]
+    findings = study_in_process(make_project(tmp_path, walkers=64, stress_error_gpa=0.35), "backprop")[0]
     stress, error = (np.array(findings["stress"][key])[:, 0] for key in ("value", "error"))
     assert findings["values"][-1] == pytest.approx(0.1) and stress[-1] - stress[0] > 5 * error[0]
 

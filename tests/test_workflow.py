@@ -11,6 +11,7 @@ from pwafqmc.cli import main
 from tests.projects import configure, make_project, snakemake, stored, summary
 
 AWKWARD = "é (1) [x].v2 {a} $(touch hacked) <b>'&"
+FOLDER = "é (1) [x].v2 _a_ _(touch hacked) _b__&"
 
 
 def test_a_relaxation_from_start_to_finish(tmp_path, monkeypatch, capsys):
@@ -20,7 +21,7 @@ def test_a_relaxation_from_start_to_finish(tmp_path, monkeypatch, capsys):
     assert output.index("structures/broken.CIF: has no atoms") < output.index("step 1")
     assert all(words in output for words in ("(target 2)", "to finish", "converged after"))
 
-    result, folder = summary(tmp_path, AWKWARD), tmp_path / "results" / AWKWARD
+    result, folder = summary(tmp_path, FOLDER), tmp_path / "results" / FOLDER
     a = result["conventional_lattice"]["a"]
     assert result["converged"] and result["space_group"]["number"] == 227
     assert 0 < a["error"] < 0.03 and abs(a["value"] - result["lda"]["conventional_lattice"]["a"]) < 0.1

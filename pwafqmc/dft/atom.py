@@ -76,7 +76,7 @@ def _bare_hamiltonians(pseudo: Pseudopotential) -> tuple[Array, Array]:
     box = _RADII[-1] + _SPACING
     q = np.arange(1, 121) * np.pi / box
     sines = np.sqrt(2 * _SPACING / box) * np.sin(np.outer(q, _RADII))
-    tail = _RADII > pseudo.radii[-1]
+    tail = pseudo.radii[-1] < _RADII
     local = np.where(tail, -pseudo.valence / _RADII, np.interp(_RADII, pseudo.radii, pseudo.local))
     overlaps = np.sqrt(2 / box) * np.sin(np.outer(q, pseudo.radii)) @ (pseudo.projectors * pseudo.weights).T
     hamiltonians = []

@@ -11,11 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from pwafqmc.arrays import Array
+from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS
 
 # The relative error allowed for in the guide's curvature.
 _CURVATURE_ERROR = 0.2
-# No mode is taken to be softer than this fraction of the typical stiffness.
-_SOFTEST = 0.01
+# Anharmonicity and few steps make a fit invent soft modes, so none may be below this part of the typical one.
+_SOFTEST = 0.05
+# In Bohr. A longer shift is a wild extrapolation from steps that are still descending.
+_LONGEST_SHIFT = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +33,7 @@ class Measurement:
 @dataclass(frozen=True, eq=False)
 class Average:
     position: Array
-    shift: Array  # from the plain mean to `position`
+    shift: Array  # from the plain mean to the minimum
     noise: Array  # the covariance of `position` that the gradients' noise causes
     steps: int
 
@@ -43,7 +46,8 @@ def average(window: Sequence[Measurement], hessian: Array) -> Average:
     compliance = np.linalg.inv(hessian)
     shift = -compliance @ np.mean([step.gradient for step in window], axis=0)
     noise = compliance @ np.mean([step.covariance for step in window], axis=0) @ compliance / len(window)
-    return Average(np.mean([step.position for step in window], axis=0) + shift, shift, noise, len(window))
+    applied = shift * _LONGEST_SHIFT / max(np.linalg.norm(shift), _LONGEST_SHIFT)
+    return Average(np.mean([step.position for step in window], axis=0) + applied, shift, noise, len(window))
 
 
 def fit_hessian(history: Sequence[Measurement], centre: Array, step_length: float) -> Array:
@@ -55,9 +59,9 @@ def fit_hessian(history: Sequence[Measurement], centre: Array, step_length: floa
         (values - np.average(values, 0, weights**2)) * weights[:, None] for values in (positions, gradients)
     )
     spread = max(np.square(x).sum(), 1e-30)
-    typical = max(np.sqrt(np.square(g).sum() / spread), 1e-6)
+    typical = max(np.sqrt(np.square(g).sum() / spread), 1e-6) if len(history) > 1 else TYPICAL_STIFFNESS
     # Directions that no step has explored fall back on the typical stiffness.
-    prior = 1e-4 * spread / len(centre) * np.eye(len(centre))
+    prior = 1e-2 * spread / len(centre) * np.eye(len(centre))
     extents, axes = np.linalg.eigh(x.T @ x + prior)
     products = axes.T @ (x.T @ g + g.T @ x + 2 * typical * prior) @ axes
     stiffness, modes = np.linalg.eigh(axes @ (products / np.add.outer(extents, extents)) @ axes.T)

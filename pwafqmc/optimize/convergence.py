@@ -12,6 +12,7 @@ from scipy.special import chdtri
 from pwafqmc.arrays import Array
 from pwafqmc.optimize.averaging import Average, Measurement, average, fit_hessian
 from pwafqmc.optimize.fssd import STAGE_RATIO, Point
+from pwafqmc.optimize.smooth import Minimum
 
 # From one position to each of several others.
 Distances = Callable[[Array, Array], Array]
@@ -19,6 +20,7 @@ Distances = Callable[[Array, Array], Array]
 _CALIBRATION_DRAWS = 24
 # A window begins where the steps have come within this many step lengths, plus noise, of the minimum.
 _REACH = 2.0
+_SAME_BASIN = 1.0  # Bohr
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,17 +39,24 @@ def judge(
     stages: int,
     fewest_steps: int,
     distances: Distances,
+    guide: Minimum | None = None,
 ) -> Verdict:
-    """Go on to `proposal`, open the next stage at the averaged position, or end the run."""
+    """Go on to `proposal`, open the next stage at the averaged position, or end the run.
+
+    The curvature comes from the `guide`'s minimum if that is near. Otherwise it is fitted to the steps,
+    which leave the soft modes of a large cell too little explored for good error bars.
+    """
     stage = history[-1].stage
     steps = [step for step in history if step.stage == stage]
     length, last_stage = proposal.step_length, stage >= stages - 1
-    hessian = fit_hessian(history, np.mean([step.position for step in steps[-fewest_steps:]], axis=0), length)
+    centre = np.mean([step.position for step in steps[-fewest_steps:]], axis=0)
+    measured = guide and guide.found and np.linalg.norm(guide.position - centre) < _SAME_BASIN
+    hessian = guide.hessian if guide and measured else fit_hessian(history, centre, length)
     window = _window(steps, hessian, length, fewest_steps)
     estimate = average(window, hessian)
 
     # The error bars need the curvature along every degree of freedom.
-    enough = len(window) >= fewest_steps and (not last_stage or len(history) > len(hessian) + 1)
+    enough = len(window) >= fewest_steps and (not last_stage or measured or len(history) > len(hessian) + 1)
     distance = threshold = np.nan
     if enough and _force_is_zero(estimate, length):
         distance, threshold = _drift(window, estimate, length, distances)

@@ -100,7 +100,7 @@ def main() -> int:
         "--material", type=json.loads, required=True, help="its name, file and settings, in JSON"
     )
     parser.add_argument("--threads", type=int, default=1)
-    parser.add_argument("--log", type=Path)
+    parser.add_argument("--log", type=Path, required=True)
     arguments = parser.parse_args()
     name, path, settings, queued = (arguments.material[key] for key in ("name", "path", "settings", "queued"))
     ranks = Ranks.launched() if arguments.rule == "afqmc" and settings.get("ranks", 1) > 1 else Ranks()
@@ -110,11 +110,9 @@ def main() -> int:
     try:
         with ExitStack() as stack:
             if ranks.index == 0:
-                logger.addHandler(
-                    logging.FileHandler(arguments.log or os.devnull, encoding="utf-8", delay=True)
-                )
+                logger.addHandler(logging.FileHandler(arguments.log, encoding="utf-8", delay=True))
                 # A job that outlived a killed Snakemake may still be making this file.
-                stack.enter_context(exclusive(arguments.output.with_name(f".lock-{arguments.output.name}")))
+                stack.enter_context(exclusive(arguments.log.with_name(f"{arguments.log.stem}.lock")))
             if not ranks.first(arguments.output.suffix == ".h5" and arguments.output.exists()):
                 material = Material(name, Path(path), RelaxSettings.checked(settings))
                 run_rule(arguments.rule, arguments.output, material, arguments.threads, ranks, queued)

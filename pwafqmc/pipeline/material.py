@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import secrets
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,6 +22,11 @@ SYMMETRY_TOLERANCE = 0.01 / BOHR_IN_ANGSTROM
 # These say how far to go, and with what means. A run continues when they change.
 ADJUSTABLE = {"force_error", "stress_error_gpa", "tolerance", "max_seconds", "max_steps"}
 _MEANS = {"threads", "ranks", "memory_gb", "checkpoint_seconds", "max_job_minutes"}
+
+
+def folder_name(name: str) -> str:
+    """Snakemake reads these characters as syntax in a path, or hands them to a cluster's shell unquoted."""
+    return re.sub(r"""[<>{}'"`$\\,]""", "_", name)
 
 
 def short_hash(value: Any) -> str:
@@ -64,7 +70,7 @@ class Material:
 
     @property
     def folder(self) -> Path:
-        return RESULTS / self.name
+        return RESULTS / folder_name(self.name)
 
     @property
     def run_folder(self) -> Path:

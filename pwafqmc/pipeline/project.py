@@ -12,14 +12,14 @@ from pwafqmc.crystal.formats import format_of
 from pwafqmc.errors import InputError
 from pwafqmc.model import Model
 from pwafqmc.pipeline.config import CONFIG_FILE, Config
-from pwafqmc.pipeline.material import Material
+from pwafqmc.pipeline.material import Material, folder_name
 
 STRUCTURES = Path("structures")
 
 
 @dataclass(frozen=True)
 class Project:
-    materials: Mapping[str, Material]
+    materials: Mapping[str, Material]  # by the name of its folder in results/
     refusals: list[str]  # one for each structure that is left out
     notes: list[str]
 
@@ -35,14 +35,14 @@ class Project:
         ]
         if not files:
             raise InputError(f"{STRUCTURES.resolve()}: has no structure files; put a CIF there")
-        counts, materials, refusals = Counter(path.stem.casefold() for path in files), {}, []
+        counts, materials, refusals = Counter(folder_name(path.stem).casefold() for path in files), {}, []
         for path in files:
-            if counts[path.stem.casefold()] > 1:
+            if counts[folder_name(path.stem).casefold()] > 1:
                 refusals.append(f"{path}: shares the name {path.stem!r} with another file; rename one")
             elif re.search("[\\x00-\\x1f\\udc80-\\udcff]", path.name):
                 refusals.append(f"{str(path)!r}: its name has a control character or is not UTF-8; rename it")
             else:
-                materials[path.stem] = Material(path.stem, path, config.settings(path.stem))
+                materials[folder_name(path.stem)] = Material(path.stem, path, config.settings(path.stem))
         for entry in config.unmatched([path.stem for path in files]):
             notes.append(
                 f"{config.source}: materials: {entry}: is not used, since no structure has that name"

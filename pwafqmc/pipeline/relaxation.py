@@ -87,6 +87,15 @@ def next_step(run: Run, settings: RelaxSettings) -> int | None:
     return None if ended or not len(run.setup.axes) else steps + 1
 
 
+def needs_lda_structure(run: Run, step: int, settings: RelaxSettings) -> bool:
+    """The surrogate needs LDA's minimum and Hessian from the start, and FSSD for its last stage."""
+    if settings.optimizer == "surrogate":
+        return True
+    return (
+        not settings.raw and (run.check(step - 1).next_point.stage if step > 1 else 0) >= settings.stages - 1
+    )
+
+
 def point_of_step(run: Run, step: int, settings: RelaxSettings) -> Point:
     if step == 1:
         size = len(run.setup.axes)
@@ -164,7 +173,8 @@ def check_step(run: Run, number: int, settings: RelaxSettings) -> Check:
     if last.surrogate:
         return replace(check, converged=is_converged(run, check, settings))
     history, distances = [step.measurement for step in steps], partial(_soap, run.setup.coordinates)
-    verdict = judge(history, last.proposal, settings.stages, settings.averaging_steps, distances)
+    guide = load(run.lda_structure_file, Minimum) if needs_lda_structure(run, number, settings) else None
+    verdict = judge(history, last.proposal, settings.stages, settings.averaging_steps, distances, guide)
     averaged = [step.targets for step in steps[-verdict.average.steps :]]
     return replace(
         check,
@@ -179,18 +189,13 @@ def check_step(run: Run, number: int, settings: RelaxSettings) -> Check:
 
 
 def lda_structure(run: Run, settings: RelaxSettings, threads: int) -> Minimum:
-    """The surrogate's start and Hessian. After FSSD, it is the LDA minimum next to the AFQMC one."""
-    surface, size, done = _LDASurface(run.setup, threads), len(run.setup.axes), run.finished_steps()
+    """The LDA minimum next to where the run has got, with its Hessian."""
+    surface, size = _LDASurface(run.setup, threads), len(run.setup.axes)
     start, hessian = np.zeros(size), TYPICAL_STIFFNESS * np.eye(size)
-    if settings.optimizer == "fssd" and done:
+    if done := run.finished_steps():
         start, history = run.check(done).average.position, _recent_steps(run, done, settings)
-        if len(history) > size:
-            hessian = fit_hessian(
-                [step.measurement for step in history], start, history[-1].proposal.step_length
-            )
+        hessian = fit_hessian([step.measurement for step in history], start, history[-1].proposal.step_length)
     minimum = minimise(surface, start, hessian, _LDA_TOLERANCE)
-    if settings.optimizer == "fssd":
-        return minimum
     return replace(minimum, hessian=finite_difference_hessian(surface, minimum.position))
 
 

@@ -23,7 +23,7 @@ from pwafqmc.pipeline.jobs import task_in
 from pwafqmc.pipeline.material import RESULTS, Material
 from pwafqmc.pipeline.project import Project
 from pwafqmc.pipeline.records import Run, Setup, Task
-from pwafqmc.pipeline.relaxation import next_step
+from pwafqmc.pipeline.relaxation import needs_lda_structure, next_step
 from pwafqmc.pipeline.tasks import result_files
 
 # A job takes a core for each this many seconds of work: here, and in a queue, where small jobs start sooner.
@@ -85,7 +85,7 @@ class Scheduler:
         material = self.material(name)
         settings = material.settings.model_dump(mode="json", exclude_defaults=True)
         return json.dumps(
-            {"name": name, "path": str(material.path), "settings": settings, "queued": self.queued}
+            {"name": material.name, "path": str(material.path), "settings": settings, "queued": self.queued}
         )
 
     def marker(self, name: str) -> str:
@@ -100,14 +100,11 @@ class Scheduler:
             return "structure", wildcards
         # The summary's job meets the same damaged file, and reports it without stopping other materials.
         with suppress(InputError):
-            step = next_step(run, settings)
-            lda_is_due = (
-                len(run.setup.axes) and not settings.raw and (step is None or settings.optimizer != "fssd")
-            )
-            if lda_is_due and not run.lda_structure_file.exists():
+            if (step := next_step(run, settings)) is None:
+                return None
+            if needs_lda_structure(run, step, settings) and not run.lda_structure_file.exists():
                 return "lda_structure", wildcards
-            if step is not None:
-                return "check", {**wildcards, "step": f"{step:04d}"}
+            return "check", {**wildcards, "step": f"{step:04d}"}
         return None
 
     def results_of_step(self, name: str, run: str, step: str) -> list[str]:

@@ -13,7 +13,6 @@ from pwafqmc.planewave.basis import Basis
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.pseudo.library import Pseudos
 
-
 # From q^2 to a radial function's transform and its derivative by q^2.
 FormFactor = Callable[[Array], tuple[Array, Array]]
 

@@ -27,6 +27,8 @@ from pwafqmc.units import BOHR_IN_ANGSTROM, FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_
 # As fractions of the lattice constant: where the derivative is measured, and where the energy is.
 _DISPLACEMENTS = np.linspace(-0.015, 0.015, 7), np.linspace(-0.02, 0.02, 5)
 _STRAINS = np.linspace(-0.03, 0.03, 5), np.linspace(-0.04, 0.04, 7)
+# Energies cost far more than derivatives of equal use, so the fit is allowed this much more error.
+_LOOSER = 4
 
 
 class _Comparison(NamedTuple):
@@ -53,7 +55,7 @@ def _points(
 ) -> list[Point]:
     measured, chain = ([crystal.deformed(amount * deformation) for amount in row] for row in amounts)
     for_energy = replace(model, plan=model.plan.for_energy())
-    targets = Targets(None, None, direct.max_seconds, energy_error=energy_error)
+    targets = Targets(None, None, direct.max_seconds, energy_error=energy_error and _LOOSER * energy_error)
     return [
         *(Point(Geometries.single(moved, crystal), model, direct) for moved in measured),
         *(

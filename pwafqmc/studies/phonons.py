@@ -98,7 +98,9 @@ def _conclude(results: Results) -> Findings:
         _frequencies(large, lda, points),
     )
     value, error = frequencies[0], frequencies[1:].std(axis=0)
-    large.force_constants, large.dataset = totals[0], None
+    # Without the displacements, phonopy cannot rebuild the force constants from LDA's forces alone.
+    large.dataset = None
+    large.force_constants = totals[0]
 
     polar = "\nPolar crystals lack the LO-TO splitting here." if len(set(crystal.symbols)) > 1 else ""
     many_body = np.abs(path.kpts @ results.setup.values[0].T % 1 - 0.5).min(axis=1) > 0.5 - 1e-6

@@ -1,0 +1,134 @@
+"""The tables of docs/validation.md that are no workflow target: `python -m benchmarks.validation NAME`."""
+
+import sys
+from dataclasses import replace
+
+import numpy as np
+
+from benchmarks.cases import REFERENCES, Case, reference_case, silicon
+from pwafqmc.afqmc.compiled import CompiledEngine
+from pwafqmc.afqmc.free import project_freely
+from pwafqmc.afqmc.population import Population, Workers
+from pwafqmc.afqmc.propagator import Propagator
+from pwafqmc.afqmc.reference import NumpyEngine
+from pwafqmc.afqmc.walk import Walk
+from pwafqmc.arrays import Array
+from pwafqmc.evaluation import Targets, run_walk, trial_at_twist
+from pwafqmc.parallel import thread_pool
+from pwafqmc.ranks import Ranks
+
+_SHOWN = {0: 1e3, 4: 1e3, 5: 1e3, 6: 1e3, 7: 1e6, 8: 1e6, 9: 1e6, 10: 1e6, 11: 1e6, 12: 1e6}
+_SEEDS = 60
+
+
+def _print_row(name: str, values: Array, errors: Array | None = None) -> None:
+    """Energy in mHa, the second atom's force in mHa/Bohr, and stress in uHa/Bohr^3."""
+
+    def cell(index: int, factor: float) -> str:
+        if errors is None:
+            return f"{values[index] * factor:.0e}"
+        decimals = 2 if factor == 1e3 else 1
+        return f"{values[index] * factor:.{decimals}f}({errors[index] * factor * 10**decimals:.0f})"
+
+    print(f"| {name} | " + " | ".join(cell(*entry) for entry in _SHOWN.items()) + " |", flush=True)
+
+
+def references() -> None:
+    for name, method in (("lih", "exact"), ("si2", "ccsd_t")):
+        case, expected = reference_case(name), REFERENCES[name][method]
+        trials, goal = trial_at_twist(*case, 0).trials, Targets(None, None, fewest_blocks=100).goal(2)
+        result = run_walk(*case, trials, goal, np.random.SeedSequence(1), threads=1)
+        vector = [expected["energy"], 0, 0, 0, *expected["force_on_second_atom"], *expected["stress_voigt"]]
+        _print_row(f"`{name}`", result.mean - vector, np.sqrt(np.diag(result.covariance)))
+
+
+def shortcuts() -> None:
+    """Each is walked beside its plain form, on the same random fields."""
+    case = reference_case()
+    usual, reduction = case.propagator(), case.model.reduction(case.geometries.reference)
+    bare = replace(usual.trial, directions=usual.trial.directions[:0], response=usual.trial.response[:0])
+    plain_forms = {
+        "Second-order step, against fourth-order Taylor": Propagator(
+            usual.hamiltonian, usual.trial, usual.timestep, True
+        ),
+        "Dense one-body step, against the split one": Propagator(
+            usual.hamiltonian, usual.trial, usual.timestep
+        ),
+        "Commutator, against none": Propagator(usual.hamiltonian, bare, usual.timestep),
+    }
+    for name, plain in plain_forms.items():
+
+        def engine(propagator: Propagator, split: bool = "split" in name) -> CompiledEngine:
+            return (
+                CompiledEngine(propagator, 0)
+                if split and propagator is not usual
+                else CompiledEngine(propagator)
+            )
+
+        with thread_pool(1) as pool:
+            workers, seed = Workers(pool, 1, Ranks()), np.random.SeedSequence(1)
+            walk = Walk(
+                [usual, plain], engine, case.model.plan, np.array([reduction, -reduction]), seed, workers
+            )
+            result = walk.run(Targets(None, None, fewest_blocks=16).goal(2))
+        _print_row(name, result.mean, np.sqrt(np.diag(result.covariance)))
+    small, goal = reference_case(walkers=16), Targets(None, None, fewest_blocks=4).goal(2)
+    single, double = (
+        run_walk(*small, [usual.trial], goal, np.random.SeedSequence(1), threads=1, make_engine=kind).mean
+        for kind in (CompiledEngine, NumpyEngine)
+    )
+    _print_row("Single precision, against the NumPy twin", single - double)
+
+
+def error_bars() -> None:
+    runs: dict[str, tuple[Case, Targets]] = {
+        "`si2` at 4 Ry, shortest reliable walk": (reference_case(ecut_ry=4, walkers=32), Targets(None, None)),
+        "`si2` at 4 Ry, stopped at a force target": (
+            reference_case(ecut_ry=4, walkers=32),
+            Targets(0.05, None),
+        ),
+        "Diamond Si at 4 Ry, symmetrised, stopped at a stress target": (
+            silicon(2, ecut_ry=4, walkers=32),
+            Targets(None, 0.25),
+        ),
+    }
+    for name, (case, targets) in runs.items():
+        trials = trial_at_twist(*case, 0).trials
+        results = [
+            run_walk(*case, trials, targets.goal(2), np.random.SeedSequence(seed), threads=1)
+            for seed in range(_SEEDS)
+        ]
+        scatter = np.var([result.mean for result in results], axis=0, ddof=1)
+        reported = np.mean([np.diag(result.covariance) for result in results], axis=0)
+        ratios = [
+            f"{np.sqrt(np.mean(scatter[part][varies] / reported[part][varies])):.2f}"
+            if (varies := reported[part] > 1e-24).any()
+            else "exact"
+            for part in (slice(0, 1), slice(1, -6), slice(-6, None))
+        ]
+        windows = np.median([len(result.samples.values) for result in results])
+        print(f"| {name} | {windows:.0f} | " + " | ".join(ratios) + " |", flush=True)
+
+
+def free_projection() -> None:
+    case = reference_case("lih", timestep=0.04, walkers=256)
+    case = case._replace(model=replace(case.model, plan=case.model.plan.for_energy()))
+    with thread_pool(1) as pool:
+        population = Population(
+            [case.propagator()],
+            CompiledEngine,
+            case.model.plan,
+            np.random.SeedSequence(1),
+            Workers(pool, 1, Ranks()),
+        )
+        free = project_freely(population, case.model.plan, 5, lambda errors: errors[-1] < 1.5e-4)
+    for time, energy, error in zip(free.times, free.energies, free.errors, strict=True):
+        print(
+            f"| {time:g} | {1e3 * (energy - REFERENCES['lih']['exact']['energy']):.2f}({1e5 * error:.0f}) |"
+        )
+
+
+if __name__ == "__main__":
+    tables = {table.__name__: table for table in (references, shortcuts, error_bars, free_projection)}
+    for chosen in sys.argv[1:] or tables:
+        tables[chosen]()
