@@ -50,5 +50,6 @@ def against_espresso() -> Iterator[Row]:
     energy = float(re.findall(r"!\s+total energy\s+=\s+(\S+)", outputs[0])[0]) / 2
     yield Row(
         measure,
-        f"{best_seconds(ours) / theirs:.2f} of its {theirs:.1f} s; the energies differ by {abs(ours() - energy):.0e} Ha",
+        f"{best_seconds(ours) / theirs:.2f} of its {theirs:.1f} s; "
+        f"the energies differ by {abs(ours() - energy):.0e} Ha",
     )

@@ -15,7 +15,7 @@ _TIMESTEP, _WALKERS, _STEPS_BETWEEN_ORTHOGONALISATIONS = 0.04, 64, 5
 
 
 def real_hamiltonian(propagator: Propagator) -> tuple[Array, Array, Array]:
-    """One-body matrix, Cholesky vectors and trial. At the twist (1/2, 1/2, 1/2), G + k pairs with -(G + k)."""
+    """One-body matrix, Cholesky vectors and trial. At this twist G + k pairs with -(G + k)."""
     hamiltonian = propagator.hamiltonian
     basis, size = hamiltonian.basis, len(hamiltonian.basis)
     partners = basis.find(-1 - basis.miller)
@@ -69,8 +69,10 @@ def against_ipie() -> Iterator[Row]:
     ours, timestep = forward_seconds(case), case.model.plan.timestep
     yield Row(
         "CPU time per walker and unit of imaginary time against ipie, `si2` at 12 Ry",
-        f"{theirs / _TIMESTEP / (ours / timestep):.0f} times less, at time steps {timestep:g} and {_TIMESTEP:g} "
-        f"({theirs / ours:.0f} per step); the trial energies differ by {abs(trial.energy.real - _trial_energy(propagator)):.0e} Ha",
+        f"{theirs / _TIMESTEP / (ours / timestep):.0f} times less, "
+        f"at time steps {timestep:g} and {_TIMESTEP:g} "
+        f"({theirs / ours:.0f} per step); "
+        f"the trial energies differ by {abs(trial.energy.real - _trial_energy(propagator)):.0e} Ha",
     )
 
 

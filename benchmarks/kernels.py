@@ -60,7 +60,7 @@ def per_transform() -> Iterator[Row]:
     }
     for name, case in cases.items():
         basis = case.model.waves(case.geometries.reference, 0).bases[0]
-        # For each orbital: force bias 1, second-order exponential 4, split one-body step 2. Then the fields' 2.
+        # For each orbital: force bias 1, exponential 4, split one-body step 2. Then the fields' 2.
         transforms = case.model.electrons // 2 * (7 if len(basis) > DENSE_LIMIT else 5) + 2
         step, unit = forward_seconds(case), fftw_seconds(basis.alias_free_grid)
         yield Row(
@@ -87,6 +87,8 @@ def parts_of_a_sample() -> Iterator[Row]:
         base = forward + energy
         yield Row(
             f"A back-propagated sample against an energy-only walk, {name}",
-            f"{(base + both) / base:.2f}: forward {forward / base:.2f}, energy {energy / base:.2f}, backward {backward / base:.2f}, "
-            f"forces and stress {(both - backward) / base:.2f} ({len(case.model.plan.lengths)} along the path)",
+            f"{(base + both) / base:.2f}: forward {forward / base:.2f}, energy {energy / base:.2f}, "
+            f"backward {backward / base:.2f}, "
+            f"forces and stress {(both - backward) / base:.2f} "
+            f"({len(case.model.plan.lengths)} along the path)",
         )

@@ -41,14 +41,15 @@ def dft_gradient(functional: Functional, point: list[float]) -> Gradient:
 def describe(
     name: str, runs: list[Result], misses: Array, hessian: Array, compare_errors: bool = True
 ) -> None:
-    """A walk's cost goes as 1 / noise^2. The last column is that cost over the least that its error allows."""
+    """A walk's cost goes as 1 / noise^2. The last column is that over the least that its error allows."""
     costs = np.array([np.sum(run.noises**-2.0) for run in runs])
     least = len(hessian) / np.square(misses @ hessian).sum(axis=1).mean()
     scores = [miss / np.sqrt(np.diag(run.average.covariance)) for miss, run in zip(misses, runs, strict=True)]
     ratio = f"{np.sqrt(np.mean(np.square(scores))):.2f}" if compare_errors else ""
     steps, converged = np.mean([len(run.history) for run in runs]), sum(run.converged for run in runs)
     print(
-        f"| {name} | {converged} | {steps:.1f} | {np.sqrt(np.mean(misses**2)):.4f} | {ratio} | {costs.mean() / least:.1f} |"
+        f"| {name} | {converged} | {steps:.1f} | "
+        f"{np.sqrt(np.mean(misses**2)):.4f} | {ratio} | {costs.mean() / least:.1f} |"
     )
 
 
@@ -60,7 +61,8 @@ def main() -> None:
     )
     hessian = finite_difference_hessian(surface.gradient, minimum)
     print(
-        f"Stiffnesses {np.linalg.eigvalsh(hessian).round(3)}; the guide's minimum is {np.linalg.norm(other - minimum):.3f} Bohr off"
+        f"Stiffnesses {np.linalg.eigvalsh(hessian).round(3)}; "
+        f"the guide's minimum is {np.linalg.norm(other - minimum):.3f} Bohr off"
     )
     fssd, guided = [], []
     for seed in range(_SEEDS):

@@ -69,7 +69,8 @@ def in_parallel() -> Iterator[Row]:
         apart = sum(_numbers(process)[0] for process in [_start("rate", ecut_ry, 1) for _ in range(2)])
         yield Row(
             f"Two cores against one, `si2` at {ecut_ry} Ry",
-            f"threads {threads / alone:.2f}, MPI ranks {ranks / alone:.2f}, independent processes {apart / alone:.2f}",
+            f"threads {threads / alone:.2f}, MPI ranks {ranks / alone:.2f}, "
+            f"independent processes {apart / alone:.2f}",
         )
 
 

@@ -1,6 +1,7 @@
 """The two ASE calculators. Their keyword arguments are listed in `docs/settings.md`."""
 
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, ClassVar
@@ -9,17 +10,18 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, all_changes
 
-from pwafqmc import cost
+from pwafqmc import cost, limits
 from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.kpoints import expand_kpoints, grid_with_spacing, reduce_kpoints
 from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.defaults import cutoff_ry
+from pwafqmc.dft.occupations import overlap_warning
 from pwafqmc.dft.scf import Discretisation, WarmStart, ground_state
 from pwafqmc.evaluation import Targets, evaluate
 from pwafqmc.model import Model, without_core
-from pwafqmc.parallel import available_cores
+from pwafqmc.parallel import available_cores, thread_pool
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.progress import Reporter
 from pwafqmc.pseudo.library import load_pseudos
@@ -29,9 +31,8 @@ from pwafqmc.settings import AFQMCSettings, DFTSettings, Settings
 from pwafqmc.units import FORCE_IN_EV_PER_ANGSTROM, HARTREE_IN_EV, STRESS_IN_EV_PER_ANGSTROM3
 
 
-class _PlaneWaveCalculator(Calculator):
+class _PlaneWaveCalculator(Calculator, ABC):
     implemented_properties: list[str] = ["energy", "free_energy", "forces", "stress"]  # noqa: RUF012 - ASE's type
-    discard_results_on_any_change = True
     _schema: ClassVar[type[Settings]]
 
     def set(self, **kwargs: Any) -> dict[str, Any]:
@@ -42,10 +43,23 @@ class _PlaneWaveCalculator(Calculator):
             self.reset()
         return kwargs
 
-    def _crystal(self, atoms: Atoms | None) -> Crystal:
-        Calculator.calculate(self, atoms)
+    def calculate(
+        self,
+        atoms: Atoms | None = None,
+        properties: Sequence[str] = ("energy",),
+        system_changes: Sequence[str] = all_changes,
+    ) -> None:
+        super().calculate(atoms)
         assert self.atoms is not None
-        return Crystal.from_atoms(self.atoms)
+        # This holds BLAS to one thread between the parallel parts too.
+        with thread_pool(1):
+            notes = self._compute(Crystal.from_atoms(self.atoms))
+        for text in notes:
+            warnings.warn(text, RuntimeWarning, stacklevel=2)
+
+    @abstractmethod
+    def _compute(self, crystal: Crystal) -> Sequence[str]:
+        """Fill `results`, and return the warnings."""
 
     def _store(self, vector: Array, suffix: str = "") -> None:
         values = Derivatives(vector)
@@ -65,37 +79,25 @@ class DFT(_PlaneWaveCalculator):
         super().reset()
         self._last = None
 
-    def calculate(
-        self,
-        atoms: Atoms | None = None,
-        properties: Sequence[str] = ("energy",),
-        system_changes: Sequence[str] = all_changes,
-    ) -> None:
-        crystal, settings, quality = (
-            self._crystal(atoms),
-            DFTSettings.checked(self.parameters),
-            QUALITIES["standard"],
-        )
+    def _compute(self, crystal: Crystal) -> Sequence[str]:
+        settings, quality = DFTSettings.checked(self.parameters), QUALITIES["standard"]
         pseudos = load_pseudos(
             crystal.symbols, settings.pseudos, "gth-pbe" if settings.xc == "pbe" else "gth"
         )
         pseudos = without_core(pseudos) if settings.drop_core_correction else pseudos
-        ecut_ry, threads = (
-            settings.ecut_ry or cutoff_ry(pseudos, quality.dense_tolerance),
-            settings.threads or available_cores(),
-        )
+        ecut_ry = settings.ecut_ry or cutoff_ry(pseudos, quality.dense_tolerance)
         form = grid_with_spacing(crystal, quality.kpoint_spacing) if settings.kpts is None else settings.kpts
         kpoints = reduce_kpoints(expand_kpoints(form, crystal), find_space_group(crystal))
-        sizes = cost.Sizes.of(crystal, pseudos, ecut_ry)
-        cost.check_plane_waves(sizes, "ecut_ry")
-        cost.check_memory(
-            cost.dft_job(sizes, len(kpoints.points), threads).bytes, None, "DFT", "lower `ecut_ry` or `kpts`"
-        )
+        sizes, threads = cost.Sizes.of(crystal, pseudos, ecut_ry), settings.threads or available_cores()
+        limits.check_plane_waves(sizes, "ecut_ry")
+        needed = cost.dft_job(sizes, len(kpoints.points), threads).bytes
+        limits.check_memory(needed, None, "DFT", "lower `ecut_ry` or `kpts`")
         start = self._last[1] if self._last and self._last[0] == crystal.symbols else None
         waves = Discretisation.within_cutoff(crystal, ecut_ry, kpoints)
         state = ground_state(crystal, pseudos, waves, settings.xc, start, threads)
         self._last = crystal.symbols, state.warm_start
         self._store(state.derivatives.vector)
+        return overlap_warning(state.band_overlap)
 
 
 class AFQMC(_PlaneWaveCalculator):
@@ -108,22 +110,13 @@ class AFQMC(_PlaneWaveCalculator):
     _schema = AFQMCSettings
     _calculations = 0
 
-    def calculate(
-        self,
-        atoms: Atoms | None = None,
-        properties: Sequence[str] = ("energy",),
-        system_changes: Sequence[str] = all_changes,
-    ) -> None:
-        crystal, settings, ranks = (
-            self._crystal(atoms),
-            AFQMCSettings.checked(self.parameters),
-            Ranks.launched(),
-        )
+    def _compute(self, crystal: Crystal) -> Sequence[str]:
+        settings, ranks = AFQMCSettings.checked(self.parameters), Ranks.launched()
         threads = settings.threads or (available_cores() if ranks.count == 1 else 1)
-        cost.check_atoms(len(crystal))
+        limits.check_atoms(len(crystal))
         model = Model.build(crystal, settings)
-        cost.check_limits(crystal, model, ranks.count)
-        cost.check_memory_of_jobs(crystal, model, threads, ranks.count, settings.memory_gb)
+        limits.check_limits(crystal, model, ranks.count)
+        limits.check_memory_of_jobs(crystal, model, threads, ranks.count, settings.memory_gb)
         seed = ranks.first(np.random.SeedSequence(settings.seed, spawn_key=(self._calculations,)))
         self._calculations += 1
         targets = Targets(settings.force_error, settings.stress_error_gpa, settings.max_seconds)
@@ -132,5 +125,4 @@ class AFQMC(_PlaneWaveCalculator):
         self._store(result.corrected)
         self._store(result.errors, "_error")
         self.results.update(health=result.health.counts(), warnings=list(result.warnings))
-        for text in result.warnings:
-            warnings.warn(text, RuntimeWarning, stacklevel=2)
+        return result.warnings

@@ -30,6 +30,7 @@ class DFTResult:
     smeared: bool
     warm_start: WarmStart
     seconds: float
+    band_overlap: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,5 +83,9 @@ def _over_members(
         warm_start, smeared = state.warm_start, smeared or state.smeared
         vectors.append(vector)
     return DFTResult(
-        geometries.coefficients @ vectors, smeared, state.warm_start, time.perf_counter() - started
+        geometries.coefficients @ vectors,
+        smeared,
+        state.warm_start,
+        time.perf_counter() - started,
+        state.band_overlap,
     )

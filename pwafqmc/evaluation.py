@@ -18,6 +18,7 @@ from pwafqmc.afqmc.weights import Health
 from pwafqmc.arrays import Array
 from pwafqmc.corrections import DFTResult, KZKResult, dense_lda, kzk_at_twist
 from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.dft.occupations import overlap_warning
 from pwafqmc.dft.scf import WarmStart
 from pwafqmc.model import Model
 from pwafqmc.parallel import thread_pool
@@ -161,6 +162,7 @@ def combine(
             dense_kzk - weights @ [result.at_cutoff.vector for result in kzk],
             lda.vector - dense_kzk,
         )
+        warnings += overlap_warning(lda.band_overlap)
         if lda.smeared and len(weights) == 1:
             warnings.append(
                 "the crystal is a metal in LDA, and one twist leaves a large shell error; set `twists`"

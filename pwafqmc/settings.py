@@ -1,4 +1,4 @@
-"""Every setting, with its unit and default. The calculators' arguments and the config keys are these names."""
+"""Every setting, with its unit and default: the calculators' arguments and the config keys."""
 
 from collections.abc import Sequence
 from difflib import get_close_matches

@@ -1,4 +1,4 @@
-"""Reference cases. Each entry of the JSON files names the code that produced it; units are Hartree and Bohr."""
+"""Reference cases. Each entry of the JSON files names its code; units are Hartree and Bohr."""
 
 import json
 from pathlib import Path

@@ -13,7 +13,8 @@ def read(tmp_path, content, **options):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_config_as_people_type_it(encoding, tmp_path):
-    text = "# é\r\nforce_error: 1e-3\r\nrelax: Atoms\r\nsymmetry: No\r\nstress_error_gpa: None\r\npath_restoration: None\r\npseudos: {si: GTH-q4}\r\n"
+    text = "# é\r\nforce_error: 1e-3\r\nrelax: Atoms\r\nsymmetry: No\r\n"
+    text += "stress_error_gpa: None\r\npath_restoration: None\r\npseudos: {si: GTH-q4}\r\n"
     settings = read(tmp_path, text.encode(encoding)).common
     assert (settings.force_error, settings.relax, settings.symmetry, settings.stress_error_gpa) == (
         1e-3,
@@ -26,7 +27,8 @@ def test_config_as_people_type_it(encoding, tmp_path):
 
 
 def test_overrides(tmp_path):
-    text = "quality: quick\ntwist: [0, 0, 0]\npseudos: folder\nmaterials:\n  010: {pseudos: {O: a.upf}, twists: [2, 2, 2], quality: accurate}\n"
+    text = "quality: quick\ntwist: [0, 0, 0]\npseudos: folder\n"
+    text += "materials:\n  010: {pseudos: {O: a.upf}, twists: [2, 2, 2], quality: accurate}\n"
     config = read(tmp_path, text, overrides={"seed": 4})
     own, other = config.settings("010"), config.settings("other")
     assert (own.pseudos, own.twist, own.seed) == ({"default": "folder", "O": "a.upf"}, None, 4)

@@ -138,3 +138,13 @@ def test_changing_a_setting_changes_the_result():
 def test_bad_settings_are_refused(settings, cause):
     with pytest.raises(InputError, match=cause):
         DFT(**settings).get_potential_energy(bulk("Si"))
+
+
+def test_a_metal_with_an_even_electron_count_is_smeared():
+    crystal = Crystal.from_atoms(bulk("Ca"))
+    kpoints = reduce_kpoints(
+        expand_kpoints({"size": (8, 8, 8), "gamma": True}, crystal), find_space_group(crystal)
+    )
+    assert ground_state(
+        crystal, load_pseudos(["Ca"], {}), Discretisation.within_cutoff(crystal, 16, kpoints)
+    ).smeared

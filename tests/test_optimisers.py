@@ -20,7 +20,7 @@ FREE = Coordinates.allowed(SKEWED, symmetriser(SKEWED, SpaceGroup.trivial()), "a
 
 
 def bowl(size, seed=0):
-    """Anharmonic, with stiffnesses over a factor of eight, and a guide that has another minimum and curvature."""
+    """Anharmonic, with stiffnesses over a factor of eight. The guide has another minimum and curvature."""
     rng = np.random.default_rng(seed)
     modes, stiffness = np.linalg.qr(rng.normal(size=(size, size)))[0], np.geomspace(0.4, 0.05, size)
     offset, scale = 0.04 * rng.normal(size=size), rng.uniform(0.85, 1.15, size)

@@ -7,6 +7,7 @@ from ase.build import bulk
 
 from pwafqmc import AFQMC, InputError
 from pwafqmc.crystal.cell import Crystal
+from pwafqmc.defaults import cutoff_ry
 from pwafqmc.model import Model
 from pwafqmc.pseudo.library import choose_pseudos, load_pseudos
 from pwafqmc.settings import AFQMCSettings
@@ -162,3 +163,10 @@ def test_a_folder_is_searched_by_element(tmp_path):
     for element, cause in (("Si", "several"), ("O", "no pseudopotential for O")):
         with pytest.raises(InputError, match=cause):
             choose_pseudos([element], {"default": str(tmp_path)})
+
+
+@pytest.mark.parametrize("series", ["B C N O F", "Cr Mn Fe Co Ni"])
+def test_default_cutoffs_rise_steadily_along_a_period(series):
+    for tolerance in (1e-2, 5e-5):
+        cutoffs = np.array([cutoff_ry(load_pseudos([element], {}), tolerance) for element in series.split()])
+        assert (cutoffs[1:] > cutoffs[:-1]).all() and (cutoffs[1:] < 2 * cutoffs[:-1]).all()

@@ -79,10 +79,10 @@ def test_sigterm_saves_the_walk_and_a_rerun_continues_it(tmp_path):
 
 def test_a_damaged_result_is_named_and_can_be_computed_again(tmp_path):
     relax_in_process(make_project(tmp_path, raw=True, max_steps=1))
-    path = next(tmp_path.glob("results/**/check.h5"))
+    path = next(tmp_path.glob("results/**/step.h5"))
     path.write_bytes(path.read_bytes()[:-100])
     output = snakemake(tmp_path, "--config", "max_steps=2", succeeds=False)
-    assert "check.h5: is damaged" in output and "Traceback" not in output
+    assert "step.h5: is damaged" in output and "Traceback" not in output
     path.unlink()
     snakemake(tmp_path, "--config", "max_steps=2")
     assert summary(tmp_path)["steps"] == 2

@@ -1,4 +1,4 @@
-"""Runs that format version 1 wrote. Every later version must open and continue them: never regenerate these."""
+"""Runs in format version 1, which every later version must open and continue. Never regenerate them."""
 
 import shutil
 

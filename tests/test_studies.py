@@ -88,7 +88,7 @@ def change_across(point, calculator):
 
 
 def test_the_optical_mode_of_silicon_matches_ph_x():
-    """Quantum ESPRESSO 6.7's ph.x, with the GTH potential at a = 10.2 Bohr, 20 Ry and 4x4x4 points centred on Gamma."""
+    """The frequency is from Quantum ESPRESSO 6.7, at these settings."""
     crystal = Crystal.from_atoms(bulk("Si", a=10.2 * BOHR_IN_ANGSTROM))
     points = phonons.displacement_points(
         Subject(crystal, RelaxSettings.checked(TINY)), np.eye(3, dtype=int), True

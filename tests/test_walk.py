@@ -72,7 +72,8 @@ calculator = AFQMC(**raw_settings("si2", walkers=24, seed=3, force_error=1, stre
 calculator.get_forces(crystal_of(MANY_BODY["si2"]).to_atoms())
 from mpi4py import MPI
 assert calculator.results["health"]["branchings"] > 50
-np.save({str(tmp_path)!r} + f"/{{MPI.COMM_WORLD.size}}-{{MPI.COMM_WORLD.rank}}", vector_of(calculator.results))
+world = MPI.COMM_WORLD
+np.save({str(tmp_path)!r} + f"/{{world.size}}-{{world.rank}}", vector_of(calculator.results))
 """
     for launcher in ([], [Path(sys.executable).with_name("mpiexec"), "-n", "2"]):
         subprocess.run([*launcher, sys.executable, "-c", program], cwd=REPOSITORY, check=True, timeout=300)

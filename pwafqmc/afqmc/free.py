@@ -1,4 +1,4 @@
-"""Free projection: the walk with complex weights and no constraint. Exact, but its noise grows exponentially."""
+"""Free projection: complex weights and no constraint. It is exact, but its noise grows exponentially."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,7 +25,8 @@ def project_freely(
     population: Population, plan: WalkPlan, windows: int, enough: Callable[[Array], bool]
 ) -> FreeProjection:
     """Walk batch after batch from the trial, measuring after each window, until the errors are `enough`."""
-    energies, weights, moduli = [], [], []
+    weights: list[float] = []
+    energies, moduli = [], []
     scale = np.zeros(windows)
     while True:
         population.restart()

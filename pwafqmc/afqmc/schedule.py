@@ -61,7 +61,7 @@ class Goal:
         return bool(np.isfinite(self.errors).any())
 
     def shortfall(self, errors: Array) -> float:
-        """How many times longer the walk has to be. With no target, it runs to its time limit if it has one."""
+        """How many times longer the walk has to be. With no target, it runs to any time limit."""
         if not self.has_targets and np.isfinite(self.max_seconds):
             return np.inf
         return float(np.square(errors / self.errors).max())

@@ -32,7 +32,7 @@ class Trial:
 
     @property
     def spin_blocks(self) -> Array:
-        """Rows (first orbital, end, multiplicity) within a walker. A closed shell is one block counted twice."""
+        """Rows (first orbital, end, multiplicity). A closed shell is one block counted twice."""
         up, down = (self.electrons + 1) // 2, self.electrons // 2
         if up == down:
             return np.array([[0, up, 2]])

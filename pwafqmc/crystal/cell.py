@@ -77,7 +77,7 @@ class Crystal:
         return Crystal(self.symbols, self.cell @ (np.eye(3) + strain_tensor(deformation[-6:])), moved)
 
     def repeated(self, matrix: Array) -> Crystal:
-        """The supercell with vectors `matrix @ cell`. Its atoms come copy by copy, each in this cell's order."""
+        """The supercell with vectors `matrix @ cell`. Its atoms come copy by copy."""
         inverse = np.linalg.inv(matrix)
         reach = np.abs(matrix).sum(axis=0)
         shifts = (np.indices(2 * reach + 1).reshape(3, -1).T - reach) @ inverse

@@ -16,7 +16,7 @@ from pwafqmc.pseudo.potential import Pseudopotential
 
 _SPACING = 0.05
 _RADII = np.arange(1, 240) * _SPACING
-_TEMPERATURE = 0.01  # Ha; shares electrons between close s and d levels
+_TEMPERATURE = 0.015  # Ha; shares electrons between close s and d levels
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,24 +33,25 @@ class PseudoAtom:
     def cutoff_ry(self, tolerance: float) -> float:
         """The cutoff above which the orbitals hold `tolerance` Ha of kinetic energy per electron."""
         step = 0.05
-        q = np.arange(1, 700) * step
+        # Beyond this the spectrum shows the edge of the basis of sines, not the atom.
+        q = np.arange(1, 540) * step
         spectrum = np.zeros(len(q))
         for ell in np.unique(self.momenta):
             levels = self.momenta == ell
             amplitudes = (self.orbitals[levels] * _RADII) @ spherical_jn(ell, np.outer(_RADII, q))
             spectrum += self.occupations[levels] @ amplitudes**2 * _SPACING * q**4 / np.pi
         tail = np.cumsum(spectrum[::-1])[::-1] * step / self.occupations.sum()
-        return float(q[min(np.count_nonzero(tail > tolerance), len(q) - 1)] ** 2)
+        return float(q[np.count_nonzero(tail[:-1] > tolerance)] ** 2)
 
 
 @lru_cache(maxsize=64)
 def solve_atom(pseudo: Pseudopotential) -> PseudoAtom:
     hamiltonians, sines = _bare_hamiltonians(pseudo)
-    mixer, screening = AndersonMixer(np.ones(len(_RADII)), 0.4), np.zeros(len(_RADII))
+    mixer, screening = AndersonMixer(np.ones(len(_RADII)), 0.25), np.zeros(len(_RADII))
     momenta = np.repeat(np.arange(len(hamiltonians)), 3)
-    for _ in range(60):
+    for _ in range(150):
         energies, vectors = np.linalg.eigh(hamiltonians + (sines * screening) @ sines.T)
-        levels, orbitals = energies[:, :3].ravel(), np.vstack(vectors[:, :, :3].transpose(0, 2, 1) @ sines)
+        levels, orbitals = energies[:, :3].ravel(), np.hstack(list(vectors[:, :, :3])).T @ sines
         occupations = _fill(levels, 2 * (2 * momenta + 1), pseudo.valence)
         shells = occupations @ orbitals**2
         hartree = (1 / np.maximum.outer(_RADII, _RADII)) @ shells

@@ -4,7 +4,7 @@ KZK is Kwee, Zhang and Krakauer (2008), with exchange held constant past r_x as 
 Its coefficients depend on L = V^(1/3), so its stress has a dE/dL term.
 """
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -32,9 +32,12 @@ def exchange_correlation(functional: Functional, density: Array, volume: float) 
     density = np.maximum(density, 1e-20)
     rs = np.cbrt(3 / (4 * np.pi * density))
     electrons = density * volume / density.size
+    per_electron: Any
+    by_rs: Any
+    by_length = 0.0
     if functional == "lda":
         correlation, slope = _perdew_zunger(rs)
-        per_electron, by_rs, by_length = _A0 / rs + correlation, slope - _A0 / rs**2, 0.0
+        per_electron, by_rs = _A0 / rs + correlation, slope - _A0 / rs**2
     else:
         length = volume ** (1 / 3)
         stepped = sum(kzk(rs + 1j * _TINY, length))

@@ -5,25 +5,34 @@ from scipy.optimize import brentq
 from scipy.special import erfc
 
 from pwafqmc.arrays import Array
+from pwafqmc.units import HARTREE_IN_EV
 
 SMEARING = 0.01  # Ha
 _SMALLEST_DIRECT_GAP = 1e-3  # Ha
-# LDA's gaps are about this much (in Ha) too small, so a lesser indirect overlap does not make a metal.
-_LARGEST_OVERLAP = 0.05
+# LDA's gaps are typically this much (in Ha) too small, so a lesser indirect overlap does not make a metal.
+LARGEST_OVERLAP = 0.03
 
 
 def whole_occupations(electrons: int, bands: int) -> Array:
     return np.clip(electrons - 2.0 * np.arange(bands), 0, 2)
 
 
-def bands_are_separate(levels: Array, electrons: int) -> bool:
-    """Whether the same bands can be filled at every k-point (the rows of `levels`)."""
-    if electrons % 2 and len(levels) > 1:
-        return False
+def band_overlap(levels: Array, electrons: int) -> float:
+    """How far filled bands reach above empty ones, over the k-points (the rows of `levels`).
+
+    It is infinite where whole occupations make no sense.
+    """
     edges = np.flatnonzero(np.diff(whole_occupations(electrons, levels.shape[1])))
     below, above = levels[:, edges], levels[:, edges + 1]
-    overlap = below.max(axis=0) - above.min(axis=0)
-    return bool((above - below > _SMALLEST_DIRECT_GAP).all() and (overlap < _LARGEST_OVERLAP).all())
+    if (electrons % 2 and len(levels) > 1) or (above - below < _SMALLEST_DIRECT_GAP).any():
+        return np.inf
+    return float((below.max(axis=0) - above.min(axis=0)).max())
+
+
+def overlap_warning(overlap: float) -> list[str]:
+    if not 0 < overlap < LARGEST_OVERLAP:
+        return []
+    return [f"the DFT bands overlap by {overlap * HARTREE_IN_EV:.2f} eV but were filled as an insulator's"]
 
 
 def smeared_occupations(levels: Array, weights: Array, electrons: int) -> tuple[Array, float]:

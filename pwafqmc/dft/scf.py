@@ -18,7 +18,7 @@ from pwafqmc.dft.atom import solve_atom
 from pwafqmc.dft.eigensolver import lowest_states, starting_orbitals
 from pwafqmc.dft.functionals import Functional
 from pwafqmc.dft.mixing import AndersonMixer
-from pwafqmc.dft.occupations import bands_are_separate, smeared_occupations, whole_occupations
+from pwafqmc.dft.occupations import LARGEST_OVERLAP, band_overlap, smeared_occupations, whole_occupations
 from pwafqmc.dft.xc import ExchangeCorrelationTerm
 from pwafqmc.errors import ConvergenceError, InputError
 from pwafqmc.parallel import thread_pool
@@ -53,9 +53,13 @@ class GroundState:
     bases: Sequence[Basis]
     orbitals: Sequence[Array]  # for each k-point, (bands, plane waves), with some empty bands
     levels: Array  # (k-points, bands)
-    smeared: bool
+    band_overlap: float  # negative if there is a gap, and infinite if occupations were smeared
     warm_start: WarmStart
     iterations: int
+
+    @property
+    def smeared(self) -> bool:
+        return self.band_overlap == np.inf
 
 
 def count_electrons(crystal: Crystal, pseudos: Pseudos) -> int:
@@ -74,8 +78,8 @@ class Discretisation:
     @classmethod
     def within_cutoff(cls, crystal: Crystal, ecut_ry: float, kpoints: KPointSet) -> Discretisation:
         bases = [Basis.within_cutoff(crystal, ecut_ry, point) for point in kpoints.points]
-        # The grid's Nyquist planes lie outside the density's sphere, as in ABINIT. The exchange-correlation
-        # term depends slightly on the grid, so codes agree closely only when they share this rule.
+        # The grid's Nyquist planes lie outside the density's sphere, as in ABINIT. Exchange-correlation
+        # depends slightly on the grid, so codes agree closely only if they share this rule.
         nyquist = np.floor(np.sqrt(ecut_ry) * np.linalg.norm(crystal.cell, axis=1) / np.pi).astype(int) + 1
         grid = tuple(next_fast_len(2 * int(index), real=True) for index in nyquist)
         return cls(kpoints, bases, Basis.within_cutoff(crystal, 4 * ecut_ry), grid)
@@ -110,7 +114,7 @@ class _KohnSham:
         self.smallest_basis = min(map(len, waves.bases))
         if self.smallest_basis <= self.filled:
             raise InputError(
-                f"the cutoff leaves {self.smallest_basis} plane waves for {self.electrons} electrons: raise it"
+                f"raise the cutoff: {self.smallest_basis} plane waves cannot hold {self.electrons} electrons"
             )
         self.transform = Transform(waves.transfers, waves.grid)
         self.local = local_potential(crystal, pseudos, waves.transfers)
@@ -151,8 +155,9 @@ class _KohnSham:
             output = self._density(orbitals, occupations)
             residual = 0.5 * self.coulomb.kernel @ np.abs(output - density) ** 2 / self.electrons
             converged = residual < tolerance and error < 1e3 * tolerance
+            overlap = np.inf if smeared else band_overlap(levels, self.electrons)
             settled = converged or iteration >= _ITERATIONS_BEFORE_SMEARING
-            if settled and not smeared and not bands_are_separate(levels, self.electrons):
+            if settled and not smeared and overlap >= LARGEST_OVERLAP:
                 smeared, orbitals, error = True, [], 1e-4
                 wanted = np.ones(self._bands(smeared), dtype=bool)
                 mixer = AndersonMixer(self.coulomb.kernel, damping)
@@ -161,7 +166,7 @@ class _KohnSham:
                 derivatives = self._derivatives(orbitals, occupations, output, entropy_term)
                 restart = WarmStart(self.waves.transfers.miller, output - atomic)
                 return GroundState(
-                    derivatives, self.waves.bases, orbitals, levels, smeared, restart, iteration
+                    derivatives, self.waves.bases, orbitals, levels, overlap, restart, iteration
                 )
             error = min(error, residual)
             density = mixer.next_input(density, output)

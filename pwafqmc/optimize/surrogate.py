@@ -81,7 +81,7 @@ def has_converged(proposal: Proposal, shortfall: Shortfall) -> bool:
 
 
 def tightening(proposal: Proposal, last: Measurement, hessian: Array, shortfall: Shortfall) -> float:
-    """The next measurement's error bars over the last one's: just enough to finish, if that is within reach."""
+    """The next measurement's error bars over the last one's: just enough to finish, if in reach."""
     if not proposal.inside_trust_region:
         return 1.0
     compliance, precision = np.linalg.inv(hessian), np.linalg.inv(proposal.gradient_covariance)

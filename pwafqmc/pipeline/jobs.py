@@ -9,7 +9,7 @@ import traceback
 from contextlib import ExitStack
 from pathlib import Path
 
-from pwafqmc import cost
+from pwafqmc import limits
 from pwafqmc.errors import USER_ERRORS, InputError, Interrupted
 from pwafqmc.locks import exclusive
 from pwafqmc.parallel import available_cores
@@ -54,7 +54,7 @@ def run_rule(rule: str, output: Path, material: Material, threads: int, ranks: R
                     f"MPI started {ranks.count} of {settings.ranks} ranks: the launcher must match mpi4py"
                 )
             members = len(task.geometries.members)
-            cost.check_walk_memory(
+            limits.check_walk_memory(
                 task.geometries.reference, task.model, threads, ranks.count, settings.memory_gb, members
             )
             tasks.make_walk(task, output, twist, threads, ranks, settings.checkpoint_seconds)

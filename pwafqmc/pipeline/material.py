@@ -58,7 +58,7 @@ class Material:
 
     @cached_property
     def run_id(self) -> str:
-        """Changes with the physics. Defaults are left out, so a later version's new settings change nothing."""
+        """Changes with the physics. Defaults are left out, so that a new setting changes nothing."""
         ignored = {*ADJUSTABLE, *_MEANS, "pseudos", "phonon_supercell"}
         physics = self.settings.model_dump(mode="json", exclude=ignored, exclude_defaults=True)
         return short_hash([self.input_hashes, physics])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pwafqmc import cost
+from pwafqmc import cost, limits
 from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.dft.scf import count_electrons
 from pwafqmc.optimize.fssd import STAGE_RATIO
@@ -41,12 +41,13 @@ def core_seconds(setup: Setup, settings: RelaxSettings, cores: int) -> tuple[flo
 
 
 def describe_plan(material: Material, cores: int) -> list[tuple[str, str]]:
-    cost.check_atoms(len(material.crystal))
+    limits.check_atoms(len(material.crystal))
     setup, settings = set_up(material), material.settings
     crystal, model, chosen = setup.crystal, setup.model, setup.model.settings
-    cost.check_limits(crystal, model, settings.ranks)
-    threads = settings.threads or cores
-    memory = cost.check_memory_of_jobs(crystal, model, threads, settings.ranks, settings.memory_gb)
+    limits.check_limits(crystal, model, settings.ranks)
+    threads = settings.threads or max(cores // settings.ranks, 1)
+    cores = threads * settings.ranks
+    memory = limits.check_memory_of_jobs(crystal, model, threads, settings.ranks, settings.memory_gb)
     walks, rest = core_seconds(setup, settings, threads)
     group, sizes = (
         find_space_group(crystal),
@@ -55,11 +56,11 @@ def describe_plan(material: Material, cores: int) -> list[tuple[str, str]]:
     twists = f"{len(model.twists)} after symmetry" if settings.twists is not None else str(chosen["twist"])
     dense = f"{model.dense_ecut_ry:g} Ry, {len(model.dense_points)} k-points"
     steps = min(sum(typical_steps(settings, len(setup.axes))), settings.max_steps) * bool(len(setup.axes))
-    limits = (("force", settings.force_error, "eV/A"), ("stress", settings.stress_error_gpa, "GPa"))
+    errors = (("force", settings.force_error, "eV/A"), ("stress", settings.stress_error_gpa, "GPa"))
     return [
         (
             "formula",
-            f"{crystal.to_atoms().get_chemical_formula('metal')} ({len(crystal)} atoms in the primitive cell)",
+            f"{crystal.to_atoms().get_chemical_formula('metal')} in the primitive cell",
         ),
         ("space group", f"{group.symbol} ({group.number}), {'kept' if settings.symmetry else 'released'}"),
         (
@@ -75,7 +76,7 @@ def describe_plan(material: Material, cores: int) -> list[tuple[str, str]]:
         ("walk", f"{settings.walkers} walkers, time step {model.plan.timestep:.3g}/Ha"),
         (
             "error targets",
-            ", ".join(f"{name} {value:g} {unit}" for name, value, unit in limits if value) or "none",
+            ", ".join(f"{name} {value:g} {unit}" for name, value, unit in errors if value) or "none",
         ),
         ("degrees of freedom", f"{len(setup.axes)} (relax: {settings.relax})"),
         ("steps", f"about {steps} of {settings.optimizer}, if the start is near the minimum"),
@@ -83,7 +84,7 @@ def describe_plan(material: Material, cores: int) -> list[tuple[str, str]]:
         ("core-hours", f"{(walks + rest) / 3600:.3g} ({walks / 3600:.3g} in walks)"),
         (
             "time",
-            f"about {duration((walks + rest) / (threads * settings.ranks))} on {threads * settings.ranks} cores",
+            f"about {duration((walks + rest) / cores)} on {cores} cores",
         ),
         *(("warning", text) for text in model.warnings()),
     ]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pwafqmc import cost
+from pwafqmc import limits
 from pwafqmc.crystal.formats import format_of
 from pwafqmc.errors import InputError
 from pwafqmc.model import Model
@@ -63,7 +63,7 @@ class Project:
 def _refusal(material: Material) -> str | None:
     settings = material.settings
     try:
-        cost.check_atoms(len(material.crystal))
+        limits.check_atoms(len(material.crystal))
     except InputError as error:
         return error.about(material.path)
     try:
@@ -73,7 +73,7 @@ def _refusal(material: Material) -> str | None:
     except InputError as error:
         raise InputError(f"{error} (needed for {material.path}; see {CONFIG_FILE})") from None
     try:
-        cost.check_limits(material.crystal, model, settings.ranks)
+        limits.check_limits(material.crystal, model, settings.ranks)
     except InputError as error:
         return error.about(material.path)
     return None

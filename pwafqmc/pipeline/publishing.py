@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from pwafqmc import cost
+from pwafqmc import limits
 from pwafqmc.errors import InputError
 from pwafqmc.locks import exclusive
 from pwafqmc.pipeline.material import RESULTS, Material
@@ -23,7 +23,7 @@ def start_run(material: Material, run: Run, local_threads: int | None) -> None:
     setup, settings = set_up(material), material.settings
     if local_threads or settings.memory_gb:
         threads = max((local_threads or 1) // settings.ranks, 1)
-        cost.check_memory_of_jobs(setup.crystal, setup.model, threads, settings.ranks, settings.memory_gb)
+        limits.check_memory_of_jobs(setup.crystal, setup.model, threads, settings.ranks, settings.memory_gb)
     for path in [*material.folder.glob(_MARKERS), *(material.folder / name for name in PUBLISHED)]:
         path.unlink(missing_ok=True)
     save(run.structure_file, setup, setup.provenance)

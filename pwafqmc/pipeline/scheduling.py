@@ -75,6 +75,19 @@ class Scheduler:
         """Whether jobs run on other machines."""
         return bool(self._workflow.non_local_exec or self._workflow.remote_exec)
 
+    @property
+    def local_cores(self) -> int:
+        return 1 if self.queued else int(self._workflow.cores)
+
+    def names_relaxed_by(self, optimizer: str) -> str:
+        """As a regular expression."""
+        names = [
+            name
+            for name, material in self.project.materials.items()
+            if material.settings.optimizer == optimizer
+        ]
+        return "|".join(map(re.escape, names)) or "(?!)"
+
     def material(self, name: str) -> Material:
         if name not in self.project.materials:
             _stop(f"error: no usable structure is named {name!r}")
@@ -104,6 +117,9 @@ class Scheduler:
                 return None
             if needs_lda_structure(run, step, settings) and not run.lda_structure_file.exists():
                 return "lda_structure", wildcards
+            if not (run.step_folder(step) / "step.h5").exists():
+                # It was deleted, as damaged. Snakemake would not remake it while its check stands.
+                (run.step_folder(step) / "check.h5").unlink(missing_ok=True)
             return "check", {**wildcards, "step": f"{step:04d}"}
         return None
 

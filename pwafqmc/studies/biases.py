@@ -153,7 +153,10 @@ def _findings(
         "The bias is real, but no larger than the error targets.",
         f"The bias exceeds the error targets: {remedy}.",
     )[max(grades, default=0)]
-    verdict = f"At {label} {x[0]:.3g}, the result differs from {limit}: {', '.join(sentences)} (largest components). {judgement}"
+    verdict = (
+        f"At {label} {x[0]:.3g}, the result differs from {limit}: "
+        f"{', '.join(sentences)} (largest components). {judgement}"
+    )
     return Findings(verdict, data, figure)
 
 

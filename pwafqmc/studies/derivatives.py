@@ -4,7 +4,7 @@ Energies are mixed estimates and derivatives are back-propagated, from separate 
 other. Neighbouring geometries are walked in correlated pairs, all in one fixed set of plane waves.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -129,7 +129,7 @@ def _force_findings(results: Results) -> Findings:
     return _findings(100 * _DISPLACEMENTS[0], comparison, FORCE_IN_EV_PER_ANGSTROM, labels, {}, "")
 
 
-def murnaghan(volumes: Array, parameters: Sequence[float]) -> tuple[Array, Array]:
+def murnaghan(volumes: Array, parameters: Array) -> tuple[Array, Array]:
     """The energy and dE/dV, for the equilibrium volume, the bulk modulus and its derivative by pressure."""
     equilibrium, modulus, slope = parameters
     compression = (equilibrium / volumes) ** slope
@@ -206,8 +206,9 @@ def _findings(
     chi, fair = comparison.chi_squared, comparison.chi_squared_less_form_error
     agree = chdtrc(len(x), fair) > 0.01
     verdict = (
-        f"The direct values {'agree' if agree else 'DISAGREE'} with the {labels[2]} fit to the energies: chi-squared is "
-        f"{chi:.1f} for {len(x)} points, and {fair:.1f} without the misfit that this form has in LDA too. {more}"
+        f"The direct values {'agree' if agree else 'DISAGREE'} with the {labels[2]} fit to the energies: "
+        f"chi-squared is {chi:.1f} for {len(x)} points, and {fair:.1f} without the misfit that this form "
+        f"has in LDA too. {more}"
     )
     data = {
         "variable": labels[0],

@@ -4,6 +4,8 @@ All second derivatives at Gamma are measured, in one matrix over displacements u
 C = (H_ee - H_eu H_uu^-1 H_ue) / V.
 """
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 from matplotlib.figure import Figure
 from pymatgen.analysis.elasticity import ElasticTensor
@@ -37,10 +39,11 @@ def _design(subject: Subject) -> Design:
     crystal = subject.crystal
     crystal = Crystal(crystal.symbols, crystal.cell @ _standard_axes(crystal).T, crystal.fractional)
     on_deformations, size = _symmetry(crystal)[0], 3 * len(crystal) + 6
-    chosen, rank = [], 0
+    chosen: list[Array] = []
+    rank = 0
     for deformation in np.diag([DISPLACEMENT] * (size - 6) + [STRAIN] * 6):
         images = on_deformations @ np.array([*chosen, deformation]).T
-        if (new_rank := np.linalg.matrix_rank(np.hstack(images), 1e-6)) > rank:
+        if (new_rank := np.linalg.matrix_rank(np.hstack(list(images)), 1e-6)) > rank:
             chosen, rank = [*chosen, deformation], new_rank
     rotated = Subject(crystal, subject.settings)
     return Design(
@@ -49,7 +52,7 @@ def _design(subject: Subject) -> Design:
 
 
 def elastic_constants(crystal: Crystal, deformations: Array, changes: Array) -> tuple[Array, Array]:
-    """Clamped and relaxed, in GPa, from changes of (energy, forces, stress) of shape (..., deformations, vector)."""
+    """Clamped and relaxed, in GPa, from changes of shape (..., deformations, vector)."""
     on_deformations, on_results = _symmetry(crystal)
     inputs = np.concatenate(list(deformations @ on_deformations.swapaxes(1, 2)))
     outputs = np.concatenate([changes[..., 1:] @ action.T for action in on_results], axis=-2)
@@ -71,7 +74,7 @@ def _conclude(results: Results) -> Findings:
     moduli = {name: np.array([getattr(tensor, key) for tensor in tensors]) for key, name in _MODULI.items()}
     errors = relaxed[2:].std(axis=0)
     distinct: dict[float, tuple[int, int]] = {}
-    for i, j in zip(*np.triu_indices(6), strict=True):
+    for i, j in combinations_with_replacement(range(6), 2):
         if abs(relaxed[1, i, j]) > 1e-3:
             distinct.setdefault(round(abs(relaxed[1, i, j]), 3), (i, j))
     rows, columns = np.transpose(list(distinct.values()))

@@ -64,8 +64,9 @@ def _conclude(results: Results) -> Findings:
     bias, error = phaseless.raw[0] - energies[last], np.hypot(phaseless.errors[0], errors[last])
     falling = energies[last - 1] - energies[last] > 2 * errors[last]
     verdict = (
-        f"The phaseless energy less the free projection's at {free.times[last]:.1f}/Ha is {1e3 * bias:+.2f} +- {1e3 * error:.2f} mHa "
-        f"per cell, at an average phase of {free.average_phases[last]:.2f}. "
+        f"The phaseless energy less the free projection's at {free.times[last]:.1f}/Ha is "
+        f"{1e3 * bias:+.2f} +- {1e3 * error:.2f} mHa per cell, "
+        f"at an average phase of {free.average_phases[last]:.2f}. "
         + (
             "The projection is still falling, so the bias is higher than this."
             if falling

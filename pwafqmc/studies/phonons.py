@@ -73,9 +73,8 @@ def _carried_over(small: Phonopy, constants: Array, large: Phonopy) -> Array:
     """The small cell's force constants in the large one, by Fourier interpolation."""
     transform = DynmatToForceConstants(large.primitive, large.supercell)
     small.force_constants = constants
-    transform.dynamical_matrices = small.run_qpoints(
-        transform.commensurate_points, with_dynamical_matrices=True
-    ).dynamical_matrices
+    at_points = small.run_qpoints(transform.commensurate_points, with_dynamical_matrices=True)
+    transform.dynamical_matrices = np.array(at_points.dynamical_matrices)
     transform.run()
     return np.array(transform.force_constants)
 
@@ -102,10 +101,11 @@ def _conclude(results: Results) -> Findings:
     large.dataset = None
     large.force_constants = totals[0]
 
-    polar = "\nPolar crystals lack the LO-TO splitting here." if len(set(crystal.symbols)) > 1 else ""
+    polar = "Polar crystals lack the LO-TO splitting here." if len(set(crystal.symbols)) > 1 else ""
     many_body = np.abs(path.kpts @ results.setup.values[0].T % 1 - 0.5).min(axis=1) > 0.5 - 1e-6
+    along = slice(len(exact), None)
     figure = _dispersion(
-        path.get_linear_kpoint_axis(), *(a[len(exact) :] for a in (value, error, of_lda)), many_body, polar
+        path.get_linear_kpoint_axis(), value[along], error[along], of_lda[along], many_body, polar
     )
     data = {
         "supercell": results.setup.values[0],
@@ -117,14 +117,15 @@ def _conclude(results: Results) -> Findings:
     gamma = int(np.abs(exact).sum(axis=1).argmin())
     at = gamma if len(crystal) > 1 else int(value[: len(exact), -1].argmax())
     verdict = (
-        f"The highest mode at q = {np.round(exact[at], 3).tolist()} is {value[at, -1]:.3f} +- {error[at, -1]:.3f} THz; LDA at "
-        f"the same structure has {of_lda[at, -1]:.3f}. Many-body wave vectors: {len(exact)}.{polar.replace(chr(10), ' ')}"
+        f"The highest mode at q = {np.round(exact[at], 3).tolist()} is {value[at, -1]:.3f} +- "
+        f"{error[at, -1]:.3f} THz; LDA at the same structure has {of_lda[at, -1]:.3f}. "
+        f"Many-body wave vectors: {len(exact)}. {polar}"
     )
     files = {
         "FORCE_CONSTANTS": "\n".join(get_FORCE_CONSTANTS_lines(totals[0])) + "\n",
         "phonopy_params.yaml": f"{large.to_phonopy_yaml(settings={'force_constants': True})}\n",
     }
-    return Findings(verdict, data, figure, files)
+    return Findings(verdict.strip(), data, figure, files)
 
 
 def _dispersion(
@@ -154,7 +155,7 @@ def _dispersion(
     axes.set(
         xticks=list(merged), xticklabels=list(merged.values()), xlim=(0, x[-1]), ylabel="frequency (THz)"
     )
-    axes.set_title(f"Only the marked wave vectors are many-body.{note}", fontsize=9)
+    axes.set_title(f"Only the marked wave vectors are many-body. {note}", fontsize=9)
     axes.grid(axis="x")
     figure.legend(loc="outside lower center", ncols=3, fontsize=8)
     return figure

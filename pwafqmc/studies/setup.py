@@ -6,7 +6,7 @@ import zlib
 from importlib import import_module
 from pathlib import Path
 
-from pwafqmc import __version__, cost
+from pwafqmc import __version__, limits
 from pwafqmc.pipeline.material import Material
 from pwafqmc.pipeline.publishing import refresh_report, require_unchanged
 from pwafqmc.pipeline.records import Run, Task
@@ -49,7 +49,7 @@ def set_up_study(material: Material, output: Path) -> None:
     points, values = find_study(name).design(subject)
     tasks = []
     for index, (geometries, model, targets, dft_only) in enumerate(points):
-        cost.check_limits(geometries.reference, model, settings.ranks)
+        limits.check_limits(geometries.reference, model, settings.ranks)
         label, stream = (
             f"{material.name} {name} point {index + 1} of {len(points)}",
             (zlib.crc32(name.encode()), index),
@@ -65,8 +65,9 @@ def conclude_study(material: Material, folder: Path, threads: int) -> None:
     warnings = list(dict.fromkeys(text for evaluation in evaluations for text in evaluation.warnings))
     picture = io.BytesIO()
     findings.figure.savefig(picture, format="png", dpi=110)
-    for name, content in {**findings.files, "plot.png": picture.getvalue()}.items():
-        write_atomically(folder / name, content)
+    write_atomically(folder / "plot.png", picture.getvalue())
+    for name, text in findings.files.items():
+        write_atomically(folder / name, text)
     record = {
         "format_version": FORMAT_VERSION,
         "program_version": __version__,

@@ -10,8 +10,10 @@ checkpoint structure:
         "{JOB} structure" + ARGUMENTS
 
 
-rule step:
+rule fssd_step:
     localrule: True
+    wildcard_constraints:
+        name=scheduler.names_relaxed_by("fssd"),
     input:
         ancient(lambda wildcards: scheduler.results_of_step(**wildcards)),
     output:
@@ -20,8 +22,26 @@ rule step:
         RUN + "/steps/{step}/logs/step.log",
     params:
         material=material,
-    # The surrogate's step relaxes on the LDA surface.
-    threads: lambda wildcards: workflow.cores if scheduler.material(wildcards.name).settings.optimizer != "fssd" else 1
+    shell:
+        "{JOB} step" + ARGUMENTS
+
+
+# This one relaxes on the LDA surface, so it is no local rule.
+rule surrogate_step:
+    wildcard_constraints:
+        name=scheduler.names_relaxed_by("surrogate"),
+    input:
+        ancient(lambda wildcards: scheduler.results_of_step(**wildcards)),
+    output:
+        RUN + "/steps/{step}/step.h5",
+    log:
+        RUN + "/steps/{step}/logs/step.log",
+    params:
+        material=material,
+    threads: threads_for("lda_structure")
+    resources:
+        mem_mb_per_cpu=memory_for("lda_structure"),
+        runtime=runtime_for("lda_structure"),
     shell:
         "{JOB} step" + ARGUMENTS
 

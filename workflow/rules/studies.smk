@@ -38,7 +38,7 @@ rule study:
         STUDY + "/logs/study.log",
     params:
         material=material,
-    threads: lambda wildcards: workflow.cores if wildcards.study.startswith("free_projection") else 1
+    threads: lambda wildcards: scheduler.local_cores if wildcards.study.startswith("free_projection") else 1
     shell:
         "{JOB} study" + ARGUMENTS
 

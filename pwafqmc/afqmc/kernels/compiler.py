@@ -23,7 +23,7 @@ def cache_folder() -> Path:
 
 def routine(function: Callable[..., Any]) -> Any:
     """A function that only other kernels call."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**(_OPTIONS | {"no_cpython_wrapper": True}))(function)
 
 
 def entry_point(function: Callable[..., Any]) -> Any:

@@ -62,7 +62,8 @@ class _Emitter:
         first = self.builder.insert_element(_VECTOR(ir.Undefined), scalar, _INDEX(0))
         return self.builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)([0] * LANES))
 
-    def address(self, kind: Any, array: ir.Value, index: ir.Value, element: ir.Type) -> ir.Value:
+    def address(self, kind: Any, arguments: Any, element: ir.Type) -> ir.Value:
+        array, index = arguments[:2]
         data = self.context.make_array(kind)(self.context, self.builder, array).data
         return self.builder.gep(self.builder.bitcast(data, element.as_pointer()), [index], inbounds=True)
 
@@ -135,7 +136,7 @@ def _unary(emit: Callable[..., Pair]) -> Any:
 
 def _overload_operator(symbols: tuple[Callable[..., Any], ...], emit: Callable[..., Pair]) -> None:
     """The left operand is lanes; the right is lanes or a real or complex scalar."""
-    operation = intrinsic(lambda _, a, b: (_lanes(a, b), _generator(emit)))
+    operation: Any = intrinsic(lambda _, a, b: (_lanes(a, b), _generator(emit)))
     for symbol in symbols:
         overload(symbol)(lambda a, b: (lambda a, b: operation(a, b)) if a == _lanes else None)
 
@@ -161,7 +162,7 @@ def _is_lane_memory(array: Any) -> bool:
 def _load(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
         emitter = _Emitter(context, builder)
-        real = builder.bitcast(emitter.address(array, *arguments, _PAIR), _VECTOR.as_pointer())
+        real = builder.bitcast(emitter.address(array, arguments, _PAIR), _VECTOR.as_pointer())
         return emitter.join(
             builder.load(real, align=4), builder.load(builder.gep(real, [_INDEX(1)]), align=4)
         )
@@ -173,7 +174,7 @@ def _load(_: Any, array: Any, index: Any) -> Any:
 def _load_real(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
         emitter = _Emitter(context, builder)
-        return emitter.join(builder.load(emitter.address(array, *arguments, _VECTOR), align=4), None)
+        return emitter.join(builder.load(emitter.address(array, arguments, _VECTOR), align=4), None)
 
     return (_lanes(array, types.intp), generate) if _is_lane_memory(array) else None
 
@@ -182,7 +183,7 @@ def _load_real(_: Any, array: Any, index: Any) -> Any:
 def _scalar(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
         element = context.get_data_type(array.dtype)
-        return builder.load(_Emitter(context, builder).address(array, *arguments, element))
+        return builder.load(_Emitter(context, builder).address(array, arguments, element))
 
     return (array.dtype(array, types.intp), generate) if array.layout == "C" else None
 
@@ -191,7 +192,7 @@ def _scalar(_: Any, array: Any, index: Any) -> Any:
 def _store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
         emitter = _Emitter(context, builder)
-        real = builder.bitcast(emitter.address(array, *arguments[:2], _PAIR), _VECTOR.as_pointer())
+        real = builder.bitcast(emitter.address(array, arguments, _PAIR), _VECTOR.as_pointer())
         for part, vector in enumerate(emitter.split(_lanes, arguments[2])):
             builder.store(vector, builder.gep(real, [_INDEX(part)]), align=4)
 

@@ -1,4 +1,4 @@
-"""A CIF's full unit cell, checked against what the file declares. gemmi parses it and has the group tables."""
+"""A CIF's full unit cell, checked against what the file declares. Syntax and group tables are gemmi's."""
 
 import numpy as np
 from ase import Atoms

@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from typing import Any
 
 import gemmi
 import numpy as np
@@ -16,8 +17,9 @@ class Block:
         self.name = block.name
         self._columns: dict[str, list[list[str]]] = defaultdict(list)
         for item in block:
-            if item.pair:
-                self._add(item.pair[0], [item.pair[1]])
+            pair: Any = item.pair
+            if pair:
+                self._add(pair[0], [pair[1]])
             elif item.loop:
                 values = item.loop.values
                 for index, tag in enumerate(item.loop.tags):
