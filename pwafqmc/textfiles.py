@@ -29,7 +29,7 @@ def read_text(path: Path, may_be_empty: bool = False) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError:
         # In the formats read here, a legacy code page can only affect comments and citations.
-        text = data.decode("latin-1")
+        text = data.decode("cp1252", "replace")
     if "\0" in text:
         raise InputError(f"{path}: is not a text file (UTF-16 needs a byte-order mark)")
     if not text.strip() and not may_be_empty:

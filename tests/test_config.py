@@ -13,7 +13,7 @@ def read(tmp_path, content, **options):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_config_as_people_type_it(encoding, tmp_path):
-    text = "# é\r\nforce_error: 1e-3\r\nrelax: Atoms\r\nsymmetry: No\r\n"
+    text = "# \N{EM DASH} é\r\nforce_error: 1e-3\r\nrelax: Atoms\r\nsymmetry: No\r\n"
     text += "stress_error_gpa: None\r\npath_restoration: None\r\npseudos: {si: GTH-q4}\r\n"
     settings = read(tmp_path, text.encode(encoding)).common
     assert (settings.force_error, settings.relax, settings.symmetry, settings.stress_error_gpa) == (

@@ -1,0 +1,123 @@
+"""Turn the finished examples into the figures and data of the docs: `python examples/collect.py [FOLDER]`."""
+
+import json
+import shutil
+import sys
+from pathlib import Path
+from typing import Any
+
+import ase.io
+import numpy as np
+from ase import Atoms
+from ase.build import bulk
+from matplotlib.figure import Figure
+from pymatgen.analysis.structure_matcher import StructureMatcher
+from pymatgen.io.ase import AseAtomsAdaptor
+
+from pwafqmc import DFT
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.soap import soap_distances
+from pwafqmc.units import BOHR_IN_ANGSTROM
+
+EXAMPLES = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent
+DOCS = Path(__file__).parents[1] / "docs"
+ALN_EXPERIMENT = {"a": 3.110, "b": 3.110, "c/a": 1.601, "alpha": 90, "beta": 90, "gamma": 60}
+_KEPT = ("converged", "steps", "averaged_steps", "space_group", "lattice", "conventional_lattice", "positions", "lda")
+
+
+def finished(example: str, name: str) -> tuple[dict[str, Any], list[Atoms]] | None:
+    folder = EXAMPLES / example / "results" / name
+    if not (folder / "summary.json").exists():
+        return None
+    summary = json.loads((folder / "summary.json").read_text())
+    return summary, ase.io.read(folder / "trajectory.extxyz", ":")
+
+
+def essentials(summary: dict[str, Any]) -> dict[str, Any]:
+    return {key: summary[key] for key in (*_KEPT, "cost", "settings", "warnings")}
+
+
+def write(name: str, data: dict[str, Any], figure: Figure | None = None) -> None:
+    rounded = json.loads(json.dumps(data, default=np.ndarray.tolist), parse_float=lambda text: float(f"{float(text):.7g}"))
+    lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in rounded.items()]
+    (DOCS / "data" / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    if figure:
+        figure.savefig(DOCS / "figures" / f"{name}.png", dpi=110)
+
+
+def silicon_to_diamond(summary: dict[str, Any], frames: list[Atoms]) -> None:
+    final = frames[-1].copy()
+    final.set_scaled_positions([atom["fractional"] for atom in summary["positions"]])
+    # Diamond's atoms sit on quarters of the cube, wherever its origin is.
+    relative = final.get_scaled_positions() - final.get_scaled_positions()[0]
+    misses = (relative - np.round(4 * relative) / 4) @ final.cell.array
+    misses -= misses.mean(axis=0)
+    target = final.copy()
+    target.positions -= misses
+    diamond = bulk("Si", a=final.cell[0, 0], cubic=True)
+    is_diamond = StructureMatcher(1e-3, 1e-3, 0.1).fit(*map(AseAtomsAdaptor.get_structure, (target, diamond)))
+    distances = soap_distances(Crystal.from_atoms(target), [Crystal.from_atoms(atoms) for atoms in (*frames, final)])
+    energies, errors = np.array([[atoms.get_potential_energy(), atoms.info["energy_error"]] for atoms in frames]).T
+    energies -= energies[-summary["averaged_steps"] :].mean()
+    stages, figure = np.array([atoms.info["stage"] for atoms in frames]), Figure(figsize=(5.6, 3.8), layout="constrained")
+    axes = figure.subplots()
+    for stage in np.unique(stages):
+        steps = stages == stage
+        axes.errorbar(distances[:-1][steps], energies[steps] / 8, errors[steps] / 8, fmt="o-", markersize=4, label=f"stage {stage}")
+    axes.axvline(distances[-1], color="black", linestyle="--", label="averaged structure")
+    axes.set(xscale="log", xlabel="SOAP distance to diamond", ylabel="energy (eV/atom)")
+    axes.invert_xaxis()
+    axes.legend()
+    miss = np.sqrt(np.square(misses).sum() / summary["degrees_of_freedom"]) / BOHR_IN_ANGSTROM
+    data = {"target_is_diamond": bool(is_diamond), "bohr_per_degree_of_freedom": miss, "soap_distances": distances}
+    write("figure_2", {**data, "energies_ev": energies, "energy_errors_ev": errors, "stages": stages, **essentials(summary)}, figure)
+
+
+def aluminium_nitride(summary: dict[str, Any], frames: list[Atoms]) -> None:
+    names, lattice = ("a", "b", "c", "alpha", "beta", "gamma"), summary["lattice"]
+    series = dict(zip(names, np.transpose([atoms.cell.cellpar() for atoms in frames]), strict=True))
+    series["c/a"] = 2 * series["c"] / (series["a"] + series["b"])
+    a, a_error = (np.mean([lattice[name][key] for name in "ab"]) for key in ("value", "error"))
+    ratio = lattice["c"]["value"] / a
+    # The summary holds no covariances, so this takes a and b as one and c as independent of them.
+    results = {**lattice, "c/a": {"value": ratio, "error": ratio * np.hypot(a_error / a, lattice["c"]["error"] / lattice["c"]["value"])}}
+    figure, steps = Figure(figsize=(5.8, 7), layout="constrained"), np.arange(1, len(frames) + 1)
+    panels = {"length (Å)": ("a", "b"), "c/a": ("c/a",), "angle (°)": ("alpha", "beta", "gamma")}
+    for axes, (label, shown) in zip(figure.subplots(3, sharex=True), panels.items(), strict=True):
+        for index, name in enumerate(shown):
+            axes.plot(steps, series[name], ".-", color=f"C{index}", label=name)
+            axes.errorbar(steps[-1] + 1 + 0.5 * index, *results[name].values(), fmt="D", color=f"C{index}", capsize=3, markersize=4)
+            axes.axhline(ALN_EXPERIMENT[name], color="grey", linestyle="--", label="experiment" * (name == shown[-1]))
+        axes.axvspan(steps[-summary["averaged_steps"]] - 0.5, steps[-1] + 0.5, color="grey", alpha=0.15)
+        axes.set_ylabel(label)
+        axes.legend(fontsize=8)
+    axes.set_xlabel("step (shaded: averaged; diamonds: the result)")
+    write("figure_3", {"by_step": series, "c_over_a": results["c/a"], **essentials(summary)}, figure)
+
+
+def pbe_lattice_constant(element: str, guess: float) -> float:
+    lengths, calculator = guess * np.array([0.99, 1.0, 1.01]), DFT(xc="pbe")
+    stresses = [calculator.get_stress(bulk(element, "diamond", a=length))[0] for length in lengths]
+    return float(np.polyval(np.polyfit(stresses, lengths, 2), 0))
+
+
+def main() -> None:
+    for folder in ("data", "figures"):
+        (DOCS / folder).mkdir(exist_ok=True)
+    for draw, name in ((silicon_to_diamond, "Si8"), (aluminium_nitride, "AlN_tetragonal")):
+        if run := finished(draw.__name__, name):
+            draw(*run)
+    if run := finished("aluminium_nitride", "AlN_wurtzite"):
+        write("wurtzite", essentials(run[0]))
+    runs = {name: finished("lattice_constants", name) for name in ("Si2", "Si8", "Si16", "C2", "C8")}
+    if any(runs.values()):
+        pbe = {"Si": pbe_lattice_constant("Si", 5.46), "C": pbe_lattice_constant("C", 3.57)}
+        write("lattice_constants", {"pbe": pbe, **{name: essentials(run[0]) for name, run in runs.items() if run}})
+    for path in sorted(EXAMPLES.glob("*/results/*/studies/*/findings.json"), key=lambda path: path.stat().st_mtime):
+        findings = json.loads(path.read_text())
+        name = f"{findings['study']}_{path.parents[2].name}"
+        write(name, findings)
+        shutil.copyfile(path.with_name("plot.png"), DOCS / "figures" / f"{name}.png")
+
+
+main()
