@@ -18,7 +18,7 @@ from pwafqmc.parallel import thread_pool
 from pwafqmc.ranks import Ranks
 
 _SHOWN = {0: 1e3, 4: 1e3, 5: 1e3, 6: 1e3, 7: 1e6, 8: 1e6, 9: 1e6, 10: 1e6, 11: 1e6, 12: 1e6}
-_SEEDS = 60
+_SEEDS = 150
 
 
 def _print_row(name: str, values: Array, errors: Array | None = None) -> None:
@@ -89,7 +89,7 @@ def error_bars() -> None:
         ),
         "Diamond Si at 4 Ry, symmetrised, stopped at a stress target": (
             silicon(2, ecut_ry=4, walkers=32),
-            Targets(None, 0.25),
+            Targets(None, 0.17),
         ),
     }
     for name, (case, targets) in runs.items():

@@ -22,7 +22,16 @@ from pwafqmc.units import BOHR_IN_ANGSTROM
 EXAMPLES = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent
 DOCS = Path(__file__).parents[1] / "docs"
 ALN_EXPERIMENT = {"a": 3.110, "b": 3.110, "c/a": 1.601, "alpha": 90, "beta": 90, "gamma": 60}
-_KEPT = ("converged", "steps", "averaged_steps", "space_group", "lattice", "conventional_lattice", "positions", "lda")
+_KEPT = (
+    "converged",
+    "steps",
+    "averaged_steps",
+    "space_group",
+    "lattice",
+    "conventional_lattice",
+    "positions",
+    "lda",
+)
 
 
 def finished(example: str, name: str) -> tuple[dict[str, Any], list[Atoms]] | None:
@@ -38,7 +47,9 @@ def essentials(summary: dict[str, Any]) -> dict[str, Any]:
 
 
 def write(name: str, data: dict[str, Any], figure: Figure | None = None) -> None:
-    rounded = json.loads(json.dumps(data, default=np.ndarray.tolist), parse_float=lambda text: float(f"{float(text):.7g}"))
+    rounded = json.loads(
+        json.dumps(data, default=np.ndarray.tolist), parse_float=lambda text: float(f"{float(text):.7g}")
+    )
     lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in rounded.items()]
     (DOCS / "data" / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     if figure:
@@ -56,21 +67,49 @@ def silicon_to_diamond(summary: dict[str, Any], frames: list[Atoms]) -> None:
     target.positions -= misses
     diamond = bulk("Si", a=final.cell[0, 0], cubic=True)
     is_diamond = StructureMatcher(1e-3, 1e-3, 0.1).fit(*map(AseAtomsAdaptor.get_structure, (target, diamond)))
-    distances = soap_distances(Crystal.from_atoms(target), [Crystal.from_atoms(atoms) for atoms in (*frames, final)])
-    energies, errors = np.array([[atoms.get_potential_energy(), atoms.info["energy_error"]] for atoms in frames]).T
+    distances = soap_distances(
+        Crystal.from_atoms(target), [Crystal.from_atoms(atoms) for atoms in (*frames, final)]
+    )
+    energies, errors = np.array(
+        [[atoms.get_potential_energy(), atoms.info["energy_error"]] for atoms in frames]
+    ).T
     energies -= energies[-summary["averaged_steps"] :].mean()
-    stages, figure = np.array([atoms.info["stage"] for atoms in frames]), Figure(figsize=(5.6, 3.8), layout="constrained")
+    stages, figure = (
+        np.array([atoms.info["stage"] for atoms in frames]),
+        Figure(figsize=(5.6, 3.8), layout="constrained"),
+    )
     axes = figure.subplots()
     for stage in np.unique(stages):
         steps = stages == stage
-        axes.errorbar(distances[:-1][steps], energies[steps] / 8, errors[steps] / 8, fmt="o-", markersize=4, label=f"stage {stage}")
+        axes.errorbar(
+            distances[:-1][steps],
+            energies[steps] / 8,
+            errors[steps] / 8,
+            fmt="o-",
+            markersize=4,
+            label=f"stage {stage}",
+        )
     axes.axvline(distances[-1], color="black", linestyle="--", label="averaged structure")
     axes.set(xscale="log", xlabel="SOAP distance to diamond", ylabel="energy (eV/atom)")
     axes.invert_xaxis()
     axes.legend()
     miss = np.sqrt(np.square(misses).sum() / summary["degrees_of_freedom"]) / BOHR_IN_ANGSTROM
-    data = {"target_is_diamond": bool(is_diamond), "bohr_per_degree_of_freedom": miss, "soap_distances": distances}
-    write("figure_2", {**data, "energies_ev": energies, "energy_errors_ev": errors, "stages": stages, **essentials(summary)}, figure)
+    data = {
+        "target_is_diamond": bool(is_diamond),
+        "bohr_per_degree_of_freedom": miss,
+        "soap_distances": distances,
+    }
+    write(
+        "figure_2",
+        {
+            **data,
+            "energies_ev": energies,
+            "energy_errors_ev": errors,
+            "stages": stages,
+            **essentials(summary),
+        },
+        figure,
+    )
 
 
 def aluminium_nitride(summary: dict[str, Any], frames: list[Atoms]) -> None:
@@ -80,14 +119,29 @@ def aluminium_nitride(summary: dict[str, Any], frames: list[Atoms]) -> None:
     a, a_error = (np.mean([lattice[name][key] for name in "ab"]) for key in ("value", "error"))
     ratio = lattice["c"]["value"] / a
     # The summary holds no covariances, so this takes a and b as one and c as independent of them.
-    results = {**lattice, "c/a": {"value": ratio, "error": ratio * np.hypot(a_error / a, lattice["c"]["error"] / lattice["c"]["value"])}}
+    results = {
+        **lattice,
+        "c/a": {
+            "value": ratio,
+            "error": ratio * np.hypot(a_error / a, lattice["c"]["error"] / lattice["c"]["value"]),
+        },
+    }
     figure, steps = Figure(figsize=(5.8, 7), layout="constrained"), np.arange(1, len(frames) + 1)
     panels = {"length (Å)": ("a", "b"), "c/a": ("c/a",), "angle (°)": ("alpha", "beta", "gamma")}
     for axes, (label, shown) in zip(figure.subplots(3, sharex=True), panels.items(), strict=True):
         for index, name in enumerate(shown):
             axes.plot(steps, series[name], ".-", color=f"C{index}", label=name)
-            axes.errorbar(steps[-1] + 1 + 0.5 * index, *results[name].values(), fmt="D", color=f"C{index}", capsize=3, markersize=4)
-            axes.axhline(ALN_EXPERIMENT[name], color="grey", linestyle="--", label="experiment" * (name == shown[-1]))
+            axes.errorbar(
+                steps[-1] + 1 + 0.5 * index,
+                *results[name].values(),
+                fmt="D",
+                color=f"C{index}",
+                capsize=3,
+                markersize=4,
+            )
+            axes.axhline(
+                ALN_EXPERIMENT[name], color="grey", linestyle="--", label="experiment" * (name == shown[-1])
+            )
         axes.axvspan(steps[-summary["averaged_steps"]] - 0.5, steps[-1] + 0.5, color="grey", alpha=0.15)
         axes.set_ylabel(label)
         axes.legend(fontsize=8)
@@ -112,8 +166,13 @@ def main() -> None:
     runs = {name: finished("lattice_constants", name) for name in ("Si2", "Si8", "Si16", "C2", "C8")}
     if any(runs.values()):
         pbe = {"Si": pbe_lattice_constant("Si", 5.46), "C": pbe_lattice_constant("C", 3.57)}
-        write("lattice_constants", {"pbe": pbe, **{name: essentials(run[0]) for name, run in runs.items() if run}})
-    for path in sorted(EXAMPLES.glob("*/results/*/studies/*/findings.json"), key=lambda path: path.stat().st_mtime):
+        write(
+            "lattice_constants",
+            {"pbe": pbe, **{name: essentials(run[0]) for name, run in runs.items() if run}},
+        )
+    for path in sorted(
+        EXAMPLES.glob("*/results/*/studies/*/findings.json"), key=lambda path: path.stat().st_mtime
+    ):
         findings = json.loads(path.read_text())
         name = f"{findings['study']}_{path.parents[2].name}"
         write(name, findings)

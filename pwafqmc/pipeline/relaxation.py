@@ -80,6 +80,13 @@ def is_converged(run: Run, check: Check, settings: RelaxSettings) -> bool:
     return surrogate.has_converged(proposal, _shortfall(run.setup, proposal, settings))
 
 
+def surrogate_shortfall(run: Run, check: Check, settings: RelaxSettings) -> float:
+    """The largest ratio of an error bar to its tolerance."""
+    proposal = run.step(check.step).surrogate
+    assert proposal
+    return _shortfall(run.setup, proposal, settings)(proposal.average.noise, proposal.gradient_covariance)
+
+
 def next_step(run: Run, settings: RelaxSettings) -> int | None:
     """None once the run has ended."""
     steps = run.finished_steps()

@@ -7,7 +7,7 @@ from pwafqmc.optimize.fssd import STAGE_RATIO
 from pwafqmc.optimize.precision import with_errors
 from pwafqmc.pipeline.material import Material
 from pwafqmc.pipeline.records import Check, Run
-from pwafqmc.pipeline.relaxation import is_converged, next_step, typical_steps
+from pwafqmc.pipeline.relaxation import is_converged, next_step, surrogate_shortfall, typical_steps
 from pwafqmc.settings import RelaxSettings
 from pwafqmc.units import BOHR_IN_ANGSTROM, duration
 
@@ -22,27 +22,21 @@ def describe_check(run: Run, check: Check, settings: RelaxSettings) -> str:
 
 
 def seconds_left(run: Run, check: Check, settings: RelaxSettings) -> float:
-    """A later stage costs more by the square of its tighter targets, less the slack in the present walks."""
+    def step_seconds(tightening: float) -> float:
+        """A walk costs more by the square of its tighter targets."""
+        walk = min(check.walk_seconds * max(tightening, 1.0) ** 2, settings.max_seconds or np.inf)
+        return check.step_seconds + max(walk - check.walk_seconds, 0.0)
+
+    if settings.optimizer == "surrogate":
+        return 1.3 * step_seconds(surrogate_shortfall(run, check, settings))
     pairs = zip(check.errors, (check.targets.force_error, check.targets.stress_error_gpa), strict=True)
+    # The shortest walk may already be well inside its targets.
     used = max((error / target for error, target in pairs if target), default=0.0)
     steps = typical_steps(settings, len(run.setup.axes))
-    stage = (
-        min(check.stage, len(steps) - 1) if settings.optimizer == "fssd" else min(check.step, len(steps)) - 1
-    )
-    later = steps[stage + 1 :] if not check.converged else steps[-1:]
-    # A walk is most of a step, except where it is short.
-    walk = min(check.step_seconds, check.walk_seconds)
-    total = (
-        0.0
-        if check.stage_converged
-        else max(steps[stage] - check.stage_steps, not later) * check.step_seconds
-    )
-    for ahead, count in enumerate(later, 1):
-        growth = min(
-            max(used * STAGE_RATIO**ahead, 1.0) ** 2, (settings.max_seconds or np.inf) / max(walk, 1e-3)
-        )
-        total += count * (check.step_seconds + walk * (growth - 1))
-    return total
+    later = steps[-1:] if check.converged else steps[check.stage + 1 :]
+    in_stage = 0 if check.stage_converged else max(steps[0] - check.stage_steps, 1)
+    ahead = sum(count * step_seconds(used * STAGE_RATIO**stages) for stages, count in enumerate(later, 1))
+    return in_stage * check.step_seconds + ahead
 
 
 def describe_material(material: Material) -> list[str]:
