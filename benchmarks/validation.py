@@ -4,18 +4,25 @@ import sys
 from dataclasses import replace
 
 import numpy as np
+from ase.build import bulk
 
-from benchmarks.cases import REFERENCES, Case, reference_case, silicon
+from benchmarks.cases import REFERENCES, SUPERCELLS, Case, reference_case, silicon
 from pwafqmc.afqmc.compiled import CompiledEngine
 from pwafqmc.afqmc.free import project_freely
 from pwafqmc.afqmc.population import Population, Workers
 from pwafqmc.afqmc.propagator import Propagator
 from pwafqmc.afqmc.reference import NumpyEngine
+from pwafqmc.afqmc.statistics import reblock
 from pwafqmc.afqmc.walk import Walk
 from pwafqmc.arrays import Array
+from pwafqmc.corrections import kzk_at_twist
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.evaluation import Targets, run_walk, trial_at_twist
+from pwafqmc.model import Model
 from pwafqmc.parallel import thread_pool
 from pwafqmc.ranks import Ranks
+from pwafqmc.settings import AFQMCSettings
 
 _SHOWN = {0: 1e3, 4: 1e3, 5: 1e3, 6: 1e3, 7: 1e6, 8: 1e6, 9: 1e6, 10: 1e6, 11: 1e6, 12: 1e6}
 _SEEDS = 150
@@ -128,7 +135,35 @@ def free_projection() -> None:
         )
 
 
+def larger_cell() -> None:
+    """Where no exact answer exists: the pressure at each length of path, against a difference of energies."""
+    crystal = Crystal.from_atoms(bulk("Si", a=5.38))
+    settings = {"ecut_ry": 4, "dense_ecut_ry": 4, "supercell": SUPERCELLS[8], "walkers": 32}
+    model, goal = Model.build(crystal, AFQMCSettings.checked(settings)), Targets(None, None, 80).goal(2)
+    single, pair = (
+        Geometries.single(crystal),
+        Geometries.across(crystal, 0.06 * np.repeat([0, 1, 0], [6, 3, 3])),
+    )
+    for geometries, plan in (
+        (single, replace(model.plan, lengths=(50, 35, 20, 10, 1))),
+        (pair, model.plan.for_energy()),
+    ):
+        case = Case(geometries, replace(model, plan=plan))
+        result = run_walk(*case, trial_at_twist(*case, 0).trials, goal, np.random.SeedSequence(1), threads=1)
+        kzk = kzk_at_twist(*case, 0).at_cutoff.vector
+        for index, time in enumerate(result.backprop_times):
+            estimate = reblock(*result.samples.series(0, slice(index, index + 1)))
+            entry, scale = (-6, 1e6) if time else (0, 1e6 / (pair.members[1].volume - pair.members[0].volume))
+            value, error = (
+                (estimate.mean - kzk)[entry] * scale,
+                estimate.covariance[entry, entry] ** 0.5 * scale,
+            )
+            print(f"| {time or 'from energies'} | {value:.0f}({error:.0f}) |", flush=True)
+
+
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (references, shortcuts, error_bars, free_projection)}
+    tables = {
+        table.__name__: table for table in (references, shortcuts, error_bars, free_projection, larger_cell)
+    }
     for chosen in sys.argv[1:] or tables:
         tables[chosen]()
