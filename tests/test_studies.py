@@ -59,7 +59,7 @@ def test_a_bias_study_varies_its_setting(study, tmp_path):
 
 
 def test_the_backprop_study_shows_the_mixed_estimators_bias(tmp_path):
-    findings = study_in_process(make_project(tmp_path, walkers=64, stress_error_gpa=0.35), "backprop")[0]
+    findings = study_in_process(make_project(tmp_path, walkers=32), "backprop")[0]
     stress, error = (np.array(findings["stress"][key])[:, 0] for key in ("value", "error"))
     assert findings["values"][-1] == pytest.approx(0.1) and stress[-1] - stress[0] > 5 * error[0]
 

@@ -5,6 +5,7 @@ import numpy as np
 from pwafqmc import cost, limits
 from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.dft.scf import count_electrons
+from pwafqmc.evaluation import Targets
 from pwafqmc.optimize.fssd import STAGE_RATIO
 from pwafqmc.pipeline.material import Material
 from pwafqmc.pipeline.records import Setup
@@ -13,6 +14,19 @@ from pwafqmc.settings import RelaxSettings
 from pwafqmc.units import duration
 
 _START_UP_SECONDS = 0.6  # of each job
+_BOND_STIFFNESS = 20.0  # eV/Angstrom^2
+
+
+def _pooled_targets(setup: Setup, settings: RelaxSettings) -> Targets:
+    """What the surrogate's tolerance will ask for, from typical stiffnesses."""
+    targets, tolerance = final_targets(settings), settings.tolerance
+    if not tolerance:
+        return targets
+    # The bulk modulus roughly follows the valence density. Silicon has 98 GPa at 0.03 per Bohr^3.
+    modulus = 98 * (setup.model.electrons / (setup.model.copies * setup.crystal.volume) / 0.03) ** 1.17
+    force = tolerance.positions_angstrom and _BOND_STIFFNESS * tolerance.positions_angstrom
+    stress = tolerance.lattice_percent and 3 * modulus * tolerance.lattice_percent / 100
+    return Targets(force, stress, targets.max_seconds)
 
 
 def core_seconds(setup: Setup, settings: RelaxSettings, cores: int) -> tuple[float, float]:
@@ -27,7 +41,7 @@ def core_seconds(setup: Setup, settings: RelaxSettings, cores: int) -> tuple[flo
     for stage, count in enumerate(steps):
         targets = stage_targets(settings, stage)
         if settings.optimizer == "surrogate":
-            targets = scaled(final_targets(settings), STAGE_RATIO ** (1 - stage / (len(steps) - 1)))
+            targets = scaled(_pooled_targets(setup, settings), STAGE_RATIO ** (1 - stage / (len(steps) - 1)))
         jobs = [cost.walk_job(crystal, model, targets, weight, cores) for weight in model.twist_weights]
         walks += min(count, steps_left) * sum(job.core_seconds for job in jobs)
         steps_left -= min(count, steps_left)

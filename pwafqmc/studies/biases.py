@@ -67,7 +67,9 @@ def _lengths(subject: Subject) -> Design:
     usual = np.mean(model.plan.lengths)
     lengths = sorted({1, *model.plan.lengths, *(ceil(f * usual) for f in (0.25, 0.5, 1.5, 2))}, reverse=True)
     longer = replace(model, plan=replace(model.plan, lengths=tuple(lengths)))
-    return Design([Point(Geometries.single(subject.crystal), longer, subject.targets)], np.array(lengths))
+    # The targets apply to the mean over all lengths. One length alone is noisier, and has heavier tails.
+    targets = replace(subject.targets, fewest_blocks=4 * subject.targets.fewest_blocks)
+    return Design([Point(Geometries.single(subject.crystal), longer, targets)], np.array(lengths))
 
 
 def _extrapolated(label: str, remedy: str, results: Results) -> Findings:
