@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import tempfile
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -22,6 +23,9 @@ def against_espresso() -> Iterator[Row]:
         yield Row(measure, f"not measured: needs `pw.x` and `../shared/pseudo/{_PSEUDO.name}`")
         return
     atoms = reference_case().geometries.reference.to_atoms()
+
+    # LDA's bands overlap slightly in this distorted cell. pw.x fills them as an insulator's too.
+    warnings.filterwarnings("ignore", "the DFT bands overlap")
 
     def ours() -> float:
         atoms.calc = DFT(

@@ -1,6 +1,6 @@
 """What an error bar costs: plain, in parallel, correlated, and as the cell grows."""
 
-import resource
+import re
 import subprocess
 import sys
 import time
@@ -79,7 +79,7 @@ def with_size() -> Iterator[Row]:
         waves, step, measurement, peak, expected = _numbers(_start("size", atoms, ecut_ry, walkers))
         yield Row(
             f"{atoms} Si atoms, {ecut_ry} Ry, {walkers} walkers, {waves:.0f} plane waves",
-            f"step {step * 1e3:.3g} ms and back-propagated sample {measurement * 1e3:.3g} ms per walker; "
+            f"step {step * 1e3:.3g} ms and back-propagated sample {measurement * 1e3:.1f} ms per walker; "
             f"peak memory {peak / 1e9:.2f} GB (cost model {expected / 1e9:.2f})",
         )
 
@@ -110,7 +110,8 @@ def _size(atoms: int, ecut_ry: int, walkers: int) -> None:
         walked = time.perf_counter()
         population.back_propagated_estimates()
         seconds = (walked - started) / plan.lengths[0] / walkers, (time.perf_counter() - walked) / walkers
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    # getrusage would include the peak of the process that started this one.
+    peak = 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
     print(held.orbitals.shape[-2], *seconds, peak, cost.walk_bytes(case.geometries.reference, case.model, 1))
 
 
