@@ -1,6 +1,13 @@
-"""The workflow's jobs with no physics in them: a harmonic bowl whose minimum circles for ever."""
+"""The workflow's jobs with no physics in them: a harmonic cell, and atoms on an endless slope.
 
+Each job is forked from this server, which leaves out the imports: their cost is the same at every step.
+"""
+
+import json
+import os
+import socketserver
 import sys
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +26,8 @@ _NOISE = 1e-5
 
 def _slope(task: Task, output: Path) -> np.ndarray:
     start, now = Run(output.parents[2]).setup.crystal, task.geometries.reference
-    angle = 0.25 * int(output.parent.name)
-    centre = 0.3 * np.outer([-1, 1], [np.cos(angle), np.sin(angle), 0])
     strain = np.linalg.solve(start.cell, now.cell) - np.eye(3)
-    forces = -0.2 * ((now.fractional - start.fractional) @ start.cell - centre)
+    forces = 0.02 * np.outer([-1, 1], [1.0, 0.3, 0.1])
     return np.concatenate([[0], forces.ravel(), 5e-3 * strain[[0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]]])
 
 
@@ -53,6 +58,20 @@ def _walk(task: Task, output: Path, *_: Any) -> None:
     save(output, FinishedWalk(result, task.targets), task.provenance)
 
 
+class _Job(socketserver.StreamRequestHandler):
+    def handle(self) -> None:
+        folder, *sys.argv[1:] = json.loads(self.rfile.readline())
+        os.chdir(folder)
+        self.wfile.write(str(jobs.main()).encode())
+
+
+class _Server(socketserver.ForkingMixIn, socketserver.UnixStreamServer):
+    pass
+
+
 if __name__ == "__main__":
     tasks.make_trial, tasks.make_walk = _trial, _walk
-    sys.exit(jobs.main())
+    import_module("dscribe.descriptors")
+    with _Server(sys.argv[1], _Job) as server:
+        print("ready", flush=True)
+        server.serve_forever()

@@ -1,7 +1,10 @@
-# The real workflow, with the walk replaced by a bowl whose minimum never stops moving.
+# The real workflow, with the walk replaced by a surface that has no minimum.
+import os
+import shlex
 
 
 include: "../workflow/Snakefile"
 
 
-JOB = JOB.replace("pwafqmc.pipeline.jobs", "benchmarks.model_surface")
+workflow.default_target = "all"
+JOB = shlex.join([sys.executable, "-S", "-m", "benchmarks.model_job", os.environ["MODEL_SOCKET"]])

@@ -8,7 +8,7 @@ from pwafqmc import DFT, InputError
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import KPointSet, baldereschi_point, expand_kpoints, reduce_kpoints
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group
-from pwafqmc.dft.functionals import kzk
+from pwafqmc.dft.functionals import exchange_correlation, kzk
 from pwafqmc.dft.scf import Discretisation, ground_state
 from pwafqmc.pseudo.library import load_pseudos
 from tests.cases import DFT_CASES, crystal_of, pseudos_of, vector_of
@@ -39,7 +39,6 @@ def test_calculator_matches_abinit_and_quantum_espresso(name):
     [
         ("lda", "Si Si", True),
         ("kzk", "Si Si", False),
-        ("kzk", "Li H", False),
         ("pbe", "Al P", True),
         ("lda", "Al Si", False),
     ],
@@ -68,6 +67,17 @@ def test_forces_and_stress_are_derivatives_of_the_energy(functional, symbols, co
             [-state.derivatives.forces.ravel(), crystal.volume * state.derivatives.stress]
         )
         assert gradient @ direction == pytest.approx((plus - minus) / 2, rel=1e-3, abs=2e-10)
+
+
+def test_kzk_potential_and_stress_in_every_range_of_density():
+    """At fixed density: the potential's jump at r_x makes a self-consistent energy too rough."""
+    volume, rng = 270.0, np.random.default_rng(1)
+    density = np.geomspace(0.1, 100, 50) / volume
+    term, change = exchange_correlation("kzk", density, volume), 1e-6 * density * rng.normal(size=50)
+    plus, minus = (exchange_correlation("kzk", density + s * change, volume).energy for s in (1, -1))
+    assert volume * np.mean(term.potential * change) == pytest.approx((plus - minus) / 2, rel=1e-6)
+    plus, minus = (exchange_correlation("kzk", density / f, volume * f).energy for f in (1 + 1e-6, 1 - 1e-6))
+    assert term.volume_derivative == pytest.approx((plus - minus) / 2e-6, rel=1e-6)
 
 
 def test_kzk_spot_values():

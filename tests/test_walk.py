@@ -103,7 +103,7 @@ def test_error_bars_match_the_scatter_over_seeds(symmetric):
         crystal, model = model_of(
             bulk("LiH", "wurtzite", a=3.1, c=5.0, u=0.39), ecut_ry=2.5, walkers=16, dense_ecut_ry=3
         )
-    results = [walk(crystal, model, Targets(0.03 if symmetric else 0.06, None), seed) for seed in range(40)]
+    results = [walk(crystal, model, Targets(0.02 if symmetric else 0.03, None), seed) for seed in range(40)]
     means, errors = np.array([r.mean for r in results]), np.sqrt([np.diag(r.covariance) for r in results])
     assert np.median([len(r.samples.values) for r in results]) > 32
     varies = errors[0] > 1e-12

@@ -142,7 +142,8 @@ def _stress_findings(results: Results) -> Findings:
     errors = np.array([evaluation.errors[0] for evaluation in results.evaluations()[len(at) :]])
 
     def fit(model: Callable[[Array], Array], values: Array, sigmas: Array) -> Array:
-        bounds = [0.5, 1e-5, 1.5], [2.0, 0.1, 10.0]
+        # Wide, so that a structure far from its minimum is still fitted.
+        bounds = [0.02, 1e-6, 1.1], [20.0, 10.0, 12.0]
         return np.asarray(
             least_squares(
                 lambda p: (model(p) - values) / sigmas, [1, 3e-3, 4], bounds=bounds, x_scale=[1, 1e-2, 100]
