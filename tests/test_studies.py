@@ -28,8 +28,10 @@ HYDRIDE = {"atoms": bulk("LiH", "rocksalt", a=3.9), "twist": [0.15, 0.31, 0.46],
 
 @pytest.mark.parametrize("study", ["force_check", "equation_of_state"])
 def test_direct_derivatives_agree_with_the_energies(study, tmp_path):
+    # Murnaghan's form needs a minimum, and uncorrected silicon at 6 Ry has its own at 5.13 Angstrom.
+    crystal = HYDRIDE if study == "force_check" else {"atoms": bulk("Si", a=5.13), "walkers": 32}
     findings, folder = study_in_process(
-        make_project(tmp_path, **HYDRIDE, raw=True, force_error=0.08, stress_error_gpa=1.5), study
+        make_project(tmp_path, **crystal, raw=True, force_error=0.08, stress_error_gpa=1.5), study
     )
     direct, fitted = findings["direct"], findings["fitted"]
     assert np.ptp(direct["value"]) > 8 * np.hypot(direct["error"], fitted["error"]).mean()

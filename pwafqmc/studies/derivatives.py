@@ -142,8 +142,7 @@ def _stress_findings(results: Results) -> Findings:
     errors = np.array([evaluation.errors[0] for evaluation in results.evaluations()[len(at) :]])
 
     def fit(model: Callable[[Array], Array], values: Array, sigmas: Array) -> Array:
-        # Wide, so that a structure far from its minimum is still fitted.
-        bounds = [0.02, 1e-6, 1.1], [20.0, 10.0, 12.0]
+        bounds = [0.5, 1e-5, 1.5], [2.0, 0.1, 10.0]
         return np.asarray(
             least_squares(
                 lambda p: (model(p) - values) / sigmas, [1, 3e-3, 4], bounds=bounds, x_scale=[1, 1e-2, 100]
@@ -175,7 +174,7 @@ def _stress_findings(results: Results) -> Findings:
             f"bulk modulus {modulus[0]:.1f} +- {modulus[1:].std():.1f} GPa."
         )
     if not chain[0] < fits["from_energies"][0, 0] < chain[-1]:
-        words.append("The minimum lies outside the range: relax the structure first.")
+        words = ["The minimum lies outside the range, where this form itself can fail: relax first."]
     labels = "a (Bohr)", "trace of the stress (GPa)", "Murnaghan"
     return _findings(length * (1 + _STRAINS[0]), comparison, STRESS_IN_GPA, labels, data, " ".join(words))
 
