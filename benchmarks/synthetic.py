@@ -1,6 +1,5 @@
 """Both optimisers, on a known surface with synthetic noise in its gradient."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from pwafqmc.optimize import surrogate
 from pwafqmc.optimize.averaging import Average, Measurement
 from pwafqmc.optimize.convergence import Distances, judge
 from pwafqmc.optimize.fssd import STAGE_RATIO, Point, default_first_step, descend, noise_factor
-from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS, Gradient, Minimum, finite_difference_hessian, minimise
+from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS, Gradient, Minimum, minimum_with_curvature
 
 _STAGES, _AVERAGING_STEPS = 2, 8
 
@@ -40,8 +39,7 @@ def _euclidean(position: Array, others: Array) -> Array:
 
 
 def _guide_minimum(surface: Surface, start: Array) -> Minimum:
-    minimum = minimise(surface.guide, start, TYPICAL_STIFFNESS * np.eye(surface.size), 1e-3)
-    return replace(minimum, hessian=finite_difference_hessian(surface.guide, minimum.position))
+    return minimum_with_curvature(surface.guide, start, TYPICAL_STIFFNESS * np.eye(surface.size))
 
 
 def run_fssd(

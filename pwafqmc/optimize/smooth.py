@@ -1,7 +1,7 @@
 """Minimising a surface that has no noise, from its gradients alone."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ TYPICAL_STIFFNESS = 0.3  # Ha/Bohr^2, in the optimiser's coordinates
 SOFTEST = 0.005  # of the mean stiffness; no mode is taken to be softer
 _LONGEST_STEP = 0.3  # Bohr
 _DIFFERENCE_STEP = 0.02  # Bohr
+_GUIDE_TOLERANCE = 1e-3  # Bohr
 _MAX_ITERATIONS = 100
 
 
@@ -73,3 +74,9 @@ def finite_difference_hessian(gradient: Gradient, position: Array) -> Array:
     rows = np.array([gradient(position + step) - centre for step in _DIFFERENCE_STEP * np.eye(len(position))])
     stiffness, modes = np.linalg.eigh((rows + rows.T) / (2 * _DIFFERENCE_STEP))
     return (modes * np.maximum(np.abs(stiffness), SOFTEST * np.abs(stiffness).mean())) @ modes.T
+
+
+def minimum_with_curvature(gradient: Gradient, start: Array, hessian: Array) -> Minimum:
+    """The minimum that guides an optimiser, with a measured Hessian in place of BFGS's."""
+    minimum = minimise(gradient, start, hessian, _GUIDE_TOLERANCE)
+    return replace(minimum, hessian=finite_difference_hessian(gradient, minimum.position))

@@ -8,7 +8,7 @@ from pwafqmc.errors import InputError
 from pwafqmc.locks import exclusive
 from pwafqmc.pipeline.material import RESULTS, Material
 from pwafqmc.pipeline.records import Run
-from pwafqmc.pipeline.relaxation import is_converged, next_step, set_up
+from pwafqmc.pipeline.relaxation import has_settled, next_step, set_up
 from pwafqmc.pipeline.storage import save, write_atomically
 from pwafqmc.progress import logger
 from pwafqmc.report.pages import index_page, material_page
@@ -44,7 +44,7 @@ def finish_run(material: Material, run: Run, marker: Path) -> None:
     if next_step(run, material.settings) is not None:
         raise InputError(f"{run.folder}: the relaxation has not ended: run the command again")
     steps = [run.step(number + 1) for number in range(run.finished_steps())]
-    outcome = Outcome.of(run, not steps or is_converged(run, run.check(len(steps)), material.settings))
+    outcome = Outcome.of(run, has_settled(run, material.settings))
     summary = summarise(run, material.settings, outcome, steps)
     write_atomically(run.folder / "relaxed.cif", relaxed_cif(outcome))
     write_atomically(run.folder / "trajectory.extxyz", trajectory(steps, run.setup.crystal))

@@ -17,7 +17,7 @@ from pwafqmc.optimize.convergence import judge
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.fssd import STAGE_RATIO, Point, default_first_step, descend, noise_factor
 from pwafqmc.optimize.precision import shortfall
-from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS, Minimum, finite_difference_hessian, minimise
+from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS, Minimum, minimum_with_curvature
 from pwafqmc.pipeline.material import Material
 from pwafqmc.pipeline.records import Check, Run, Setup, Step, Task
 from pwafqmc.pipeline.storage import load
@@ -26,7 +26,6 @@ from pwafqmc.units import BOHR_IN_ANGSTROM, FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_
 
 # A stage averages many steps, so one step's error bars may be rough.
 _FEWEST_BLOCKS_IN_A_STEP = 4
-_LDA_TOLERANCE = 1e-3  # Bohr
 _SHORTEST_HISTORY = 60
 _START_UP_SECONDS = 3.0  # of all the jobs of a step
 
@@ -78,6 +77,12 @@ def is_converged(run: Run, check: Check, settings: RelaxSettings) -> bool:
     proposal = run.step(check.step).surrogate
     assert proposal
     return surrogate.has_converged(proposal, _shortfall(run.setup, proposal, settings))
+
+
+def has_settled(run: Run, settings: RelaxSettings) -> bool:
+    """Whether a run that has ended did so by converging. One with nothing to relax has no steps."""
+    steps = run.finished_steps()
+    return not steps or is_converged(run, run.check(steps), settings)
 
 
 def surrogate_shortfall(run: Run, check: Check, settings: RelaxSettings) -> float:
@@ -202,8 +207,7 @@ def lda_structure(run: Run, settings: RelaxSettings, threads: int) -> Minimum:
     if done := run.finished_steps():
         start, history = run.check(done).average.position, _recent_steps(run, done, settings)
         hessian = fit_hessian([step.measurement for step in history], start, history[-1].proposal.step_length)
-    minimum = minimise(surface, start, hessian, _LDA_TOLERANCE)
-    return replace(minimum, hessian=finite_difference_hessian(surface, minimum.position))
+    return minimum_with_curvature(surface, start, hessian)
 
 
 class _LDASurface:

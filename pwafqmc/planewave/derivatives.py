@@ -41,8 +41,5 @@ class Derivatives:
     def __add__(self, other: Derivatives) -> Derivatives:
         return Derivatives(self.vector + other.vector)
 
-    def __sub__(self, other: Derivatives) -> Derivatives:
-        return Derivatives(self.vector - other.vector)
-
     def symmetrised(self, symmetriser: Array) -> Derivatives:
         return Derivatives(np.concatenate([self.vector[:1], symmetriser @ self.vector[1:]]))

@@ -10,7 +10,7 @@ from pwafqmc import __version__, limits
 from pwafqmc.pipeline.material import Material
 from pwafqmc.pipeline.publishing import refresh_report, require_unchanged
 from pwafqmc.pipeline.records import Run, Task
-from pwafqmc.pipeline.relaxation import is_converged
+from pwafqmc.pipeline.relaxation import has_settled
 from pwafqmc.pipeline.storage import FORMAT_VERSION, load, save, write_atomically
 from pwafqmc.progress import logger
 from pwafqmc.studies import OF_THE_RELAXED_STRUCTURE, STUDIES
@@ -33,8 +33,7 @@ def set_up_study(material: Material, output: Path) -> None:
         from pwafqmc.pipeline.outcome import Outcome
 
         run = Run(material.run_folder)
-        steps = run.finished_steps()
-        outcome = Outcome.of(run, not steps or is_converged(run, run.check(steps), settings))
+        outcome = Outcome.of(run, has_settled(run, settings))
         if not outcome.settled:
             logger.warning(
                 f"{material.name}: warning: {name} is computed for a structure that did not converge"
