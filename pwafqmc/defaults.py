@@ -9,13 +9,21 @@ from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import baldereschi_point, grid_with_spacing
 from pwafqmc.dft.atom import solve_atom
-from pwafqmc.pseudo.library import Pseudos, choose_pseudos
+from pwafqmc.pseudo.library import Pseudos, choose_pseudos, pbe_counterpart
 from pwafqmc.quality import QUALITIES
 from pwafqmc.settings import AFQMCSettings
 
 Completed = TypeVar("Completed", bound=AFQMCSettings)
 
 _LOWEST_CUTOFF_RY = 6.0
+
+
+def pseudo_names(crystal: Crystal, settings: AFQMCSettings) -> dict[str, str]:
+    """For each element, the user's choice or the quality's."""
+    names = choose_pseudos(crystal.symbols, settings.pseudos)
+    if QUALITIES[settings.quality].pbe_potentials and "default" not in settings.pseudos:
+        names |= {e: pbe_counterpart(e, name) for e, name in names.items() if e not in settings.pseudos}
+    return names
 
 
 def cutoff_ry(pseudos: Pseudos, tolerance: float) -> float:
@@ -45,7 +53,7 @@ def completed(settings: Completed, crystal: Crystal, pseudos: Pseudos) -> Comple
         settings.supercell or compact_supercell(crystal, ceil(quality.fewest_atoms / len(crystal))).tolist()
     )
     chosen = {
-        "pseudos": choose_pseudos(crystal.symbols, settings.pseudos),
+        "pseudos": pseudo_names(crystal, settings),
         "ecut_ry": ecut_ry,
         "supercell": supercell,
         "dense_ecut_ry": settings.dense_ecut_ry or max(ecut_ry, cutoff_ry(pseudos, quality.dense_tolerance)),

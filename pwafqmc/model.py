@@ -13,33 +13,16 @@ from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import KPointSet, expand_kpoints, fold_points, rotations_of_supercell
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
-from pwafqmc.defaults import completed
+from pwafqmc.defaults import completed, pseudo_names
 from pwafqmc.dft.scf import Discretisation, count_electrons
 from pwafqmc.errors import InputError
-from pwafqmc.pseudo.library import Pseudos, choose_pseudos, load_pseudos
+from pwafqmc.pseudo.library import Pseudos, load_pseudos
 from pwafqmc.pseudo.potential import Pseudopotential
 from pwafqmc.settings import AFQMCSettings
 
 # Their open d or f shells order magnetically in many compounds.
-_OFTEN_MAGNETIC = {
-    "V",
-    "Cr",
-    "Mn",
-    "Fe",
-    "Co",
-    "Ni",
-    "Cu",
-    "Ce",
-    "Pr",
-    "Nd",
-    "Pm",
-    "Sm",
-    "Eu",
-    "Gd",
-    "Tb",
-    "Dy",
-}
-_OFTEN_MAGNETIC |= {"Ho", "Er", "Tm", "U", "Np", "Pu"}
+_OFTEN_MAGNETIC = {"V", "Cr", "Mn", "Fe", "Co", "Ni", "Cu", "U", "Np", "Pu"}
+_OFTEN_MAGNETIC |= {"Ce", "Pr", "Nd", "Pm", "Sm", "Eu", "Gd", "Tb", "Dy", "Ho", "Er", "Tm"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,8 +104,9 @@ class Model:
 
 
 def pseudos_for_afqmc(crystal: Crystal, settings: AFQMCSettings) -> Pseudos:
-    pseudos = load_pseudos(crystal.symbols, settings.pseudos)
-    for element, name in choose_pseudos(crystal.symbols, settings.pseudos).items():
+    names = pseudo_names(crystal, settings)
+    pseudos = load_pseudos(crystal.symbols, names)
+    for element, name in names.items():
         if pseudos[element].core_density is not None and not settings.drop_core_correction:
             raise InputError(
                 f"{name}: has a nonlinear core correction, which AFQMC has no place for; "

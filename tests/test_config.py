@@ -1,7 +1,11 @@
+import numpy as np
 import pytest
 
 from pwafqmc import InputError
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.model import Model
 from pwafqmc.pipeline.config import Config
+from pwafqmc.pseudo.library import load_pseudos
 from pwafqmc.settings import DFTSettings, RelaxSettings
 from tests.cases import REPOSITORY
 
@@ -78,3 +82,21 @@ def test_shipped_configs_are_valid_and_every_setting_is_documented():
     assert not [
         name for name in (*RelaxSettings.model_fields, *DFTSettings.model_fields) if f"`{name}`" not in manual
     ]
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [
+        ({}, ["gth-q1", "gth-q4", "gth-q4"]),
+        # The PBE table has no one-electron lithium.
+        ({"quality": "accurate"}, ["gth-q1", "gth-pbe-q4", "gth-pbe-q4"]),
+        ({"quality": "accurate", "pseudos": {"C": "gth"}}, ["gth-q1", "gth-pbe-q4", "gth-q4"]),
+        ({"quality": "accurate", "pseudos": "gth"}, ["gth-q1", "gth-q4", "gth-q4"]),
+    ],
+)
+def test_accurate_takes_pbe_potentials_unless_the_user_chooses(settings, expected):
+    crystal = Crystal(("Li", "Si", "C"), 7 * np.eye(3), np.outer([0, 0.3, 0.6], [1, 1, 1]))
+    model = Model.build(crystal, RelaxSettings.checked({**settings, "supercell": 1, "twist": [0, 0, 0]}))
+    assert list(model.settings["pseudos"].values()) == expected
+    for element, name in zip(crystal.symbols, expected, strict=True):
+        assert model.pseudos[element].digest == load_pseudos([element], {element: name})[element].digest

@@ -30,6 +30,12 @@ def choose_pseudos(
     return {symbol: _resolved(symbol, choices.get(symbol, fallback)) for symbol in dict.fromkeys(symbols)}
 
 
+def pbe_counterpart(element: str, name: str) -> str:
+    """The embedded PBE potential with the valence of an embedded LDA one, or else that one."""
+    counterpart = name.replace("gth", "gth-pbe")
+    return counterpart if counterpart in _gth_files(element, "gth-pbe") else name
+
+
 def load_pseudos(symbols: Iterable[str], choices: Mapping[str, str], fallback: str = "gth") -> Pseudos:
     return {
         symbol: _load(symbol, name) for symbol, name in choose_pseudos(symbols, choices, fallback).items()
