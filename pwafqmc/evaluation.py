@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,6 +35,15 @@ class Targets:
     max_seconds: float | None = None
     fewest_blocks: int = RELIABLE_BLOCKS
     energy_error: float | None = None  # Ha
+
+    def scaled(self, factor: float) -> "Targets":
+        force, stress = (None if t is None else t * factor for t in (self.force_error, self.stress_error_gpa))
+        return replace(self, force_error=force, stress_error_gpa=stress)
+
+    def tightening_to(self, wanted: "Targets") -> float:
+        """Below one if the wanted targets are tighter."""
+        pairs = (self.force_error, wanted.force_error), (self.stress_error_gpa, wanted.stress_error_gpa)
+        return min([1.0, *(new / (old or np.inf) for old, new in pairs if new)])
 
     def goal(self, atoms: int, weight: float = 1.0) -> Goal:
         """For a twist of that weight. Time in proportion to weight is the cheapest way to the total."""

@@ -11,9 +11,10 @@ import ase.io
 from ase.build import bulk
 
 from pwafqmc.pipeline.jobs import run_rule
+from pwafqmc.pipeline.optimisers import optimiser_of
 from pwafqmc.pipeline.project import Project
 from pwafqmc.pipeline.records import Run
-from pwafqmc.pipeline.relaxation import needs_lda_structure, next_step
+from pwafqmc.pipeline.relaxation import next_step
 from pwafqmc.pipeline.tasks import result_files
 from pwafqmc.ranks import Ranks
 from pwafqmc.studies.design import point_folder
@@ -93,7 +94,7 @@ def relax_in_process(folder):
         run = Run(material.run_folder)
         _make(material, run.structure_file)
         while step := next_step(run, material.settings):
-            if needs_lda_structure(run, step, material.settings):
+            if optimiser_of(material.settings).needs_lda_structure(run, step):
                 _make(material, run.lda_structure_file)
             here, model = run.step_folder(step), run.setup.model
             for path in [

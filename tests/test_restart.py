@@ -84,6 +84,9 @@ def test_a_damaged_result_is_named_and_can_be_computed_again(tmp_path):
     output = snakemake(tmp_path, "--config", "max_steps=2", succeeds=False)
     assert "step.h5: is damaged" in output and "Traceback" not in output
     path.unlink()
+    before = stored(tmp_path)
+    snakemake(tmp_path, "--dry-run", "--config", "max_steps=2")
+    assert stored(tmp_path) == before
     snakemake(tmp_path, "--config", "max_steps=2")
     assert summary(tmp_path)["steps"] == 2
 

@@ -16,6 +16,7 @@ from pwafqmc.model import Model
 from pwafqmc.optimize.averaging import Average, Measurement
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.fssd import Point
+from pwafqmc.optimize.smooth import Minimum
 from pwafqmc.optimize.surrogate import Proposal
 from pwafqmc.pipeline.storage import load
 
@@ -119,6 +120,9 @@ class Run:
     @property
     def setup(self) -> Setup:
         return _load_setup(self.structure_file, self.structure_file.stat().st_mtime_ns)
+
+    def lda_structure(self) -> Minimum:
+        return load(self.lda_structure_file, Minimum)
 
     def step_folder(self, step: int) -> Path:
         return self.folder / "steps" / f"{step:04d}"

@@ -21,9 +21,10 @@ from pwafqmc.evaluation import Targets
 from pwafqmc.locks import exclusive
 from pwafqmc.pipeline.jobs import task_in
 from pwafqmc.pipeline.material import RESULTS, Material
+from pwafqmc.pipeline.optimisers import optimiser_of
 from pwafqmc.pipeline.project import Project
 from pwafqmc.pipeline.records import Run, Setup, Task
-from pwafqmc.pipeline.relaxation import needs_lda_structure, next_step
+from pwafqmc.pipeline.relaxation import next_step
 from pwafqmc.pipeline.tasks import result_files
 
 # A job takes a core for each this many seconds of work: here, and in a queue, where small jobs start sooner.
@@ -115,9 +116,9 @@ class Scheduler:
         with suppress(InputError):
             if (step := next_step(run, settings)) is None:
                 return None
-            if needs_lda_structure(run, step, settings) and not run.lda_structure_file.exists():
+            if optimiser_of(settings).needs_lda_structure(run, step) and not run.lda_structure_file.exists():
                 return "lda_structure", wildcards
-            if not (run.step_folder(step) / "step.h5").exists():
+            if not (run.step_folder(step) / "step.h5").exists() and not self._workflow.dryrun:
                 # It was deleted, as damaged. Snakemake would not remake it while its check stands.
                 (run.step_folder(step) / "check.h5").unlink(missing_ok=True)
             return "check", {**wildcards, "step": f"{step:04d}"}

@@ -17,11 +17,10 @@ from pwafqmc.afqmc.weights import Health
 from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.symmetry import find_space_group
-from pwafqmc.optimize.smooth import Minimum
 from pwafqmc.pipeline.material import ADJUSTABLE
 from pwafqmc.pipeline.outcome import Outcome
 from pwafqmc.pipeline.records import Run, Step
-from pwafqmc.pipeline.storage import FORMAT_VERSION, load
+from pwafqmc.pipeline.storage import FORMAT_VERSION
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.settings import RelaxSettings
 from pwafqmc.units import (
@@ -116,7 +115,7 @@ def _geometry(other: Outcome, outcome: Outcome) -> dict[str, Any]:
 def _lda(run: Run, outcome: Outcome) -> dict[str, Any] | None:
     if not run.lda_structure_file.exists():
         return None
-    minimum = load(run.lda_structure_file, Minimum)
+    minimum = run.lda_structure()
     lda = Outcome(outcome.coordinates, minimum.position, 0 * outcome.covariance)
     return {"converged": minimum.found, **_geometry(lda, outcome)}
 

@@ -74,7 +74,7 @@ def _lengths(subject: Subject) -> Design:
 
 def _extrapolated(label: str, remedy: str, results: Results) -> Findings:
     """A straight line to zero. The weights are common to all components."""
-    x, evaluations = results.setup.values, results.evaluations()
+    x, evaluations = results.setup.values, results.evaluations
     values, errors = np.array([e.corrected for e in evaluations]), np.array([e.errors for e in evaluations])
     inverse = 1 / errors[:, -6:].max(axis=1)
     slope = np.linalg.pinv(np.stack([inverse, x * inverse], axis=1))[1] * inverse
@@ -85,7 +85,7 @@ def _extrapolated(label: str, remedy: str, results: Results) -> Findings:
 
 
 def _against_the_last(label: str, remedy: str, results: Results) -> Findings:
-    x, evaluations = results.setup.values, results.evaluations()
+    x, evaluations = results.setup.values, results.evaluations
     values, errors = np.array([e.corrected for e in evaluations]), np.array([e.errors for e in evaluations])
     bias = values[0] - values[-1], np.hypot(errors[0], errors[-1])
     return _findings(results.setup, label, f"the result at {x[-1]:g}", remedy, x, values, errors, bias)
@@ -106,7 +106,7 @@ def _along_the_path(results: Results) -> Findings:
         estimates = [reblock(series, np.ones_like(series)) for series in (*rows, rows[0] - rows[1])]
         means += weight * np.array([estimate.mean for estimate in estimates])
         variances += weight**2 * np.array([np.diag(estimate.covariance) for estimate in estimates])
-    evaluation, errors = results.evaluations()[0], np.sqrt(variances)
+    evaluation, errors = results.evaluations[0], np.sqrt(variances)
     x = np.append(setup.values[usual].mean(), setup.values) * task.model.plan.timestep
     values, remedy = means[:-1] + evaluation.corrected - evaluation.raw, "raise `backprop_time`"
     bias = means[-1] * (np.arange(means.shape[1]) > 0), errors[-1] * (np.arange(means.shape[1]) > 0)

@@ -92,7 +92,7 @@ def _compare(
 
     Also returns the direct values and those differences, with the measured ones first and then resampled.
     """
-    evaluations = results.evaluations()
+    evaluations = results.evaluations
     vectors = np.concatenate([[[e.corrected for e in evaluations]], resampled(evaluations)])
     direct, changes = pick(vectors[:, :count]), vectors[:, count:, 0]
     fitted = np.array([derivative(row) for row in changes])
@@ -114,7 +114,7 @@ def _compare(
 
 def _force_findings(results: Results) -> Findings:
     at, chain = (row * results.setup.values[0] for row in _DISPLACEMENTS)
-    weights = 1 / np.array([evaluation.errors[0] for evaluation in results.evaluations()[len(at) :]])
+    weights = 1 / np.array([evaluation.errors[0] for evaluation in results.evaluations[len(at) :]])
     # The linear term is zero only at a minimum, and with a twist that has the crystal's symmetry.
     solver = (
         np.linalg.pinv(np.stack([np.diff(chain), np.diff(chain**2) / 2], axis=1) * weights[:, None]) * weights
@@ -139,7 +139,7 @@ def murnaghan(volumes: Array, parameters: Array) -> tuple[Array, Array]:
 def _stress_findings(results: Results) -> Findings:
     volume, length = results.setup.crystal.volume, results.setup.values[0]
     at, chain = ((1 + row) ** 3 for row in _STRAINS)
-    errors = np.array([evaluation.errors[0] for evaluation in results.evaluations()[len(at) :]])
+    errors = np.array([evaluation.errors[0] for evaluation in results.evaluations[len(at) :]])
 
     def fit(model: Callable[[Array], Array], values: Array, sigmas: Array) -> Array:
         bounds = [0.5, 1e-5, 1.5], [2.0, 0.1, 10.0]

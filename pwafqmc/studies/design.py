@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -74,6 +75,7 @@ class Results:
     def point_folder(self, index: int) -> Path:
         return point_folder(self.folder, index)
 
+    @cached_property
     def evaluations(self) -> list[Evaluation]:
         tasks = enumerate(self.setup.tasks)
         return [read_evaluation(task, self.point_folder(i))[0] for i, task in tasks if not task.dft_only]

@@ -12,7 +12,6 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.kpoints import rotations_of_supercell
 from pwafqmc.errors import InputError
-from pwafqmc.pipeline.relaxation import scaled
 from pwafqmc.studies.design import Point, Subject
 
 DISPLACEMENT, STRAIN = 0.1, 0.02  # Bohr, and a fraction; both from end to end
@@ -40,7 +39,7 @@ def difference_point(
         ) ** (1 / 3)
         size = np.ceil(per_length * np.linalg.norm(crystal.reciprocal, axis=1) - 0.05).astype(int)
         changes |= {"supercell": 1, "dense_kpts": {"size": size, "gamma": True}}
-    targets = scaled(subject.targets, _TARGET_FACTOR)
+    targets = subject.targets.scaled(_TARGET_FACTOR)
     targets = (
         replace(targets, force_error=None)
         if deformation[-6:].any()

@@ -65,7 +65,7 @@ def elastic_constants(crystal: Crystal, deformations: Array, changes: Array) -> 
 
 
 def _conclude(results: Results) -> Findings:
-    setup, evaluations = results.setup, results.evaluations()
+    setup, evaluations = results.setup, results.evaluations
     changes = np.concatenate(
         [[[e.lda for e in evaluations], [e.corrected for e in evaluations]], resampled(evaluations)]
     )

@@ -43,7 +43,7 @@ def _design(subject: Subject) -> Design:
 
 
 def _conclude(results: Results) -> Findings:
-    task, phaseless = results.setup.tasks[0], results.evaluations()[0]
+    task, phaseless = results.setup.tasks[0], results.evaluations[0]
     model, trials = task.model, load(results.point_folder(0) / "trial-0.h5", TrialResult).trials
     with thread_pool(results.threads) as pool:
         seed, workers = (

@@ -80,7 +80,7 @@ def _carried_over(small: Phonopy, constants: Array, large: Phonopy) -> Array:
 
 
 def _conclude(results: Results) -> Findings:
-    crystal, evaluations = results.setup.crystal, results.evaluations()
+    crystal, evaluations = results.setup.crystal, results.evaluations
     small, large = (make_phonopy(crystal, matrix) for matrix in results.setup.values)
     at_small = [e.lda for e in evaluations if e.lda is not None]
     lda = force_constants(large, results.dft_vectors() or at_small)

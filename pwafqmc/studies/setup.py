@@ -60,7 +60,7 @@ def set_up_study(material: Material, output: Path) -> None:
 
 def conclude_study(material: Material, folder: Path, threads: int) -> None:
     results = Results(setup := read_study(folder), folder, threads)
-    findings, evaluations = find_study(setup.study).conclude(results), results.evaluations()
+    findings, evaluations = find_study(setup.study).conclude(results), results.evaluations
     warnings = list(dict.fromkeys(text for evaluation in evaluations for text in evaluation.warnings))
     picture = io.BytesIO()
     findings.figure.savefig(picture, format="png", dpi=110)

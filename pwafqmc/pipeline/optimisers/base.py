@@ -1,0 +1,86 @@
+"""What the loop of a relaxation asks of an optimiser."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from pwafqmc.arrays import Array
+from pwafqmc.evaluation import Targets
+from pwafqmc.optimize.averaging import Measurement
+from pwafqmc.optimize.convergence import Verdict
+from pwafqmc.optimize.fssd import Point
+from pwafqmc.optimize.surrogate import Proposal
+from pwafqmc.pipeline.records import Check, Run, Setup, Step
+from pwafqmc.settings import RelaxSettings
+
+_FEWEST_BLOCKS_IN_A_ROUGH_STEP = 4
+_SHORTEST_HISTORY = 60
+
+
+@dataclass(frozen=True)
+class Optimiser(ABC):
+    settings: RelaxSettings
+    dense_runs_per_step: ClassVar[int]
+
+    @abstractmethod
+    def typical_targets(self, setup: Setup) -> list[Targets]:
+        """One for each step, from a start near the minimum."""
+
+    @abstractmethod
+    def needs_lda_structure(self, run: Run, step: int) -> bool: ...
+
+    @abstractmethod
+    def first_position(self, run: Run) -> Array: ...
+
+    @abstractmethod
+    def targets(self, run: Run, step: int, point: Point) -> Targets: ...
+
+    @abstractmethod
+    def propose(
+        self, run: Run, step: int, point: Point, measurement: Measurement, threads: int
+    ) -> tuple[Point, Proposal | None]:
+        """Where the measurement at `point` leads."""
+
+    @abstractmethod
+    def judge(self, run: Run, step: int, recent: Sequence[Step]) -> tuple[Verdict, Targets]:
+        """Also the targets that the verdict holds for."""
+
+    @abstractmethod
+    def is_converged(self, run: Run, check: Check) -> bool:
+        """By the present settings, which may ask for more than those that the check was made with."""
+
+    @abstractmethod
+    def seconds_left(self, run: Run, check: Check) -> float: ...
+
+    @abstractmethod
+    def describe_stage(self, stage: int) -> str:
+        """Empty if there are no stages."""
+
+    @property
+    def final_targets(self) -> Targets:
+        return self.targets_within(self.settings.force_error, self.settings.stress_error_gpa)
+
+    def targets_within(self, force_error: float | None, stress_error_gpa: float | None) -> Targets:
+        """What is held fixed is not waited for."""
+        return Targets(
+            None if self.settings.relax == "cell" else force_error,
+            None if self.settings.relax == "atoms" else stress_error_gpa,
+            self.settings.max_seconds,
+        )
+
+    def rough_targets(self, factor: float) -> Targets:
+        """For a step that is pooled with many others, so that its own error bars may be rough."""
+        return replace(self.final_targets.scaled(factor), fewest_blocks=_FEWEST_BLOCKS_IN_A_ROUGH_STEP)
+
+    def recent_steps(self, run: Run, last: int) -> list[Step]:
+        """Older steps tell nothing more, and leaving them out keeps the cost of a step flat."""
+        count = max(_SHORTEST_HISTORY, 2 * self.settings.averaging_steps, 2 * len(run.setup.axes))
+        return [run.step(number) for number in range(max(1, last - count + 1), last + 1)]
+
+    def tighter_step_seconds(self, check: Check, factor: float) -> float:
+        """A walk costs more by the square of its tighter targets."""
+        walk = min(check.walk_seconds * max(factor, 1.0) ** 2, self.settings.max_seconds or np.inf)
+        return check.step_seconds + max(walk - check.walk_seconds, 0.0)
