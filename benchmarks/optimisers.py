@@ -4,10 +4,12 @@ The crystal is four skewed silicon atoms, whose zone-boundary modes are soft. Th
 different: another functional and other k-points.
 """
 
+from functools import partial
+
 import numpy as np
 
 from benchmarks.cases import reference_case
-from benchmarks.synthetic import Result, Surface, run_fssd, run_surrogate
+from benchmarks.synthetic import Result, Surface, run_fssd, run_published_fssd, run_surrogate
 from pwafqmc.arrays import Array
 from pwafqmc.crystal.kpoints import KPointSet
 from pwafqmc.crystal.symmetry import SpaceGroup, symmetriser
@@ -16,7 +18,7 @@ from pwafqmc.dft.scf import Discretisation, WarmStart, ground_state
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS, Gradient, finite_difference_hessian, minimise
 
-_SEEDS, _NOISE = 20, 6e-4  # Ha/Bohr, in one of FSSD's last steps
+_SEEDS, _NOISE = 60, 6e-4  # Ha/Bohr, in one of FSSD's last steps
 _STARTS = 0.1, 1.0  # Bohr from the minimum, in turn
 
 _case = reference_case()
@@ -38,19 +40,33 @@ def dft_gradient(functional: Functional, point: list[float]) -> Gradient:
     return gradient
 
 
-def describe(
-    name: str, runs: list[Result], misses: Array, hessian: Array, compare_errors: bool = True
-) -> None:
-    """A walk's cost goes as 1 / noise^2. The last column is that over the least that its error allows."""
-    costs = np.array([np.sum(run.noises**-2.0) for run in runs])
+def describe(name: str, runs: list[Result], guided: list[Result], minimum: Array, hessian: Array) -> str:
+    """A walk costs 1 / noise^2, so cost times squared miss compares runs at equal final error."""
+
+    def cost_and_square_miss(results: list[Result]) -> Array:
+        return np.array([[np.sum(r.noises**-2.0), np.square(r.position - minimum).sum()] for r in results])
+
+    ours, theirs = cost_and_square_miss(runs), cost_and_square_miss(guided)
+    resampled = np.random.default_rng(0).integers(len(runs), size=(1000, len(runs)))
+    ratios = ours[resampled].mean(axis=1).prod(axis=1) / theirs[resampled].mean(axis=1).prod(axis=1)
+    misses = np.array([run.position for run in runs]) - minimum
+    # No unbiased method knows the gradient better than all its walks pooled at the minimum would.
     least = len(hessian) / np.square(misses @ hessian).sum(axis=1).mean()
-    scores = [miss / np.sqrt(np.diag(run.average.covariance)) for miss, run in zip(misses, runs, strict=True)]
-    ratio = f"{np.sqrt(np.mean(np.square(scores))):.2f}" if compare_errors else ""
-    steps, converged = np.mean([len(run.history) for run in runs]), sum(run.converged for run in runs)
-    print(
-        f"| {name} | {converged} | {steps:.1f} | "
-        f"{np.sqrt(np.mean(misses**2)):.4f} | {ratio} | {costs.mean() / least:.1f} |"
-    )
+    scores = [
+        (run.position - minimum) / np.sqrt(np.diag(run.covariance))
+        for run in runs
+        if run.covariance is not None
+    ]
+    cells = [
+        name,
+        sum(run.converged for run in runs),
+        f"{np.mean([len(run.noises) for run in runs]):.1f}",
+        f"{np.sqrt(np.mean(misses**2)):.4f}",
+        f"{np.sqrt(np.mean(np.square(scores))):.2f}" if scores else "",
+        f"{ours.mean(axis=0).prod() / theirs.mean(axis=0).prod():.1f} +- {ratios.std():.1f}",
+        f"{ours[:, 0].mean() / least:.1f}",
+    ]
+    return f"| {' | '.join(map(str, cells))} |"
 
 
 def main() -> None:
@@ -64,17 +80,24 @@ def main() -> None:
         f"Stiffnesses {np.linalg.eigvalsh(hessian).round(3)}; "
         f"the guide's minimum is {np.linalg.norm(other - minimum):.3f} Bohr off"
     )
-    fssd, guided = [], []
+    optimisers = {
+        "FSSD x SET as published": partial(run_published_fssd, noise=_NOISE),
+        "FSSD x SET as here": partial(run_fssd, noise=_NOISE),
+        "Surrogate": partial(run_surrogate, noise=_NOISE / 3),
+    }
+    runs: dict[str, list[Result]] = {name: [] for name in optimisers}
     for seed in range(_SEEDS):
         rng = np.random.default_rng(seed)
         direction = rng.normal(size=size)
         start = minimum + _STARTS[seed % 2] * direction / np.linalg.norm(direction)
-        fssd.append(run_fssd(surface, start, _NOISE, rng))
-        guided.append(run_surrogate(surface, start, _NOISE / 3, rng))
-    plain = [np.mean([step.position for step in run.history[-run.average.steps :]], axis=0) for run in fssd]
-    describe("FSSD x SET with the plain mean of positions", fssd, np.array(plain) - minimum, hessian, False)
-    for name, runs in (("FSSD x SET", fssd), ("Surrogate", guided)):
-        describe(name, runs, np.array([run.average.position for run in runs]) - minimum, hessian)
+        for name, optimise in optimisers.items():
+            runs[name].append(optimise(surface, start, rng=rng))
+    print("| | Converged | Steps | Miss | Miss / error bar | Cost / surrogate's | Cost / least |")
+    subsets = {"All starts": slice(None), "Near": slice(0, None, 2), "Far": slice(1, None, 2)}
+    for title, seeds in subsets.items():
+        print(title)
+        for name, results in runs.items():
+            print(describe(name, results[seeds], runs["Surrogate"][seeds], minimum, hessian))
 
 
 if __name__ == "__main__":

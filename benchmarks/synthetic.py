@@ -1,9 +1,11 @@
-"""Both optimisers, on a known surface with synthetic noise in its gradient."""
+"""The optimisers, on a known surface with synthetic noise in its gradient."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks import published
 from pwafqmc.arrays import Array
 from pwafqmc.optimize import surrogate
 from pwafqmc.optimize.averaging import Average, Measurement
@@ -11,7 +13,7 @@ from pwafqmc.optimize.convergence import Distances, judge
 from pwafqmc.optimize.fssd import STAGE_RATIO, Point, default_first_step, descend, noise_factor
 from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS, Gradient, Minimum, minimum_with_curvature
 
-_STAGES, _AVERAGING_STEPS = 2, 8
+_STAGES, _AVERAGING_STEPS, _FEWEST_BLOCKS = 2, 8, 4
 
 
 class Surface(NamedTuple):
@@ -19,19 +21,29 @@ class Surface(NamedTuple):
     guide: Gradient
     size: int
 
-    def measure(self, position: Array, noise: float, rng: np.random.Generator, stage: int = 0) -> Measurement:
-        gradient = self.gradient(position) + noise * rng.normal(size=self.size)
-        return Measurement(position, gradient, noise**2 * np.eye(self.size), self.guide(position), stage)
+    def noisy_gradient(self, position: Array, noise: float, rng: np.random.Generator) -> Array:
+        return self.gradient(position) + noise * rng.normal(size=self.size)
+
+    def measure(
+        self, position: Array, noise: float, loosest: float, rng: np.random.Generator, stage: int = 0
+    ) -> Measurement:
+        """The covariance is estimated as a walk's is, from few blocks at the `loosest` noise."""
+        count = round(_FEWEST_BLOCKS * max(loosest / noise, 1) ** 2)
+        blocks = noise * rng.normal(size=(count, self.size))
+        gradient, covariance = self.noisy_gradient(position, noise, rng), blocks.T @ blocks / len(blocks)
+        return Measurement(position, gradient, covariance, self.guide(position), stage, noise**-2)
 
 
 class Result(NamedTuple):
-    average: Average
+    position: Array
+    covariance: Array | None  # None from an optimiser that gives no error bars
     converged: bool
-    history: list[Measurement]
+    noises: Array  # of each step
 
-    @property
-    def noises(self) -> Array:
-        return np.sqrt([step.covariance[0, 0] for step in self.history])
+    @classmethod
+    def of(cls, average: Average, converged: bool, history: list[Measurement]) -> "Result":
+        noises = np.array([step.effort**-0.5 for step in history])
+        return cls(average.position, average.covariance, converged, noises)
 
 
 def _euclidean(position: Array, others: Array) -> Array:
@@ -56,15 +68,25 @@ def run_fssd(
     while True:
         if point.stage == _STAGES - 1 and not guide:
             guide = _guide_minimum(surface, point.position)
-        history.append(
-            surface.measure(point.position, noise * noise_factor(point.stage, _STAGES), rng, point.stage)
-        )
+        target, loosest = (noise * noise_factor(stage, _STAGES) for stage in (point.stage, 0))
+        history.append(surface.measure(point.position, target, loosest, rng, point.stage))
         verdict = judge(
             history, descend(point, history[-1].gradient), _STAGES, _AVERAGING_STEPS, distances, guide
         )
         point = verdict.next_point
         if verdict.converged or len(history) == max_steps:
-            return Result(verdict.average, verdict.converged, history)
+            return Result.of(verdict.average, verdict.converged, history)
+
+
+def run_published_fssd(surface: Surface, start: Array, noise: float, rng: np.random.Generator) -> Result:
+    position, length, noises, converged = start, default_first_step(surface.size), [], True
+    for stage in range(_STAGES):
+        scatter = noise * noise_factor(stage, _STAGES)
+        position, steps, ended = published.run_stage(
+            partial(surface.noisy_gradient, noise=scatter, rng=rng), Point.opening(position, stage, length)
+        )
+        length, noises, converged = length / STAGE_RATIO, noises + [scatter] * steps, converged and ended
+    return Result(position, None, converged, np.array(noises))
 
 
 def run_surrogate(
@@ -78,11 +100,11 @@ def run_surrogate(
     guide = _guide_minimum(surface, start)
     position, hessian, target, history = guide.position, guide.hessian, STAGE_RATIO * noise, []
     while True:
-        history.append(surface.measure(position, target, rng))
+        history.append(surface.measure(position, target, STAGE_RATIO * noise, rng))
         proposal = surrogate.propose(history, surface.guide, hessian)
         converged = surrogate.has_converged(proposal, shortfall)
         if converged or len(history) == max_steps:
-            return Result(proposal.average, converged, history)
+            return Result.of(proposal.average, converged, history)
         position, target = (
             proposal.average.position,
             target * surrogate.tightening(proposal, history[-1], hessian, shortfall),

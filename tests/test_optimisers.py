@@ -4,12 +4,15 @@ import numpy as np
 import pytest
 from ase.build import bulk
 
+from benchmarks.published import converged_from
 from benchmarks.synthetic import Surface, run_fssd, run_surrogate
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.soap import soap_distances
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
+from pwafqmc.optimize.averaging import Measurement
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.fssd import Point, descend
+from pwafqmc.optimize.surrogate import pool
 from pwafqmc.pipeline.outcome import Outcome
 from pwafqmc.planewave.ewald import ion_ion
 from pwafqmc.pseudo.library import load_pseudos
@@ -73,11 +76,33 @@ def test_error_bars_on_the_structure_match_its_scatter(optimise):
         rng = np.random.default_rng(seed)
         run = optimise(surface, 0.15 * rng.normal(size=9), 5e-4, rng)
         assert run.converged
-        rows.append(quantities(Outcome(FREE, run.average.position, run.average.covariance)))
+        rows.append(quantities(Outcome(FREE, run.position, run.covariance)))
     values, errors = np.swapaxes(rows, 0, 1)
     scores = (values - quantities(Outcome(FREE, np.zeros(9), np.eye(9)))[0]) / errors
     for part in (scores[:, :6], scores[:, 6:]):
         assert 0.8 < np.sqrt(np.mean(part**2)) < 1.25
+
+
+def test_walks_with_singular_covariances_pool_by_their_effort():
+    """Three blocks each, in nine coordinates: inverse-covariance weights would claim no error at all."""
+    rng, origin = np.random.default_rng(1), np.zeros(9)
+    gradients, blocks = rng.normal(size=(2, 9)), rng.normal(size=(2, 3, 9))
+    first, second = blocks.swapaxes(1, 2) @ blocks
+    history = [
+        Measurement(origin, gradients[0], first, origin, 0, effort=100),
+        Measurement(origin, gradients[1], second, origin, 0, effort=300),
+    ]
+    pooled = pool(history, origin, np.eye(9))
+    np.testing.assert_allclose(pooled.difference, [0.25, 0.75] @ gradients)
+    np.testing.assert_allclose(pooled.covariance, first / 16 + 9 * second / 16)
+
+
+def test_the_published_stage_ends_after_a_visible_descent_only():
+    circling = 0.01 * np.random.default_rng(1).normal(size=(30, 3))
+    descent = np.outer(np.linspace(1, 0.1, 8), [1, 0, 0])
+    assert converged_from(np.vstack([descent, circling])) in range(len(descent), len(descent) + 3)
+    assert converged_from(np.vstack([descent, circling[:10]])) is None
+    assert converged_from(circling) is None
 
 
 def quantities(outcome):

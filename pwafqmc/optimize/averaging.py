@@ -28,6 +28,7 @@ class Measurement:
     covariance: Array  # of the gradient
     guide: Array  # the gradient of a similar surface that has no noise
     stage: int
+    effort: float = 1.0  # in proportion to the samples behind the gradient
 
 
 @dataclass(frozen=True, eq=False)

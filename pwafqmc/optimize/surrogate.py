@@ -2,7 +2,11 @@
 
 That difference d(x) is small and smooth. Near a point y it is taken as d(y) + M (x - y) + a remainder,
 with M and the remainder random and of a set size. Generalised least squares then pools all measurements
-into d(y): each counts by its error bar and by how far from y it was made.
+into d(y): each counts by its effort and by how far from y it was made.
+
+A walk's covariance is rough, and singular if it has fewer blocks than there are coordinates. Weights from
+its inverse would trust the directions where it is small by chance. So they come from one smoothed
+covariance, and the measured ones are only carried through them.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,6 +24,7 @@ TRUST_RADIUS = 0.3  # Bohr
 _CURVATURE_ERROR, _ANHARMONIC_LENGTH = 0.2, 0.5
 # The targets tighten at most this much from one measurement to the next, so little is spent far away.
 _FASTEST_TIGHTENING = 3.0
+_AIM = 0.95  # of the tolerance, since just missing it costs a whole step
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,19 +45,31 @@ Shortfall = Callable[[Array, Array], float]
 
 
 def pool(history: Sequence[Measurement], centre: Array, hessian: Array) -> Pooled:
-    size = len(centre)
+    size, efforts = len(centre), np.array([step.effort for step in history])
+    from_distance = _covariance_from_distance(np.array([step.position for step in history]) - centre, hessian)
+    smoothed = np.kron(np.diag(1 / efforts), _covariance_at_unit_effort(history)) + from_distance
+    design = np.tile(np.eye(size), (len(history), 1))
+    weighted = np.linalg.solve(smoothed + 1e-20 * np.eye(len(smoothed)), design).T
+    weights = np.linalg.solve(weighted @ design, weighted)
+    measured = block_diag(*(step.covariance for step in history)) + from_distance
+    differences = np.concatenate([step.gradient - step.guide for step in history])
+    return Pooled(weights @ differences, weights @ measured @ weights.T)
+
+
+def _covariance_from_distance(offsets: Array, hessian: Array) -> Array:
+    """Of M (x - y) and the remainder, among all measurements."""
+    size = len(hessian)
     # A soft mode is a difference of stiff ones, so its curvature is known no better than a part of theirs.
     scale = hessian + 0.1 * np.trace(hessian) / size * np.eye(size)
-    offsets = np.array([step.position for step in history]) - centre
     products = _CURVATURE_ERROR**2 / size * offsets @ scale @ offsets.T
     remainder = np.diag(np.diag(products) * np.square(offsets).sum(axis=1) / _ANHARMONIC_LENGTH**2)
-    covariance = block_diag(*(step.covariance for step in history)) + np.kron(products + remainder, scale)
-    design = np.tile(np.eye(size), (len(history), 1))
-    weighted = np.linalg.solve(covariance + 1e-20 * np.eye(len(covariance)), design).T
-    pooled = np.linalg.inv(weighted @ design)
-    return Pooled(
-        pooled @ weighted @ np.concatenate([step.gradient - step.guide for step in history]), pooled
-    )
+    return np.kron(products + remainder, scale)
+
+
+def _covariance_at_unit_effort(history: Sequence[Measurement]) -> Array:
+    """Half way from the measured one to a multiple of the identity."""
+    mean = np.average([s.effort * s.covariance for s in history], axis=0, weights=[s.effort for s in history])
+    return np.asarray(mean + np.trace(mean) / len(mean) * np.eye(len(mean))) / 2
 
 
 def propose(history: Sequence[Measurement], guide: Gradient, hessian: Array) -> Proposal:
@@ -63,7 +80,7 @@ def propose(history: Sequence[Measurement], guide: Gradient, hessian: Array) -> 
 
     here = pool(history, last.position, hessian)
     # The guide's minimum need only be found to well within the noise, along the stiffest mode too.
-    tolerance = max(0.3 * np.sqrt(np.linalg.eigvalsh(compliance @ here.covariance @ compliance).min()), 1e-4)
+    tolerance = max(0.3 * np.sqrt(np.diag(here.covariance).mean()) / np.linalg.eigvalsh(hessian).max(), 1e-4)
     minimum = minimise(
         surrogate, last.position, hessian, tolerance, TRUST_RADIUS, last.guide + here.difference
     )
@@ -84,12 +101,11 @@ def tightening(proposal: Proposal, last: Measurement, hessian: Array, shortfall:
     """The next measurement's error bars over the last one's: just enough to finish, if in reach."""
     if not proposal.inside_trust_region:
         return 1.0
-    compliance, precision = np.linalg.inv(hessian), np.linalg.inv(proposal.gradient_covariance)
-    extra = np.linalg.inv(last.covariance + 1e-20 * np.eye(len(hessian)))
-    for factor in np.geomspace(2.0, 1 / _FASTEST_TIGHTENING**3, 60):
-        covariance = np.linalg.inv(precision + extra / factor**2)
-        if shortfall(compliance @ covariance @ compliance, covariance) < 0.95:
-            break
-    # Equal ratios in the remaining steps leave most of the cost to the last.
-    steps = max(1, np.ceil(-np.log(factor) / np.log(_FASTEST_TIGHTENING)))
-    return float(min(factor * _FASTEST_TIGHTENING ** (steps - 1), max(factor, 1.0)))
+    compliance = np.linalg.inv(hessian)
+    pooled = shortfall(proposal.average.noise, proposal.gradient_covariance)
+    alone = shortfall(compliance @ last.covariance @ compliance, last.covariance)
+    # Inverse variances add.
+    missing = max(_AIM**-2 - max(pooled, 1e-9) ** -2, 1e-9)
+    factor = np.clip(missing**-0.5 / max(alone, 1e-9), _FASTEST_TIGHTENING**-3, 2.0)
+    # The steps that remain tighten by equal ratios, which leaves most of the cost to the last.
+    return float(factor ** (1 / max(1, np.ceil(-np.log(factor) / np.log(_FASTEST_TIGHTENING)))))

@@ -79,9 +79,8 @@ def take_step(
     point, coordinates = point_of_step(run, number, settings), run.setup.coordinates
     matrix = coordinates.gradient_matrix(point.position)
     covariance = matrix @ evaluation.covariance[1:, 1:] @ matrix.T
-    measurement = Measurement(
-        point.position, matrix @ evaluation.corrected[1:], covariance, matrix @ guide[1:], point.stage
-    )
+    gradient, effort = matrix @ evaluation.corrected[1:], float(evaluation.health.walker_steps)
+    measurement = Measurement(point.position, gradient, covariance, matrix @ guide[1:], point.stage, effort)
     proposal, fitted = optimiser_of(settings).propose(run, number, point, measurement, threads)
     return Step(coordinates.crystal(point.position), evaluation, targets, measurement, proposal, fitted)
 
