@@ -20,6 +20,11 @@ _FEWEST_BLOCKS_IN_A_ROUGH_STEP = 4
 _SHORTEST_HISTORY = 60
 
 
+def rough(targets: Targets) -> Targets:
+    """For a step that is pooled with others, so that its own error bars may be rough."""
+    return replace(targets, fewest_blocks=_FEWEST_BLOCKS_IN_A_ROUGH_STEP)
+
+
 @dataclass(frozen=True)
 class Optimiser(ABC):
     settings: RelaxSettings
@@ -70,10 +75,6 @@ class Optimiser(ABC):
             None if self.settings.relax == "atoms" else stress_error_gpa,
             self.settings.max_seconds,
         )
-
-    def rough_targets(self, factor: float) -> Targets:
-        """For a step that is pooled with many others, so that its own error bars may be rough."""
-        return replace(self.final_targets.scaled(factor), fewest_blocks=_FEWEST_BLOCKS_IN_A_ROUGH_STEP)
 
     def recent_steps(self, run: Run, last: int) -> list[Step]:
         """Older steps tell nothing more, and leaving them out keeps the cost of a step flat."""

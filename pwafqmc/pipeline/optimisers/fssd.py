@@ -11,7 +11,7 @@ from pwafqmc.optimize.averaging import Measurement
 from pwafqmc.optimize.convergence import Verdict, judge
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.fssd import STAGE_RATIO, Point, descend, noise_factor
-from pwafqmc.pipeline.optimisers.base import Optimiser
+from pwafqmc.pipeline.optimisers.base import Optimiser, rough
 from pwafqmc.pipeline.records import Check, Run, Setup, Step
 
 
@@ -68,7 +68,7 @@ class FSSD(Optimiser):
         return f"stage {stage + 1} of {max(self.settings.stages, stage + 1)}"
 
     def _of_stage(self, stage: int) -> Targets:
-        return self.rough_targets(noise_factor(stage, self.settings.stages))
+        return rough(self.final_targets.scaled(noise_factor(stage, self.settings.stages)))
 
     def _typical_steps(self, setup: Setup) -> int:
         """In one stage."""

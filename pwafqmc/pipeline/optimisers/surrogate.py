@@ -15,7 +15,7 @@ from pwafqmc.optimize.fssd import STAGE_RATIO, Point
 from pwafqmc.optimize.precision import shortfall
 from pwafqmc.optimize.surrogate import Proposal
 from pwafqmc.pipeline.lda_surface import LDASurface
-from pwafqmc.pipeline.optimisers.base import Optimiser
+from pwafqmc.pipeline.optimisers.base import Optimiser, rough
 from pwafqmc.pipeline.records import Check, Run, Setup, Step
 from pwafqmc.pipeline.storage import load
 
@@ -36,7 +36,7 @@ class Surrogate(Optimiser):
 
     def targets(self, run: Run, step: int, point: Point) -> Targets:
         if step == 1:
-            return self.rough_targets(STAGE_RATIO)
+            return rough(self._pooled_targets(run.setup).scaled(STAGE_RATIO))
         last, hessian = run.step(step - 1), run.lda_structure().hessian
         fitted = _fitted(last)
         factor = surrogate.tightening(fitted, last.measurement, hessian, self._shortfall(run.setup, fitted))
