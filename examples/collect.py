@@ -3,6 +3,7 @@
 import json
 import shutil
 import sys
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,14 @@ from pwafqmc.units import BOHR_IN_ANGSTROM
 EXAMPLES = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent
 DOCS = Path(__file__).parents[1] / "docs"
 ALN_EXPERIMENT = {"a": 3.110, "b": 3.110, "c/a": 1.601, "alpha": 90, "beta": 90, "gamma": 60}
+EXPERIMENT = {"Si": 5.421, "C": 3.553}  # without zero-point motion
+# By the end of a material's name: the label and the style.
+_SERIES = {
+    "pbe": ("PBE potential, low cutoff", "o-"),
+    "lda": ("LDA potential, low cutoff", "v"),
+    "standard": ("quality: standard", "s"),
+    "accurate": ("quality: accurate", "D"),
+}
 _KEPT = (
     "converged",
     "steps",
@@ -56,7 +65,8 @@ def write(name: str, data: dict[str, Any], figure: Figure | None = None) -> None
         figure.savefig(DOCS / "figures" / f"{name}.png", dpi=110)
 
 
-def silicon_to_diamond(summary: dict[str, Any], frames: list[Atoms]) -> None:
+def nearest_diamond(summary: dict[str, Any], frames: list[Atoms]) -> tuple[Atoms, Atoms, float]:
+    """The result, the ideal structure, and the root-mean-square miss in Bohr per degree of freedom."""
     final = frames[-1].copy()
     final.set_scaled_positions([atom["fractional"] for atom in summary["positions"]])
     # Diamond's atoms sit on quarters of the cube, wherever its origin is.
@@ -65,6 +75,11 @@ def silicon_to_diamond(summary: dict[str, Any], frames: list[Atoms]) -> None:
     misses -= misses.mean(axis=0)
     target = final.copy()
     target.positions -= misses
+    return final, target, np.sqrt(np.square(misses).sum() / summary["degrees_of_freedom"]) / BOHR_IN_ANGSTROM
+
+
+def silicon_to_diamond(summary: dict[str, Any], frames: list[Atoms]) -> None:
+    final, target, miss = nearest_diamond(summary, frames)
     diamond = bulk("Si", a=final.cell[0, 0], cubic=True)
     is_diamond = StructureMatcher(1e-3, 1e-3, 0.1).fit(*map(AseAtomsAdaptor.get_structure, (target, diamond)))
     distances = soap_distances(
@@ -93,7 +108,6 @@ def silicon_to_diamond(summary: dict[str, Any], frames: list[Atoms]) -> None:
     axes.set(xscale="log", xlabel="SOAP distance to diamond", ylabel="energy (eV/atom)")
     axes.invert_xaxis()
     axes.legend()
-    miss = np.sqrt(np.square(misses).sum() / summary["degrees_of_freedom"]) / BOHR_IN_ANGSTROM
     data = {
         "target_is_diamond": bool(is_diamond),
         "bohr_per_degree_of_freedom": miss,
@@ -149,10 +163,46 @@ def aluminium_nitride(summary: dict[str, Any], frames: list[Atoms]) -> None:
     write("figure_3", {"by_step": series, "c_over_a": results["c/a"], **essentials(summary)}, figure)
 
 
-def pbe_lattice_constant(element: str, guess: float) -> float:
-    lengths, calculator = guess * np.array([0.99, 1.0, 1.01]), DFT(xc="pbe")
+def dft_lattice_constant(element: str, xc: str, potential: str) -> float:
+    lengths, calculator = EXPERIMENT[element] * np.array([0.99, 1.0, 1.01]), DFT(xc=xc, pseudos=potential)
     stresses = [calculator.get_stress(bulk(element, "diamond", a=length))[0] for length in lengths]
     return float(np.polyval(np.polyfit(stresses, lengths, 2), 0))
+
+
+def lattice_constants(summaries: dict[str, dict[str, Any]]) -> None:
+    figure, dft = Figure(figsize=(8, 3.9), layout="constrained"), {}
+    for axes, (element, experiment) in zip(
+        figure.subplots(1, 2, sharey=True), EXPERIMENT.items(), strict=True
+    ):
+        dft[element] = {
+            f"{xc} on {potential}": dft_lattice_constant(element, xc, potential)
+            for xc in ("lda", "pbe")
+            for potential in ("gth", "gth-pbe")
+        }
+        series = defaultdict(list)
+        for name, summary in summaries.items():
+            if summary["formula"] == f"{element}2":
+                a, atoms = summary["conventional_lattice"]["a"], summary["simulation_cell"]["atoms"]
+                series[name.partition("_")[2]].append((1 / atoms, a["value"], a["error"]))
+        for kind, (label, style) in _SERIES.items():
+            x, a, error = np.reshape(sorted(series[kind]), (-1, 3)).T
+            axes.errorbar(x, 100 * (a / experiment - 1), 100 * error / experiment, fmt=style, label=label)
+        for label, key, style in (("LDA", "lda on gth", ":"), ("PBE", "pbe on gth-pbe", "--")):
+            axes.axhline(
+                100 * (dft[element][key] / experiment - 1), color="grey", linestyle=style, label=label
+            )
+        axes.axhline(0, color="black", linewidth=0.8)
+        axes.set(title=element, xlabel="atoms in the simulation cell", xlim=(0, 0.55))
+        axes.set_xticks([0, 1 / 16, 1 / 8, 1 / 2], ["∞", "16", "8", "2"])
+    figure.axes[0].set_ylabel("a less experiment (%)")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, fontsize=8)
+    runs = {name: essentials(summary) for name, summary in summaries.items()}
+    write("lattice_constants", {"dft": dft, **runs}, figure)
+
+
+def summaries_of(example: str) -> dict[str, dict[str, Any]]:
+    paths = sorted(EXAMPLES.glob(f"{example}/results/*/summary.json"))
+    return {path.parent.name: json.loads(path.read_text()) for path in paths}
 
 
 def main() -> None:
@@ -163,13 +213,13 @@ def main() -> None:
             draw(*run)
     if run := finished("aluminium_nitride", "AlN_wurtzite"):
         write("wurtzite", essentials(run[0]))
-    runs = {name: finished("lattice_constants", name) for name in ("Si2", "Si8", "Si16", "C2", "C8")}
-    if any(runs.values()):
-        pbe = {"Si": pbe_lattice_constant("Si", 5.46), "C": pbe_lattice_constant("C", 3.57)}
-        write(
-            "lattice_constants",
-            {"pbe": pbe, **{name: essentials(run[0]) for name, run in runs.items() if run}},
-        )
+    if summaries := summaries_of("lattice_constants"):
+        lattice_constants(summaries)
+    if summaries := summaries_of("surrogate"):
+        data = {name: essentials(summary) for name, summary in summaries.items()}
+        if run := finished("surrogate", "Si8"):
+            data["Si8"]["bohr_per_degree_of_freedom"] = nearest_diamond(*run)[2]
+        write("surrogate", data)
     for path in sorted(
         EXAMPLES.glob("*/results/*/studies/*/findings.json"), key=lambda path: path.stat().st_mtime
     ):

@@ -22,6 +22,6 @@ QUALITIES = {
     "quick": Quality(3e-2, 5e-4, 0.2, 1, force_error=0.1, stress_error_gpa=2.0, walkers=64),
     "standard": Quality(1e-2, 5e-5, 0.14, 1, force_error=0.05, stress_error_gpa=1.0, walkers=128),
     "accurate": Quality(
-        1e-3, 2e-5, 0.1, 8, force_error=0.03, stress_error_gpa=0.5, walkers=128, pbe_potentials=True
+        1e-3, 2e-5, 0.1, 8, force_error=0.03, stress_error_gpa=0.5, walkers=64, pbe_potentials=True
     ),
 }

@@ -34,7 +34,7 @@ def test_both_optimisers_find_the_same_minimum_and_go_on_when_tightened(tmp_path
 
 
 def test_a_tolerance_on_the_structure_is_met_and_replaces_the_error_targets(tmp_path):
-    goals = {"tolerance": {"lattice_percent": 0.2}, "stress_error_gpa": 0.05}
+    goals = {"tolerance": {"lattice_percent": 0.2}, "stress_error_gpa": 0.02}
     result = relax_in_process(make_project(tmp_path, optimizer="surrogate", **goals))
     value, error = lattice_constant(result)
     assert result["converged"] and 0.0007 < error / value <= 0.002

@@ -1,9 +1,14 @@
-# Lattice constants of silicon and diamond as the simulation cell grows.
+# Lattice constants of silicon and diamond, by cell size, cutoff and pseudopotential.
 optimizer: surrogate
 tolerance: {lattice_percent: 0.15}
 seed: 1
 materials:
-  Si8: {supercell: &cube [[-1, 1, 1], [1, -1, 1], [1, 1, -1]], walkers: 32}
-  Si16: {ecut_ry: 6, supercell: 2, walkers: 16}
-  C2: {ecut_ry: 35}
-  C8: {ecut_ry: 35, supercell: *cube, walkers: 16}
+  Si8_lda: {ecut_ry: 12, supercell: &cube [[-1, 1, 1], [1, -1, 1], [1, 1, -1]], walkers: 32}
+  Si2_pbe: {pseudos: gth-pbe, ecut_ry: 12}
+  Si8_pbe: {pseudos: gth-pbe, ecut_ry: 12, supercell: *cube, walkers: 32}
+  Si16_pbe: {pseudos: gth-pbe, ecut_ry: 12, supercell: 2, walkers: 32}
+  Si_accurate: {quality: accurate}
+  C2_pbe: {pseudos: gth-pbe, ecut_ry: 35}
+  C8_pbe: {pseudos: gth-pbe, ecut_ry: 35, supercell: *cube, walkers: 32}
+  C16_pbe: {pseudos: gth-pbe, ecut_ry: 35, supercell: 2, walkers: 16}
+  C_accurate: {quality: accurate, walkers: 32}
