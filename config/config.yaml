@@ -1,6 +1,6 @@
 # Settings for every structure. docs/settings.md lists them all; whatever is left out has a default.
 
-quality: standard  # quick, standard or accurate: chooses cutoffs, k-points, cell size and error targets
+quality: standard  # quick, standard or accurate: chooses potentials, cutoffs, k-points, cell size and error targets
 relax: all  # all, atoms or cell
 symmetry: true  # keep the input's space group
 seed: 1
