@@ -1,4 +1,4 @@
-"""FSSD x SET as its authors published it (Chen and Zhang, 2022), to compare costs with.
+"""FSSD x SET with its authors' convergence test and averaging, to compare costs with.
 
 It has the product's steps and noise. It differs in when a stage ends, and in taking the plain mean.
 """
