@@ -113,7 +113,8 @@ class Weights:
             total = weights[light] + weights[heavy]
             chosen = ((weights[light] < _LIGHTEST) | (weights[heavy] > _HEAVIEST)) & (total > 2 * _LIGHTEST)
             if not chosen.any():
-                self.values = self.values[:, parents] / before[parents] * weights
+                # `take` keeps the rows contiguous, as a checkpoint restores them: sums depend on the order.
+                self.values = self.values.take(parents, axis=1) / before[parents] * weights
                 return parents
             light, heavy, total = light[chosen], heavy[chosen], total[chosen]
             survivors = np.where(rng.random(len(total)) * total < weights[light], light, heavy)
