@@ -18,6 +18,7 @@ dependencies:
       - psutil>=5.9
       - pydantic>=2.7
       - pymatgen>=2024.8
+      - pyscf>=2.7
       - pyyaml>=6.0
       - scipy>=1.13
       - snakemake>=9.0

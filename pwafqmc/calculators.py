@@ -3,6 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -16,19 +17,26 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.kpoints import expand_kpoints, grid_with_spacing, reduce_kpoints
 from pwafqmc.crystal.symmetry import find_space_group
-from pwafqmc.defaults import cutoff_ry
-from pwafqmc.dft.occupations import overlap_warning
+from pwafqmc.defaults import converged_cutoff_ry
+from pwafqmc.dft.occupations import NARROW_SMEARING, SMEARING, overlap_warning
 from pwafqmc.dft.scf import Discretisation, WarmStart, ground_state
 from pwafqmc.evaluation import Targets, evaluate
 from pwafqmc.model import Model, without_core
 from pwafqmc.parallel import available_cores, thread_pool
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.progress import Reporter
-from pwafqmc.pseudo.library import load_pseudos
+from pwafqmc.pseudo.caveats import caveats
+from pwafqmc.pseudo.embedded import PREFIX, accurate_name
+from pwafqmc.pseudo.library import choose_pseudos, load_pseudos
 from pwafqmc.quality import QUALITIES
 from pwafqmc.ranks import Ranks
 from pwafqmc.settings import AFQMCSettings, DFTSettings, Settings
-from pwafqmc.units import FORCE_IN_EV_PER_ANGSTROM, HARTREE_IN_EV, STRESS_IN_EV_PER_ANGSTROM3
+from pwafqmc.units import (
+    FORCE_IN_EV_PER_ANGSTROM,
+    HARTREE_IN_EV,
+    RYDBERG_IN_HARTREE,
+    STRESS_IN_EV_PER_ANGSTROM3,
+)
 
 
 class _PlaneWaveCalculator(Calculator, ABC):
@@ -81,11 +89,11 @@ class DFT(_PlaneWaveCalculator):
 
     def _compute(self, crystal: Crystal) -> Sequence[str]:
         settings, quality = DFTSettings.checked(self.parameters), QUALITIES["standard"]
-        pseudos = load_pseudos(
-            crystal.symbols, settings.pseudos, "gth-pbe" if settings.xc == "pbe" else "gth"
-        )
-        pseudos = without_core(pseudos) if settings.drop_core_correction else pseudos
-        ecut_ry = settings.ecut_ry or cutoff_ry(pseudos, quality.dense_tolerance)
+        names = choose_pseudos(crystal.symbols, settings.pseudos, accurate_name(settings.xc))
+        pseudos = dict(load_pseudos(crystal.symbols, names))
+        if settings.drop_core_correction:
+            pseudos |= without_core({e: p for e, p in pseudos.items() if not names[e].startswith(PREFIX)})
+        ecut_ry = settings.ecut_ry or converged_cutoff_ry(pseudos, quality.dense_tolerance)
         form = grid_with_spacing(crystal, quality.kpoint_spacing) if settings.kpts is None else settings.kpts
         kpoints = reduce_kpoints(expand_kpoints(form, crystal), find_space_group(crystal))
         sizes, threads = cost.Sizes.of(crystal, pseudos, ecut_ry), settings.threads or available_cores()
@@ -93,11 +101,24 @@ class DFT(_PlaneWaveCalculator):
         needed = cost.dft_job(sizes, len(kpoints.points), threads).bytes
         limits.check_memory(needed, None, "DFT", "lower `ecut_ry` or `kpts`")
         start = self._last[1] if self._last and self._last[0] == crystal.symbols else None
-        waves = Discretisation.within_cutoff(crystal, ecut_ry, kpoints)
+        # With potentials named, results stay those of the releases that had one width.
+        smearing = (settings.smearing_ry or 0) * RYDBERG_IN_HARTREE or (
+            SMEARING if settings.pseudos else NARROW_SMEARING
+        )
+        waves = replace(Discretisation.within_cutoff(crystal, ecut_ry, kpoints), smearing=smearing)
         state = ground_state(crystal, pseudos, waves, settings.xc, start, threads)
         self._last = crystal.symbols, state.warm_start
         self._store(state.derivatives.vector)
-        return overlap_warning(state.band_overlap)
+        lacking = [
+            f"{e} has no accurate embedded potential, so DFT takes {name}"
+            for e, name in names.items()
+            if name.startswith("gth") and not {e, "default"} & set(settings.pseudos)
+        ]
+        return [
+            *lacking,
+            *caveats(names, pseudos, settings.xc, ecut_ry),
+            *overlap_warning(state.band_overlap),
+        ]
 
 
 class AFQMC(_PlaneWaveCalculator):

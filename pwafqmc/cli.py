@@ -48,7 +48,7 @@ def status() -> None:
 
     project = Project.find()
     for material in project.materials.values():
-        print(f"{material.name}: " + "\n    ".join(describe_material(material)))
+        print(f"{material.name}: " + "\n    ".join([*describe_material(material), *material.notes]))
     for refusal in project.refusals:
         print(f"error: {refusal}")
 

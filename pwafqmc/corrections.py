@@ -1,24 +1,30 @@
-"""Finite-size and cutoff corrections to energy, forces and stress.
+"""Finite-size, cutoff and core corrections to energy, forces and stress.
 
-X = X_QMC(cutoff, twist) + cutoff part + finite-size part
+X = X_QMC(cutoff, twist) + cutoff part + finite-size part + core part
 
 cutoff part      = X_KZK(dense cutoff, twist) - X_KZK(cutoff, twist)
 finite-size part = X_LDA(dense cutoff, dense k) - X_KZK(dense cutoff, twist)
+core part        = X_ref(accurate potentials, their cutoff) - X_ref(the walk's potentials, dense cutoff)
 
-The KZK runs are made in the simulation cell. All vectors here are reduced to the crystal and symmetrised.
+What the dense cutoff leaves out cancels between the last two. The KZK runs are made in the simulation cell.
+All vectors here are reduced to the crystal and symmetrised.
 """
 
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.crystal.kpoints import reduce_kpoints
-from pwafqmc.crystal.symmetry import find_space_group, symmetriser
+from pwafqmc.crystal.kpoints import KPointSet, reduce_kpoints, with_whole_stars
+from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
+from pwafqmc.dft.functionals import Functional
 from pwafqmc.dft.scf import Discretisation, GroundState, WarmStart, ground_state
 from pwafqmc.model import Model
+from pwafqmc.pseudo.library import Pseudos
 
 # Forces are then good to about 1e-5 Ha/Bohr, far inside any walk's error bar.
 _TOLERANCE = 1e-10
@@ -37,6 +43,35 @@ class DFTResult:
 class KZKResult:
     at_cutoff: DFTResult
     dense: DFTResult
+
+
+@dataclass(frozen=True, eq=False)
+class CoreResult:
+    accurate: DFTResult
+    walked: DFTResult
+
+    @property
+    def vector(self) -> Array:
+        return self.accurate.vector - self.walked.vector
+
+
+class Guide(NamedTuple):
+    """Converged LDA with the core correction: the corrected surface, but for what the walk adds."""
+
+    lda: DFTResult
+    core: CoreResult | None
+
+    @property
+    def vector(self) -> Array:
+        return self.lda.vector + (self.core.vector if self.core else 0)
+
+
+def guide_at(geometries: Geometries, model: Model, previous: Guide | None = None, threads: int = 1) -> Guide:
+    lda, core = previous or (None, None)
+    return Guide(
+        dense_lda(geometries, model, lda, threads),
+        core_correction(geometries, model, core, threads) if model.core else None,
+    )
 
 
 def kzk_at_twist(
@@ -62,13 +97,42 @@ def kzk_at_twist(
 def dense_lda(
     geometries: Geometries, model: Model, previous: DFTResult | None = None, threads: int = 1
 ) -> DFTResult:
+    fold = partial(reduce_kpoints, model.dense_points)
+    return _converged(geometries, model, model.pseudos, "lda", model.dense_ecut_ry, fold, previous, threads)
+
+
+def core_correction(
+    geometries: Geometries, model: Model, previous: CoreResult | None = None, threads: int = 1
+) -> CoreResult:
+    core = model.core
+    assert core
+
+    def with_potentials(pseudos: Pseudos, ecut_ry: float, start: DFTResult | None) -> DFTResult:
+        fold = partial(with_whole_stars, core.points)
+        return _converged(geometries, model, pseudos, core.functional, ecut_ry, fold, start, threads)
+
+    return CoreResult(
+        with_potentials(model.pseudos | core.accurate, core.ecut_ry, previous.accurate if previous else None),
+        with_potentials(model.pseudos, model.dense_ecut_ry, previous.walked if previous else None),
+    )
+
+
+def _converged(
+    geometries: Geometries,
+    model: Model,
+    pseudos: Pseudos,
+    functional: Functional,
+    ecut_ry: float,
+    fold: Callable[[SpaceGroup], KPointSet],
+    start: DFTResult | None,
+    threads: int,
+) -> DFTResult:
     def solve(crystal: Crystal, warm_start: WarmStart | None) -> tuple[GroundState, Array]:
-        kpoints = reduce_kpoints(model.dense_points, find_space_group(crystal))
-        waves = Discretisation.within_cutoff(crystal, model.dense_ecut_ry, kpoints)
-        state = ground_state(crystal, model.pseudos, waves, "lda", warm_start, threads, _TOLERANCE)
+        waves = Discretisation.within_cutoff(crystal, ecut_ry, fold(find_space_group(crystal)))
+        state = ground_state(crystal, pseudos, waves, functional, warm_start, threads, _TOLERANCE)
         return state, state.derivatives.symmetrised(symmetriser(crystal, model.group)).vector
 
-    return _over_members(geometries, solve, previous)
+    return _over_members(geometries, solve, start)
 
 
 def _over_members(

@@ -9,10 +9,11 @@ import numpy as np
 
 from pwafqmc.afqmc.engine import LANES
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.crystal.kpoints import reduce_kpoints
+from pwafqmc.crystal.kpoints import reduce_kpoints, with_whole_stars
 from pwafqmc.crystal.symmetry import symmetriser
 from pwafqmc.dft.scf import count_electrons
 from pwafqmc.evaluation import Targets
+from pwafqmc.libxc import needs_kinetic_density
 from pwafqmc.model import Model
 from pwafqmc.pseudo.library import Pseudos
 
@@ -68,9 +69,25 @@ def dense_job(crystal: Crystal, model: Model, threads: int = 1) -> Job:
     return dft_job(Sizes.of(crystal, model.pseudos, model.dense_ecut_ry), kpoints, threads)
 
 
+def core_job(crystal: Crystal, model: Model, threads: int = 1) -> Job:
+    if not (core := model.core):
+        return Job(0.0, 0.0)
+    kpoints = len(with_whole_stars(core.points, model.group).points)
+    sides = (model.pseudos | core.accurate, core.ecut_ry), (model.pseudos, model.dense_ecut_ry)
+    jobs = [dft_job(Sizes.of(crystal, *side), kpoints, threads) for side in sides]
+    transforms = 1 + needs_kinetic_density(core.functional)
+    return Job(transforms * sum(job.core_seconds for job in jobs), max(job.bytes for job in jobs))
+
+
+def guide_job(crystal: Crystal, model: Model, threads: int = 1) -> Job:
+    """One point of the optimisers' guide."""
+    jobs = dense_job(crystal, model, threads), core_job(crystal, model, threads)
+    return Job(sum(job.core_seconds for job in jobs), max(job.bytes for job in jobs))
+
+
 def dense_relaxation(crystal: Crystal, model: Model, threads: int = 1) -> Job:
-    one = dense_job(crystal, model, threads)
-    return Job((4 + 1.2 * _directions(crystal, model)) * one.core_seconds, one.bytes)
+    one = guide_job(crystal, model, threads)
+    return Job((5 + 1.2 * _directions(crystal, model)) * one.core_seconds, one.bytes)
 
 
 def kzk_job(crystal: Crystal, model: Model) -> Job:

@@ -1,34 +1,47 @@
 """The defaults that depend on the crystal and its pseudopotentials."""
 
-from math import ceil
+from math import ceil, inf
 from typing import TypeVar
 
 import numpy as np
 
 from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.crystal.kpoints import baldereschi_point, grid_with_spacing
+from pwafqmc.crystal.kpoints import baldereschi_point, grid_with_spacing, shifted_grid_with_spacing
 from pwafqmc.dft.atom import solve_atom
+from pwafqmc.pseudo.embedded import SOFT
 from pwafqmc.pseudo.library import Pseudos, choose_pseudos, pbe_counterpart
-from pwafqmc.quality import QUALITIES
+from pwafqmc.quality import NEWEST_DEFAULTS, QUALITIES
 from pwafqmc.settings import AFQMCSettings
 
 Completed = TypeVar("Completed", bound=AFQMCSettings)
 
 _LOWEST_CUTOFF_RY = 6.0
+# The core correction is a difference, in which most of a grid's error cancels.
+_CORE_SPACING = 2.0
 
 
 def pseudo_names(crystal: Crystal, settings: AFQMCSettings) -> dict[str, str]:
-    """For each element, the user's choice or the quality's."""
-    names = choose_pseudos(crystal.symbols, settings.pseudos)
-    if QUALITIES[settings.quality].pbe_potentials and "default" not in settings.pseudos:
+    """For each element, the user's choice or the default."""
+    if settings.defaults != 1:
+        return choose_pseudos(crystal.symbols, settings.pseudos, SOFT)
+    names = choose_pseudos(crystal.symbols, settings.pseudos, "gth")
+    if settings.quality == "accurate" and "default" not in settings.pseudos:
         names |= {e: pbe_counterpart(e, name) for e, name in names.items() if e not in settings.pseudos}
     return names
 
 
 def cutoff_ry(pseudos: Pseudos, tolerance: float) -> float:
-    needed = max(solve_atom(pseudo).cutoff_ry(tolerance) for pseudo in pseudos.values())
+    """The cutoff that takes `tolerance` Ha of kinetic energy from each electron of the free atoms."""
+    needed = max(
+        min(solve_atom(p).cutoff_ry(tolerance), p.converged_cutoff_ry or inf) for p in pseudos.values()
+    )
     return max(float(ceil(needed)), _LOWEST_CUTOFF_RY)
+
+
+def converged_cutoff_ry(pseudos: Pseudos, tolerance: float) -> float:
+    """A generated potential converges so steeply that it has one right cutoff, whatever the tolerance."""
+    return max(p.converged_cutoff_ry or cutoff_ry({e: p}, tolerance) for e, p in pseudos.items())
 
 
 def default_timestep(ecut_ry: float) -> float:
@@ -45,14 +58,15 @@ def compact_supercell(crystal: Crystal, copies: int) -> Array:
     return np.array(find_optimal_cell_shape(crystal.cell, copies, "sc"), dtype=int)
 
 
-def completed(settings: Completed, crystal: Crystal, pseudos: Pseudos) -> Completed:
-    """The settings with every physical choice made."""
+def completed(settings: Completed, crystal: Crystal, pseudos: Pseudos, accurate: Pseudos) -> Completed:
+    """The settings with every physical choice made. `accurate` has the elements whose core is corrected."""
     quality = QUALITIES[settings.quality]
     ecut_ry = settings.ecut_ry or cutoff_ry(pseudos, quality.walk_tolerance)
     supercell = (
         settings.supercell or compact_supercell(crystal, ceil(quality.fewest_atoms / len(crystal))).tolist()
     )
     chosen = {
+        "defaults": settings.defaults or NEWEST_DEFAULTS,
         "pseudos": pseudo_names(crystal, settings),
         "ecut_ry": ecut_ry,
         "supercell": supercell,
@@ -63,4 +77,9 @@ def completed(settings: Completed, crystal: Crystal, pseudos: Pseudos) -> Comple
         chosen["twist"] = tuple(baldereschi_point(np.array(supercell) @ crystal.cell).tolist())
     if settings.dense_kpts is None:
         chosen["dense_kpts"] = grid_with_spacing(crystal, quality.kpoint_spacing)
+    if accurate:
+        both = {**pseudos, **accurate}
+        chosen["core_ecut_ry"] = settings.core_ecut_ry or converged_cutoff_ry(both, quality.dense_tolerance)
+    if accurate and settings.core_kpts is None:
+        chosen["core_kpts"] = shifted_grid_with_spacing(crystal, _CORE_SPACING * quality.kpoint_spacing)
     return settings.model_copy(update=chosen)

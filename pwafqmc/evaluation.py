@@ -16,7 +16,7 @@ from pwafqmc.afqmc.trial import DEGENERATE, Trial, lda_trial
 from pwafqmc.afqmc.walk import Checkpoint, Supervisor, Walk
 from pwafqmc.afqmc.weights import Health
 from pwafqmc.arrays import Array
-from pwafqmc.corrections import DFTResult, KZKResult, dense_lda, kzk_at_twist
+from pwafqmc.corrections import DFTResult, Guide, KZKResult, guide_at, kzk_at_twist
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.dft.occupations import overlap_warning
 from pwafqmc.dft.scf import WarmStart
@@ -76,10 +76,20 @@ class Evaluation:
     core_seconds: float
     dft_seconds: float
     warnings: tuple[str, ...]
+    core_correction: Array | None = None
 
     @property
     def corrected(self) -> Array:
-        return self.raw + self.cutoff_correction + self.finite_size_correction
+        return self._with_core(self.raw + self.cutoff_correction + self.finite_size_correction)
+
+    @property
+    def guide(self) -> Array:
+        """The surface without noise that is nearest to the corrected one. A raw run has none."""
+        assert self.lda is not None
+        return self._with_core(self.lda)
+
+    def _with_core(self, vector: Array) -> Array:
+        return vector if self.core_correction is None else vector + self.core_correction
 
     @property
     def errors(self) -> Array:
@@ -152,10 +162,10 @@ def combine(
     trials: Sequence[TrialResult],
     walks: Sequence[WalkResult],
     kzk: Sequence[KZKResult],
-    lda: DFTResult | None,
+    guide: Guide | None,
 ) -> Evaluation:
-    """The sequences have an entry for each twist. A raw run has no `kzk` and no `lda`."""
-    weights = model.twist_weights
+    """The sequences have an entry for each twist. A raw run has no `kzk` and no `guide`."""
+    weights, (lda, core) = model.twist_weights, guide or (None, None)
     raw = weights @ [walk.mean for walk in walks]
     cutoff = finite_size = np.zeros_like(raw)
     warnings = [*model.warnings(), *(text for walk in walks for text in walk.warnings)]
@@ -163,7 +173,7 @@ def combine(
         warnings.append(
             "the trial's top level is degenerate, which raises the phaseless bias; use another twist"
         )
-    dft_runs: list[TrialResult | DFTResult] = [*trials]
+    dft_runs: list[TrialResult | DFTResult] = [*trials, *((core.accurate, core.walked) if core else ())]
     if lda:
         dft_runs += [lda, *(part for result in kzk for part in (result.at_cutoff, result.dense))]
         dense_kzk = weights @ [result.dense.vector for result in kzk]
@@ -188,6 +198,7 @@ def combine(
         core_seconds=sum(walk.core_seconds for walk in walks),
         dft_seconds=sum(run.seconds for run in dft_runs),
         warnings=tuple(dict.fromkeys(warnings)),
+        core_correction=core.vector if core else None,
     )
 
 
@@ -202,7 +213,7 @@ def evaluate(
 ) -> Evaluation:
     """All the pieces in one process. DFT comes first, so that its failures cost no walk."""
     twists, ranks = range(len(model.twists)), ranks or Ranks()
-    lda = None if model.raw else dense_lda(geometries, model, threads=threads)
+    guide = None if model.raw else guide_at(geometries, model, threads=threads)
     kzk = [kzk_at_twist(geometries, model, twist) for twist in twists if not model.raw]
     trials, walks = [], []
     for twist, weight, stream in zip(twists, model.twist_weights, seed.spawn(len(twists)), strict=True):
@@ -221,4 +232,4 @@ def evaluate(
                 supervisor=supervisor,
             )
         )
-    return combine(model, trials, walks, kzk, lda)
+    return combine(model, trials, walks, kzk, guide)

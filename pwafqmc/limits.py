@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from pwafqmc.afqmc.engine import LANES
-from pwafqmc.cost import Sizes, dense_job, kzk_job, walk_bytes
+from pwafqmc.cost import Sizes, core_job, dense_job, kzk_job, walk_bytes
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.errors import InputError
 from pwafqmc.model import Model
@@ -66,6 +66,10 @@ def check_limits(crystal: Crystal, model: Model, ranks: int) -> None:
         check_plane_waves(
             Sizes.of(crystal, model.pseudos, model.dense_ecut_ry, model.supercell), "dense_ecut_ry"
         )
+    if model.core:
+        check_plane_waves(
+            Sizes.of(crystal, model.pseudos | model.core.accurate, model.core.ecut_ry), "core_ecut_ry"
+        )
     if ranks > model.plan.groups:
         raise InputError(f"{ranks} MPI ranks need at least {ranks * LANES} `walkers`")
 
@@ -89,4 +93,6 @@ def check_memory_of_jobs(
     if not model.raw:
         dense = max(dense_job(crystal, model, threads).bytes, kzk_job(crystal, model).bytes)
         check_memory(dense, memory_gb, "the dense DFT", "lower `dense_ecut_ry` or `dense_kpts`")
-    return max(walk, dense)
+    core = core_job(crystal, model, threads).bytes
+    check_memory(core, memory_gb, "the core correction", "lower `core_kpts` or `core_ecut_ry`")
+    return max(walk, dense, core)

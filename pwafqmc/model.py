@@ -10,12 +10,14 @@ from scipy.linalg import block_diag
 
 from pwafqmc.afqmc.schedule import WalkPlan
 from pwafqmc.arrays import Array
+from pwafqmc.core import CoreModel, accurate_pseudos, corrected_elements, uncorrected_notes
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import KPointSet, expand_kpoints, fold_points, rotations_of_supercell
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
 from pwafqmc.defaults import completed, pseudo_names
 from pwafqmc.dft.scf import Discretisation, count_electrons
 from pwafqmc.errors import InputError
+from pwafqmc.pseudo.caveats import caveats
 from pwafqmc.pseudo.library import Pseudos, load_pseudos
 from pwafqmc.pseudo.potential import Pseudopotential
 from pwafqmc.settings import AFQMCSettings
@@ -39,11 +41,18 @@ class Model:
     plan: WalkPlan
     raw: bool
     electrons: int  # in the simulation cell
+    core: CoreModel | None = None
+    notes: tuple[str, ...] = ()  # on the potentials
 
     @classmethod
     def build(cls, crystal: Crystal, settings: AFQMCSettings, symmetric: bool = True) -> Model:
         pseudos = pseudos_for_afqmc(crystal, settings)
-        settings = completed(settings, crystal, pseudos)
+        accurate, notes = accurate_pseudos(crystal, settings), uncorrected_notes(crystal, settings)
+        settings, core = completed(settings, crystal, pseudos, accurate), None
+        if accurate and settings.core_ecut_ry:
+            points = _points("core_kpts", settings.core_kpts, crystal, np.eye(3, dtype=int))
+            core = CoreModel(settings.core_xc, accurate, settings.core_ecut_ry, points)
+            notes += tuple(caveats(core.names, accurate, core.functional, core.ecut_ry))
         assert settings.ecut_ry and settings.dense_ecut_ry and settings.timestep
         group = find_space_group(crystal) if symmetric and not settings.raw else SpaceGroup.trivial()
         supercell = np.array(settings.supercell)
@@ -68,6 +77,8 @@ class Model:
             plan=WalkPlan.for_cell(electrons, *timing),
             raw=settings.raw,
             electrons=electrons,
+            core=core,
+            notes=notes,
         )
 
     @property
@@ -92,7 +103,7 @@ class Model:
         )
 
     def warnings(self) -> list[str]:
-        notes = []
+        notes = list(self.notes)
         if self.electrons % 2:
             notes.append(
                 f"the simulation cell has {self.electrons} electrons, so it is spin-polarised, but the KZK "
@@ -105,18 +116,23 @@ class Model:
 
 def pseudos_for_afqmc(crystal: Crystal, settings: AFQMCSettings) -> Pseudos:
     names = pseudo_names(crystal, settings)
-    pseudos = load_pseudos(crystal.symbols, names)
+    pseudos, corrected = load_pseudos(crystal.symbols, names), corrected_elements(crystal, settings)
     for element, name in names.items():
-        if pseudos[element].core_density is not None and not settings.drop_core_correction:
+        if pseudos[element].core_density is not None and not (
+            settings.drop_core_correction or element in corrected
+        ):
             raise InputError(
-                f"{name}: has a nonlinear core correction, which AFQMC has no place for; "
-                "use a potential without one, or set `drop_core_correction` to leave it out of every stage"
+                f"{name}: has a nonlinear core correction, which AFQMC has no place for; set "
+                "`core_correction: true` to have DFT make up for it, or `drop_core_correction` to go without"
             )
     return without_core(pseudos)
 
 
 def without_core(pseudos: Pseudos) -> Pseudos:
-    return {e: p if p.core_density is None else replace(p, core_density=None) for e, p in pseudos.items()}
+    return {
+        e: p if p.core_density is None else replace(p, core_density=None, core_kinetic_density=None)
+        for e, p in pseudos.items()
+    }
 
 
 def _points(key: str, form: Any, crystal: Crystal, supercell: Array) -> Array:

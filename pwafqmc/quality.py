@@ -2,6 +2,10 @@
 
 from typing import NamedTuple
 
+# A change of defaults that moves results gets the next number, and the older ones stay for the runs that
+# began with them. 1: GTH potentials. 2: soft potentials, with the core correction.
+NEWEST_DEFAULTS = 2
+
 
 class Quality(NamedTuple):
     # The kinetic energy per electron, in Ha, that a cutoff may take from the free atoms. The walk can
@@ -13,15 +17,10 @@ class Quality(NamedTuple):
     force_error: float
     stress_error_gpa: float
     walkers: int
-    # A potential freezes the core's exchange with the valence as its functional has it. The walk cannot
-    # undo that, and PBE's is much nearer the exact one. In a primitive cell the cell's size matters as much.
-    pbe_potentials: bool = False
 
 
 QUALITIES = {
     "quick": Quality(3e-2, 5e-4, 0.2, 1, force_error=0.1, stress_error_gpa=2.0, walkers=64),
     "standard": Quality(1e-2, 5e-5, 0.14, 1, force_error=0.05, stress_error_gpa=1.0, walkers=128),
-    "accurate": Quality(
-        1e-3, 2e-5, 0.1, 8, force_error=0.03, stress_error_gpa=0.5, walkers=64, pbe_potentials=True
-    ),
+    "accurate": Quality(1e-3, 2e-5, 0.1, 8, force_error=0.03, stress_error_gpa=0.5, walkers=64),
 }

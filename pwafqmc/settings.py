@@ -18,7 +18,7 @@ from pydantic import (
 )
 
 from pwafqmc.errors import InputError
-from pwafqmc.quality import QUALITIES
+from pwafqmc.quality import NEWEST_DEFAULTS, QUALITIES
 
 
 def _plain(value: Any) -> Any:
@@ -77,7 +77,7 @@ class Settings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     ecut_ry: Positive | None = None  # None: from the pseudopotentials
-    pseudos: dict[str, str] = {}  # element or "default" -> GTH name, file or folder
+    pseudos: dict[str, str] = {}  # element or "default" -> name, file or folder
     threads: Count | None = None  # None: all the cores that the job has
 
     @field_validator("pseudos", mode="before")
@@ -106,12 +106,14 @@ class Settings(BaseModel):
 
 
 class DFTSettings(Settings):
-    xc: Annotated[Literal["lda", "kzk", "pbe"], _Word] = "lda"
+    xc: Annotated[Literal["lda", "kzk", "pbe", "pbesol", "r2scan"], _Word] = "lda"
     kpts: Any = None  # any of ASE's forms; None: a grid that converges an insulator
+    smearing_ry: Annotated[Positive, Field(ge=1e-3, le=0.1)] | None = None  # Gaussian, of a metal
     drop_core_correction: bool = False
 
 
 class AFQMCSettings(Settings):
+    defaults: Annotated[Count, Field(le=NEWEST_DEFAULTS)] | None = None  # None: the newest, or a stored run's
     quality: Annotated[Literal["quick", "standard", "accurate"], _Word] = "standard"
     supercell: Supercell = None
     twist: tuple[float, float, float] | None = None  # reciprocal-lattice units; None: the Baldereschi point
@@ -119,6 +121,12 @@ class AFQMCSettings(Settings):
     dense_ecut_ry: Positive | None = None
     dense_kpts: Any = None
     drop_core_correction: bool = False
+    core_correction: bool | None = (
+        None  # None: for the elements that are walked on an embedded soft potential
+    )
+    core_xc: Annotated[Literal["r2scan", "pbe", "pbesol"], _Word] = "r2scan"
+    core_ecut_ry: Positive | None = None  # None: from the accurate potentials
+    core_kpts: Any = None
     force_error: Positive | None  # eV/Angstrom; this and the next two default to the quality's
     stress_error_gpa: Positive | None
     walkers: Annotated[Count, Field(ge=8, le=1_000_000)]

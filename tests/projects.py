@@ -22,6 +22,7 @@ from pwafqmc.studies.setup import read_study
 from tests.cases import REPOSITORY
 
 TINY = {
+    "pseudos": "gth",
     "ecut_ry": 6,
     "dense_ecut_ry": 12,
     "dense_kpts": [2, 2, 2],
@@ -33,6 +34,8 @@ TINY = {
     "averaging_steps": 2,
     "seed": 1,
 }
+# The default potentials, with a core correction that is cheap and far from converged.
+WITH_CORE = {"pseudos": None, "core_kpts": [2, 2, 2], "core_ecut_ry": 20}
 SNAKEMAKE = [sys.executable, "-m", "snakemake", "-s", str(REPOSITORY / "Snakefile"), "--cores", "1"]
 
 
@@ -98,7 +101,7 @@ def relax_in_process(folder):
                 _make(material, run.lda_structure_file)
             here, model = run.step_folder(step), run.setup.model
             for path in [
-                *result_files(here, len(model.twists), model.raw),
+                *result_files(here, model),
                 here / "step.h5",
                 here / "check.h5",
             ]:
@@ -114,9 +117,7 @@ def study_in_process(folder, study):
         here = material.study_folder(study)
         _make(material, here / "setup.h5")
         for index, task in enumerate(read_study(here).tasks):
-            for path in result_files(
-                point_folder(here, index), len(task.model.twists), task.model.raw, task.dft_only
-            ):
+            for path in result_files(point_folder(here, index), task.model, task.dft_only):
                 _make(material, path)
         _make(material, here / "findings.json")
         return json.loads((here / "findings.json").read_text()), Path(here).resolve()

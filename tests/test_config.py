@@ -94,9 +94,11 @@ def test_shipped_configs_are_valid_and_every_setting_is_documented():
         ({"quality": "accurate", "pseudos": "gth"}, ["gth-q1", "gth-q4", "gth-q4"]),
     ],
 )
-def test_accurate_takes_pbe_potentials_unless_the_user_chooses(settings, expected):
+def test_the_first_defaults_keep_their_potentials(settings, expected):
     crystal = Crystal(("Li", "Si", "C"), 7 * np.eye(3), np.outer([0, 0.3, 0.6], [1, 1, 1]))
-    model = Model.build(crystal, RelaxSettings.checked({**settings, "supercell": 1, "twist": [0, 0, 0]}))
+    model = Model.build(
+        crystal, RelaxSettings.checked({**settings, "defaults": 1, "supercell": 1, "twist": [0, 0, 0]})
+    )
     assert list(model.settings["pseudos"].values()) == expected
     for element, name in zip(crystal.symbols, expected, strict=True):
         assert model.pseudos[element].digest == load_pseudos([element], {element: name})[element].digest

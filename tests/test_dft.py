@@ -35,19 +35,20 @@ def test_calculator_matches_abinit_and_quantum_espresso(name):
 
 
 @pytest.mark.parametrize(
-    ("functional", "symbols", "core"),
+    ("functional", "symbols", "family"),
     [
-        ("lda", "Si Si", True),
-        ("kzk", "Si Si", False),
-        ("pbe", "Al P", True),
-        ("lda", "Al Si", False),
+        ("lda", "Si Si", "embedded:lda"),
+        ("kzk", "Si Si", "gth"),
+        ("pbe", "Al P", "embedded:pbe"),
+        ("pbesol", "Al P", "embedded:soft"),
+        ("r2scan", "Al P", "embedded:r2scan"),
+        ("r2scan", "Al Si", "embedded:r2scan"),
+        ("lda", "Al Si", "gth"),
     ],
 )
-def test_forces_and_stress_are_derivatives_of_the_energy(functional, symbols, core):
+def test_forces_and_stress_are_derivatives_of_the_energy(functional, symbols, family):
     crystal = replace(crystal_of(DFT_CASES["si2_gth"]), symbols=tuple(symbols.split()))
-    pseudos = load_pseudos(crystal.symbols, {})
-    if core:
-        pseudos = {e: replace(p, core_density=0.1 * np.exp(-(p.radii**2))) for e, p in pseudos.items()}
+    pseudos = load_pseudos(crystal.symbols, {}, family)
     kpoints = KPointSet(
         np.array([[0.23, 0.11, 0.37], [0.4, -0.3, 0.1]]), np.full(2, 0.5), SpaceGroup.trivial()
     )
@@ -130,7 +131,7 @@ def test_baldereschi_points_match_his_paper(lattice, published):
 
 def test_changing_a_setting_changes_the_result():
     atoms = bulk("Si")
-    atoms.calc = DFT(ecut_ry=6, kpts=(1, 1, 1), threads=1)
+    atoms.calc = DFT(pseudos="gth", ecut_ry=6, kpts=(1, 1, 1), threads=1)
     coarse = atoms.get_potential_energy()
     atoms.calc.set(ecut_ry=8)
     assert atoms.get_potential_energy() < coarse - 0.1

@@ -110,7 +110,10 @@ def test_odd_electron_counts_match_exact_diagonalisation(symbols, ecut_ry, energ
     skewed = crystal_of(MANY_BODY["lih"])
     crystal = Crystal(symbols, skewed.cell, skewed.fractional[: len(symbols)])
     model = Model.build(
-        crystal, AFQMCSettings.checked({"ecut_ry": ecut_ry, "twist": (0.23, 0.11, 0.37), "raw": True})
+        crystal,
+        AFQMCSettings.checked(
+            {"ecut_ry": ecut_ry, "twist": (0.23, 0.11, 0.37), "raw": True, "pseudos": "gth"}
+        ),
     )
     assert model.electrons in (1, 3)
     basis, result = (
@@ -163,7 +166,9 @@ def test_the_correction_chain_matches_other_codes(a, expected):
     """PySCF's CCSD(T), less Quantum ESPRESSO's KZK, plus its converged LDA."""
     atoms = bulk("Si", a=a * BOHR_IN_ANGSTROM)
     dense = {"dense_ecut_ry": 30, "dense_kpts": {"size": (8, 8, 8), "gamma": True}}
-    atoms.calc = AFQMC(ecut_ry=6, twist=(0.5, 0.5, 0.5), **dense, walkers=64, seed=1, threads=1)
+    atoms.calc = AFQMC(
+        pseudos="gth", ecut_ry=6, twist=(0.5, 0.5, 0.5), **dense, walkers=64, seed=1, threads=1
+    )
     assert np.abs(atoms.get_forces()).max() < 1e-9
     stress, error = vector_of(atoms.calc.results)[-6:], vector_of(atoms.calc.results, "_error")[-6:]
     np.testing.assert_allclose(stress[:3], expected, atol=3e-5 + 3 * error[0])

@@ -4,8 +4,9 @@ import shutil
 
 import pytest
 
+from pwafqmc.studies.design import Subject
 from tests.cases import DATA
-from tests.projects import relax_in_process, snakemake, stored, summary
+from tests.projects import material_in, relax_in_process, snakemake, stored, summary
 
 
 def unpacked(name, tmp_path):
@@ -30,3 +31,23 @@ def test_an_interrupted_run_continues_from_its_checkpoint(tmp_path):
     output = snakemake(tmp_path)
     assert "step 2: continuing from" in output and "step 1:" not in output
     assert summary(tmp_path)["converged"] and before.items() <= stored(tmp_path).items()
+    assert "Set `defaults: 2`" in output and not list(tmp_path.rglob("core.h5"))
+    assert summary(tmp_path)["settings"]["pseudos"] == {"Si": "gth-q4"}
+
+
+def test_new_defaults_start_a_run_beside_the_old_one(tmp_path, monkeypatch):
+    before, old = unpacked("finished", tmp_path), summary(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    config = tmp_path / "config/config.yaml"
+    text = config.read_text()
+    material = material_in(tmp_path)
+    assert material.run_id == old["run"] and material.notes
+    # A study of the stored run keeps its potentials too.
+    assert Subject(material.crystal, material.settings).model().settings["pseudos"] == {"Si": "gth-q4"}
+    config.write_text(text + "defaults: 2\nmax_steps: 1\n")
+    new = relax_in_process(tmp_path)
+    assert new["run"] != old["run"] and "core" in new["corrections"]
+    assert before.items() <= stored(tmp_path).items()
+    for line, run in (("", new["run"]), ("defaults: 1\n", old["run"])):
+        config.write_text(text + line)
+        assert (material_in(tmp_path).run_id, material_in(tmp_path).notes) == (run, [])

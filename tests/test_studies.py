@@ -96,7 +96,7 @@ def test_the_optical_mode_of_silicon_matches_ph_x():
         Subject(crystal, RelaxSettings.checked(TINY)), np.eye(3, dtype=int), True
     )
     calculator, driver = (
-        DFT(ecut_ry=20, kpts={"size": (4, 4, 4), "gamma": True}, threads=1),
+        DFT(pseudos="gth", ecut_ry=20, kpts={"size": (4, 4, 4), "gamma": True}, threads=1),
         phonons.make_phonopy(crystal, np.eye(3, dtype=int)),
     )
     phonons.force_constants(driver, [change_across(point, calculator) for point in points])

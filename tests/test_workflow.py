@@ -8,14 +8,14 @@ from ase.build import bulk
 
 from pwafqmc import read_structure
 from pwafqmc.cli import main
-from tests.projects import configure, make_project, snakemake, stored, summary
+from tests.projects import WITH_CORE, configure, make_project, snakemake, stored, summary
 
 AWKWARD = "é (1) [x].v2 {a} $(touch hacked) <b>'&"
 FOLDER = "é (1) [x].v2 _a_ _(touch hacked) _b__&"
 
 
 def test_a_relaxation_from_start_to_finish(tmp_path, monkeypatch, capsys):
-    make_project(tmp_path, AWKWARD)
+    make_project(tmp_path, AWKWARD, **WITH_CORE)
     (tmp_path / "structures/broken.CIF").write_text("data_x\n_cell_length_a 4\n")
     output = snakemake(tmp_path, "--cores", "2", succeeds=False)
     assert output.index("structures/broken.CIF: has no atoms") < output.index("step 1")
@@ -36,11 +36,19 @@ def test_a_relaxation_from_start_to_finish(tmp_path, monkeypatch, capsys):
     for page in (folder / "report.html", tmp_path / "results/index.html"):
         assert "&lt;b&gt;&#39;&amp;" in page.read_text() and "http" not in page.read_text().split("base64")[0]
     assert not list(tmp_path.rglob("hacked"))
+    core = result["core_correction"]
+    used = core["by_functional"]["r2scan"]
+    assert used["conventional_lattice"]["a"] == pytest.approx(a["value"]) and core["uncertainty"]["a"] > 1e-3
+    assert used["pressure_gpa"] == pytest.approx(result["corrections"]["core"]["pressure_gpa"], abs=0.3)
+    # More pressure makes a larger cell.
+    by_pressure = sorted(core["by_functional"].values(), key=lambda row: row["pressure_gpa"])
+    assert (np.diff([row["conventional_lattice"]["a"] for row in by_pressure]) > 0).all()
+    assert "r2SCAN (used)" in (folder / "report.html").read_text()
 
     # Another material leaves this one alone, and one that symmetry fixes ends at once.
     before = stored(tmp_path)
     (tmp_path / "structures/broken.CIF").unlink()
-    make_project(tmp_path, "fixed", materials={"fixed": {"relax": "atoms"}})
+    make_project(tmp_path, "fixed", materials={"fixed": {"relax": "atoms"}}, **WITH_CORE)
     snakemake(tmp_path)
     assert before.items() <= stored(tmp_path).items()
     assert (summary(tmp_path, "fixed")["converged"], summary(tmp_path, "fixed")["steps"]) == (True, 0)

@@ -32,6 +32,11 @@ def grid_with_spacing(crystal: Crystal, spacing: float) -> dict[str, Any]:
     return {"size": size.astype(int).tolist(), "gamma": True}
 
 
+def shifted_grid_with_spacing(crystal: Crystal, spacing: float) -> dict[str, Any]:
+    """One that avoids Gamma, and so converges faster. It may lack some of the lattice's symmetry."""
+    return grid_with_spacing(crystal, spacing) | {"gamma": False}
+
+
 def expand_kpoints(kpts: Any, crystal: Crystal) -> Array:
     """The points of any of ASE's forms: a size, a dictionary, a density or a list."""
     from ase.calculators.calculator import kpts2ndarray
@@ -99,6 +104,11 @@ def reduce_kpoints(points: Array, group: SpaceGroup) -> KPointSet:
     keeps_set = (np.sort(images, axis=1) == np.sort(_labels(points))).all(axis=1)
     kept = SpaceGroup(group.symbol, group.number, group.rotations[keeps_set], group.translations[keeps_set])
     return KPointSet(*fold_points(points, kept.rotations), kept)
+
+
+def with_whole_stars(points: Array, group: SpaceGroup) -> KPointSet:
+    """Each point stands for its star, so the set has all the symmetry at no further cost."""
+    return KPointSet(*fold_points(points, group.rotations), group)
 
 
 def baldereschi_point(cell: Array) -> Array:

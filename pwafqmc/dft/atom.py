@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.optimize import brentq
@@ -11,11 +11,14 @@ from scipy.special import expit, spherical_jn
 
 from pwafqmc.arrays import Array
 from pwafqmc.dft.functionals import exchange_correlation
-from pwafqmc.dft.mixing import AndersonMixer
+from pwafqmc.mixing import AndersonMixer
+from pwafqmc.planewave.harmonics import solid_harmonics
 from pwafqmc.pseudo.potential import Pseudopotential
 
 _SPACING = 0.05
 _RADII = np.arange(1, 240) * _SPACING
+# Beyond these the spectrum shows the edge of the basis of sines, not the atom.
+_WAVE_NUMBERS = np.arange(1, 540) * 0.05
 _TEMPERATURE = 0.015  # Ha; shares electrons between close s and d levels
 
 
@@ -25,22 +28,41 @@ class PseudoAtom:
     occupations: Array
     orbitals: Array  # r R(r) on the mesh, normalised as plain vectors
 
-    def density_form_factor(self, q: Array) -> Array:
-        table = np.arange(0, q.max() + 0.1, 0.05)
-        shells = self.occupations @ self.orbitals**2
-        return np.interp(q, table, np.sinc(np.outer(table, _RADII) / np.pi) @ shells)
+    def form_factors(self, q: Array) -> Array:
+        """The transforms of the density and of tau, as rows."""
+        table, radial = np.arange(0, q.max() + 0.1, 0.05), self.orbitals / _RADII
+        slopes = np.gradient(radial, _SPACING, axis=1) * _RADII
+        kinetic = (slopes**2 + (self.momenta * (self.momenta + 1))[:, None] * radial**2) / 2
+        bessel = np.sinc(np.outer(table, _RADII) / np.pi)
+        return np.array(
+            [np.interp(q, table, bessel @ (self.occupations @ f)) for f in (self.orbitals**2, kinetic)]
+        )
+
+    def plane_waves(self, q: Array) -> Array:
+        """The coefficients at wave vectors q of each orbital that holds electrons, up to a factor."""
+        lengths = np.linalg.norm(q, axis=1)
+        directions = q / np.maximum(lengths, 1e-9)[:, None]
+        levels = zip(self.momenta, self._transforms, self.occupations, strict=True)
+        return np.vstack(
+            [
+                solid_harmonics(ell, directions)[0] * np.interp(lengths, _WAVE_NUMBERS, transform, right=0)
+                for ell, transform, occupation in levels
+                if occupation > 0.05
+            ]
+        )
+
+    @cached_property
+    def _transforms(self) -> Array:
+        bessel = {ell: spherical_jn(ell, np.outer(_WAVE_NUMBERS, _RADII)) for ell in set(self.momenta)}
+        return np.array(
+            [bessel[ell] @ (u * _RADII) for ell, u in zip(self.momenta, self.orbitals, strict=True)]
+        )
 
     def cutoff_ry(self, tolerance: float) -> float:
         """The cutoff above which the orbitals hold `tolerance` Ha of kinetic energy per electron."""
-        step = 0.05
-        # Beyond this the spectrum shows the edge of the basis of sines, not the atom.
-        q = np.arange(1, 540) * step
-        spectrum = np.zeros(len(q))
-        for ell in np.unique(self.momenta):
-            levels = self.momenta == ell
-            amplitudes = (self.orbitals[levels] * _RADII) @ spherical_jn(ell, np.outer(_RADII, q))
-            spectrum += self.occupations[levels] @ amplitudes**2 * _SPACING * q**4 / np.pi
-        tail = np.cumsum(spectrum[::-1])[::-1] * step / self.occupations.sum()
+        q = _WAVE_NUMBERS
+        spectrum = self.occupations @ self._transforms**2 * _SPACING * q**4 / np.pi
+        tail = np.cumsum(spectrum[::-1])[::-1] * q[0] / self.occupations.sum()
         return float(q[np.count_nonzero(tail[:-1] > tolerance)] ** 2)
 
 
@@ -49,14 +71,18 @@ def solve_atom(pseudo: Pseudopotential) -> PseudoAtom:
     hamiltonians, sines = _bare_hamiltonians(pseudo)
     mixer, screening = AndersonMixer(np.ones(len(_RADII)), 0.25), np.zeros(len(_RADII))
     momenta = np.repeat(np.arange(len(hamiltonians)), 3)
+    core = (
+        0.0 if pseudo.core_density is None else np.interp(_RADII, pseudo.radii, pseudo.core_density, right=0)
+    )
+    coulomb = 1 / np.maximum.outer(_RADII, _RADII)
     for _ in range(150):
         energies, vectors = np.linalg.eigh(hamiltonians + (sines * screening) @ sines.T)
         levels, orbitals = energies[:, :3].ravel(), np.hstack(list(vectors[:, :, :3])).T @ sines
         occupations = _fill(levels, 2 * (2 * momenta + 1), pseudo.valence)
         shells = occupations @ orbitals**2
-        hartree = (1 / np.maximum.outer(_RADII, _RADII)) @ shells
+        hartree = coulomb @ shells
         density = shells / (4 * np.pi * _RADII**2 * _SPACING)
-        output = hartree + exchange_correlation("lda", density, 1.0).potential
+        output = hartree + exchange_correlation("lda", density + core, 1.0).potential
         # A starting guess and a cutoff estimate need no more than this.
         if shells @ np.abs(output - screening) < 1e-2:
             break

@@ -1,4 +1,4 @@
-"""Spin-unpolarised functionals: Perdew-Zunger LDA, PBE, and KZK for a finite simulation cell.
+"""The spin-unpolarised local functionals: Perdew-Zunger LDA, and KZK for a finite simulation cell.
 
 KZK is Kwee, Zhang and Krakauer (2008), with exchange held constant past r_x as in Quantum ESPRESSO.
 Its coefficients depend on L = V^(1/3), so its stress has a dE/dL term.
@@ -11,7 +11,7 @@ import numpy as np
 from pwafqmc.arrays import Array
 from pwafqmc.units import RYDBERG_IN_HARTREE
 
-Functional = Literal["lda", "kzk", "pbe"]
+Functional = Literal["lda", "kzk", "pbe", "pbesol", "r2scan"]
 
 _A0, _A1, _A2 = (RYDBERG_IN_HARTREE * value for value in (-0.9163305866, -2.2037, 0.4710))
 _G1, _G2, _G3, _G4 = (RYDBERG_IN_HARTREE * value for value in (0.1182, 1.1656, -5.2884, -1.1233))
@@ -48,31 +48,6 @@ def exchange_correlation(functional: Functional, density: Array, volume: float) 
         per_electron - rs * by_rs / 3,
         float(electrons @ (rs * by_rs) + by_length) / 3,
     )
-
-
-def pbe(density: Array, gradient_squared: Array) -> tuple[Array, Array, Array]:
-    """The energy per volume, and its derivatives by the density and by its squared gradient."""
-    present = density > 1e-10
-    density = np.where(present, density, 1.0)
-    by_density = _pbe_energy(density + 1j * _TINY, gradient_squared) * present
-    by_square = _pbe_energy(density, gradient_squared + 1j * _TINY) * present
-    return by_density.real, by_density.imag / _TINY, by_square.imag / _TINY
-
-
-def _pbe_energy(density: Array, gradient_squared: Array) -> Array:
-    """Perdew, Burke and Ernzerhof (1996), on Perdew and Wang's (1992) uniform gas."""
-    kappa, beta, gamma = 0.804, 0.06672455060314922, (1 - np.log(2)) / np.pi**2
-    fermi = (3 * np.pi**2 * density) ** (1 / 3)
-    rs = (9 * np.pi / 4) ** (1 / 3) / fermi
-    s_squared = gradient_squared / (2 * fermi * density) ** 2
-    exchange = _A0 / rs * (1 + kappa - kappa / (1 + beta * np.pi**2 / 3 * s_squared / kappa))
-
-    series = 7.5957 * np.sqrt(rs) + 3.5876 * rs + 1.6382 * rs**1.5 + 0.49294 * rs**2
-    uniform = -2 * gamma * (1 + 0.21370 * rs) * np.log(1 + 1 / (2 * gamma * series))
-    t_squared = s_squared * fermi * np.pi / 4
-    x = beta / gamma / (np.exp(-uniform / gamma) - 1) * t_squared
-    correction = gamma * np.log(1 + beta / gamma * t_squared * (1 + x) / (1 + x + x**2))
-    return density * (exchange + uniform + correction)
 
 
 def kzk(rs: Array, length: complex) -> tuple[Array, Array]:

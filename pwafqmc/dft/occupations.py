@@ -8,6 +8,9 @@ from pwafqmc.arrays import Array
 from pwafqmc.units import HARTREE_IN_EV
 
 SMEARING = 0.01  # Ha
+# As wide as Fermi-Dirac's at 0.0045 Ry, which the all-electron verification of DFT codes uses. The wider one
+# adds a thermal pressure that shows in a narrow band.
+NARROW_SMEARING = 0.00225 * np.pi * np.sqrt(2 / 3)
 _SMALLEST_DIRECT_GAP = 1e-3  # Ha
 # LDA's gaps are typically this much (in Ha) too small, so a lesser indirect overlap does not make a metal.
 LARGEST_OVERLAP = 0.03
@@ -35,11 +38,11 @@ def overlap_warning(overlap: float) -> list[str]:
     return [f"the DFT bands overlap by {overlap * HARTREE_IN_EV:.2f} eV but were filled as an insulator's"]
 
 
-def smeared_occupations(levels: Array, weights: Array, electrons: int) -> tuple[Array, float]:
+def smeared_occupations(levels: Array, weights: Array, electrons: int, width: float) -> tuple[Array, float]:
     """Gaussian smearing: the occupations, and the term -TS that makes forces derivatives of the energy."""
 
     def excess(fermi: float) -> float:
-        return float(weights @ erfc((levels - fermi) / SMEARING).sum(axis=1)) - electrons
+        return float(weights @ erfc((levels - fermi) / width).sum(axis=1)) - electrons
 
-    x = (levels - brentq(excess, levels.min() - 1, levels.max() + 1, xtol=1e-14)) / SMEARING
-    return erfc(x), float(-SMEARING / np.sqrt(np.pi) * weights @ np.exp(-(x**2)).sum(axis=1))
+    x = (levels - brentq(excess, levels.min() - 1, levels.max() + 1, xtol=1e-14)) / width
+    return erfc(x), float(-width / np.sqrt(np.pi) * weights @ np.exp(-(x**2)).sum(axis=1))

@@ -15,26 +15,32 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import KPointSet
 from pwafqmc.crystal.symmetry import symmetriser
 from pwafqmc.dft.atom import solve_atom
+from pwafqmc.dft.bands import Bands
 from pwafqmc.dft.eigensolver import lowest_states, starting_orbitals
 from pwafqmc.dft.functionals import Functional
-from pwafqmc.dft.mixing import AndersonMixer
-from pwafqmc.dft.occupations import LARGEST_OVERLAP, band_overlap, smeared_occupations, whole_occupations
+from pwafqmc.dft.occupations import (
+    LARGEST_OVERLAP,
+    SMEARING,
+    band_overlap,
+    smeared_occupations,
+    whole_occupations,
+)
 from pwafqmc.dft.xc import ExchangeCorrelationTerm
 from pwafqmc.errors import ConvergenceError, InputError
+from pwafqmc.mixing import AndersonMixer
 from pwafqmc.parallel import thread_pool
 from pwafqmc.planewave.basis import Basis, Transform
 from pwafqmc.planewave.coulomb import Coulomb
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.planewave.ewald import ion_ion
 from pwafqmc.planewave.local import local_potential
-from pwafqmc.planewave.onebody import OneBody
 from pwafqmc.pseudo.library import Pseudos
 
 _MAX_ITERATIONS = 100
 # Hartree energy of the density residual, per electron. Forces are then good to about 1e-6 Ha/Bohr.
 _TOLERANCE = 1e-12
 # Until the orbitals' residuals are to be smaller than this, single precision will do.
-_SINGLE_PRECISION_RESIDUAL = 3e-6
+_SINGLE_PRECISION_RESIDUAL = 2e-5
 # Early iterations can close a gap that the ground state has, so smearing waits for this many.
 _ITERATIONS_BEFORE_SMEARING = 4
 
@@ -44,7 +50,7 @@ class WarmStart:
     """The density less the free atoms' densities. It changes little when the atoms move."""
 
     miller: Array
-    bonding_density: Array
+    bonding_density: Array  # for a meta-GGA, a second row holds the same of tau
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,12 +74,13 @@ def count_electrons(crystal: Crystal, pseudos: Pseudos) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Discretisation:
-    """The plane waves of a calculation. Finite differences in strain reuse one unchanged."""
+    """The plane waves and k-points of a calculation. Finite differences in strain reuse one unchanged."""
 
     kpoints: KPointSet
     bases: Sequence[Basis]
     transfers: Basis  # the density's plane waves
     grid: tuple[int, ...]
+    smearing: float = SMEARING  # Ha, if the bands have no gap
 
     @classmethod
     def within_cutoff(cls, crystal: Crystal, ecut_ry: float, kpoints: KPointSet) -> Discretisation:
@@ -120,7 +127,7 @@ class _KohnSham:
         self.local = local_potential(crystal, pseudos, waves.transfers)
         self.coulomb = Coulomb(crystal, waves.transfers)
         self.xc = ExchangeCorrelationTerm(crystal, pseudos, self.transform, functional)
-        self.operators = [OneBody(crystal, pseudos, basis, waves.grid) for basis in waves.bases]
+        self.operators = [Bands(crystal, pseudos, basis, waves.grid) for basis in waves.bases]
         self.q = np.linalg.norm(waves.transfers.wave_vectors(crystal), axis=1)
         # n(m R) = n(m) exp(2 pi i m.t) for each operation (R, t).
         group, miller = waves.kpoints.group, waves.transfers.miller
@@ -131,36 +138,35 @@ class _KohnSham:
         atomic = self._atomic_density()
         density = atomic.copy()
         if warm_start is not None:
-            density += self.waves.transfers.transfer(warm_start.bonding_density, warm_start.miller)
-        # Kerker's damping of long waves stops charge from sloshing across large cells.
-        damping = 0.8 * np.maximum(self.q**2 / (self.q**2 + 0.25), 0.2)
-        mixer = AndersonMixer(self.coulomb.kernel, damping)
-        orbitals: Sequence[Array] = []
+            bonding = np.atleast_2d(warm_start.bonding_density)[: len(density)]
+            density[: len(bonding)] += self.waves.transfers.transfer(bonding, warm_start.miller)
+        mixer = self._mixer()
+        orbitals: Sequence[Array] = [operator.atomic_orbitals() for operator in self.operators]
         smeared, error = False, 1e-3 if warm_start is None else 1e-5
-        wanted = np.arange(self._bands(smeared)) < self.filled
+        occupations: Array | None = None
         for iteration in range(1, _MAX_ITERATIONS + 1):
-            potential = self._potential(density)
-            if not orbitals:
-                orbitals = [starting_orbitals(h, potential, self._bands(smeared)) for h in self.operators]
-            # Empty bands only have to show the gap.
-            accuracy = max(0.1 * np.sqrt(error), 1e-8)
-            tolerances = np.where(wanted, accuracy, max(accuracy, 1e-2))
+            potential, accuracy = self._potential(density), max(0.1 * np.sqrt(error), 1e-8)
+            if occupations is None:
+                bands = self._bands(smeared)
+                start = starting_orbitals, self.operators, repeat(potential), repeat(bands), orbitals
+                orbitals = list(self.pool.map(*start))
+                filled = np.arange(bands) < self.filled + 2 * smeared
+                occupations = np.tile(2.0 * filled, (len(orbitals), 1))
+            # A band's error counts by its occupation. Empty ones only have to show the gap.
+            tolerances = np.minimum(accuracy * 2 / np.maximum(occupations, 1e-12), max(accuracy, 1e-2))
             potential = potential.astype(np.float32 if accuracy > _SINGLE_PRECISION_RESIDUAL else float)
-            states = self.pool.map(
-                lowest_states, self.operators, repeat(potential), orbitals, repeat(tolerances)
-            )
+            states = self.pool.map(lowest_states, self.operators, repeat(potential), orbitals, tolerances)
             level_rows, orbitals = zip(*states, strict=True)
             levels = np.array(level_rows)
             occupations, entropy_term = self._occupations(levels, smeared)
             output = self._density(orbitals, occupations)
-            residual = 0.5 * self.coulomb.kernel @ np.abs(output - density) ** 2 / self.electrons
+            residual = 0.5 * self.coulomb.kernel @ np.abs(output - density)[0] ** 2 / self.electrons
             converged = residual < tolerance and error < 1e3 * tolerance
             overlap = np.inf if smeared else band_overlap(levels, self.electrons)
             settled = converged or iteration >= _ITERATIONS_BEFORE_SMEARING
             if settled and not smeared and overlap >= LARGEST_OVERLAP:
-                smeared, orbitals, error = True, [], 1e-4
-                wanted = np.ones(self._bands(smeared), dtype=bool)
-                mixer = AndersonMixer(self.coulomb.kernel, damping)
+                smeared, occupations, error = True, None, 1e-4
+                mixer = self._mixer()
                 continue
             if converged:
                 derivatives = self._derivatives(orbitals, occupations, output, entropy_term)
@@ -169,11 +175,18 @@ class _KohnSham:
                     derivatives, self.waves.bases, orbitals, levels, overlap, restart, iteration
                 )
             error = min(error, residual)
-            density = mixer.next_input(density, output)
+            density = mixer.next_input(density.ravel(), output.ravel()).reshape(output.shape)
         raise ConvergenceError(
             f"DFT ({self.functional}) did not converge in {_MAX_ITERATIONS} iterations: "
             f"the density is still off by {residual:.1e} Ha per electron"
         )
+
+    def _mixer(self) -> AndersonMixer:
+        # Kerker's damping of long waves stops charge from sloshing across large cells.
+        damping = [0.8 * np.maximum(self.q**2 / (self.q**2 + 0.25), 0.2), np.full(len(self.q), 0.8)]
+        # tau follows the density, and takes the weights that suit it.
+        metric = [self.coulomb.kernel, np.zeros(len(self.q))]
+        return AndersonMixer(np.ravel(metric[: self.xc.rows]), np.ravel(damping[: self.xc.rows]))
 
     def _bands(self, smeared: bool) -> int:
         empty = max(5, self.filled // 3) if smeared else 2
@@ -181,42 +194,56 @@ class _KohnSham:
 
     def _occupations(self, levels: Array, smeared: bool) -> tuple[Array, float]:
         if smeared:
-            return smeared_occupations(levels, self.waves.kpoints.weights, self.electrons)
+            return smeared_occupations(
+                levels, self.waves.kpoints.weights, self.electrons, self.waves.smearing
+            )
         return np.broadcast_to(whole_occupations(self.electrons, levels.shape[1]), levels.shape), 0.0
 
     def _atomic_density(self) -> Array:
         symbols = self.crystal.symbols
-        forms = {s: solve_atom(self.pseudos[s]).density_form_factor(self.q) for s in set(symbols)}
+        forms = {s: solve_atom(self.pseudos[s]).form_factors(self.q)[: self.xc.rows] for s in set(symbols)}
         phases = np.exp(-2j * np.pi * self.crystal.fractional @ self.waves.transfers.miller.T)
-        return (np.array([forms[symbol] for symbol in symbols]) * phases).sum(axis=0)
+        return (np.array([forms[symbol] for symbol in symbols]) * phases[:, None]).sum(axis=0)
 
     def _potential(self, density: Array) -> Array:
-        electrostatic = self.transform.to_grid(self.local.coefficients + self.coulomb.kernel * density).real
-        return electrostatic + self.xc.potential(density)
+        """In the rows that `Bands` takes."""
+        rows = self.xc.potentials(density)
+        coefficients = self.local.coefficients + self.coulomb.kernel * density[0]
+        if len(rows) > 1:
+            coefficients = coefficients - self.q**2 / 4 * self.transform.from_grid(rows[1])
+        rows[0] += self.transform.to_grid(coefficients).real
+        return rows
 
     def _density(self, orbitals: Sequence[Array], occupations: Array) -> Array:
-        count = np.count_nonzero(occupations.max(axis=0) > 1e-14)
-        weights = occupations[:, :count] * self.waves.kpoints.weights[:, None]
-        parts = self.pool.map(OneBody.density, self.operators, [rows[:count] for rows in orbitals], weights)
+        parts = self.pool.map(
+            Bands.densities, self.operators, *self._occupied(orbitals, occupations), repeat(self.xc.rows)
+        )
         # The appended zero stands for images that rounding puts outside the sphere.
-        density = np.append(self.transform.from_grid(np.asarray(sum(parts))), 0.0)
+        density = np.pad(self.transform.from_grid(np.asarray(sum(parts))), ((0, 0), (0, 1)))
         pairs = zip(self.images, self.phases, strict=True)
-        return sum(density[image] * phase for image, phase in pairs) / len(self.images)
+        density = np.asarray(sum(density.take(image, axis=1) * phase for image, phase in pairs))
+        density[1:] -= self.q**2 / 4 * density[0]
+        return density / len(self.images)
+
+    def _occupied(self, orbitals: Sequence[Array], occupations: Array) -> tuple[list[Array], list[Array]]:
+        """For each k-point, the orbitals that hold electrons, and their weights."""
+        held, weights = occupations > 1e-14, occupations * self.waves.kpoints.weights[:, None]
+        return [o[h] for o, h in zip(orbitals, held, strict=True)], [
+            w[h] for w, h in zip(weights, held, strict=True)
+        ]
 
     def _derivatives(
         self, orbitals: Sequence[Array], occupations: Array, density: Array, entropy_term: float
     ) -> Derivatives:
+        xc, potentials = self.xc.derivatives(density)
         total = (
             Derivatives.of(self.crystal, entropy_term, np.zeros((3, 3)))
-            + self.xc.derivatives(density)
+            + xc
             + ion_ion(self.crystal, self.pseudos)
-            + self.local.derivatives(density)
-            + self.coulomb.derivatives(np.abs(density) ** 2)
+            + self.local.derivatives(density[0])
+            + self.coulomb.derivatives(np.abs(density[0]) ** 2)
         )
-        weights = occupations * self.waves.kpoints.weights[:, None]
-        for operator, rows, weight in zip(self.operators, orbitals, weights, strict=True):
-            total += operator.kinetic.derivatives(weight @ np.abs(rows) ** 2)
-            total += operator.projectors.derivatives(
-                (operator.projectors.vectors @ rows.conj().T * weight) @ rows
-            )
+        by_kinetic = repeat(potentials[1] if len(potentials) > 1 else None)
+        occupied = self._occupied(orbitals, occupations)
+        total = sum(self.pool.map(Bands.derivatives, self.operators, *occupied, by_kinetic), total)
         return total.symmetrised(symmetriser(self.crystal, self.waves.kpoints.group))

@@ -1,18 +1,27 @@
 """The exchange-correlation term of a crystal, with the atoms' partial core charges where they have them."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.dft.functionals import Functional, exchange_correlation, pbe
+from pwafqmc.dft.functionals import Functional, exchange_correlation
+from pwafqmc.libxc import energy_density, needs_kinetic_density
 from pwafqmc.planewave.basis import Transform
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.planewave.local import AtomicField
 from pwafqmc.pseudo.library import Pseudos
 
 
+class _Evaluated(NamedTuple):
+    energy: float
+    potentials: Array
+    strain: Array  # dE/d(strain) at fixed coefficients of the densities
+
+
 class ExchangeCorrelationTerm:
-    """Densities are the coefficients n(Q) of the valence electrons."""
+    """`densities` has the row n(Q) of the valence electrons, and for a meta-GGA the row tau(Q)."""
 
     def __init__(
         self, crystal: Crystal, pseudos: Pseudos, transform: Transform, functional: Functional
@@ -20,36 +29,44 @@ class ExchangeCorrelationTerm:
         self._crystal, self._transform = crystal, transform
         self._functional: Functional = functional
         self._q = transform.basis.wave_vectors(crystal)
-        self._core = None
+        self.rows = 1 + needs_kinetic_density(functional)
+        self._cores = []
         if any(pseudos[symbol].core_density is not None for symbol in crystal.symbols):
-            self._core = AtomicField(
-                crystal, transform.basis, {s: p.core_form_factor for s, p in pseudos.items()}
+            forms = (
+                {symbol: pseudo.core_form_factor for symbol, pseudo in pseudos.items()},
+                {symbol: pseudo.core_kinetic_form_factor for symbol, pseudo in pseudos.items()},
             )
+            self._cores = [AtomicField(crystal, transform.basis, form) for form in forms[: self.rows]]
 
-    def potential(self, density: Array) -> Array:
-        return self._evaluate(density)[1]
+    def potentials(self, densities: Array) -> Array:
+        """The derivative by each row, on the grid."""
+        return self._evaluate(densities).potentials
 
-    def derivatives(self, density: Array) -> Derivatives:
-        energy, potential, strain = self._evaluate(density)
+    def derivatives(self, densities: Array) -> tuple[Derivatives, Array]:
+        """Also the potentials: a strain changes tau through the orbitals' gradients, which is left out."""
+        energy, potentials, strain = self._evaluate(densities)
         total = Derivatives.of(self._crystal, energy, strain)
-        if self._core is None:
-            return total
-        moved = self._core.derivatives(self._crystal.volume * self._transform.from_grid(potential))
-        # The dilution of the core charge with volume is already in `strain`.
-        return total + moved + Derivatives.of(self._crystal, -moved.energy, moved.energy * np.eye(3))
+        for core, potential in zip(self._cores, potentials, strict=False):
+            moved = core.derivatives(self._crystal.volume * self._transform.from_grid(potential))
+            # The dilution of the core with volume is already in `strain`.
+            total += moved + Derivatives.of(self._crystal, -moved.energy, moved.energy * np.eye(3))
+        return total, potentials
 
-    def _evaluate(self, density: Array) -> tuple[float, Array, Array]:
-        """The energy, the potential on the grid, and dE/d(strain) at fixed n(Q)."""
+    def _evaluate(self, densities: Array) -> _Evaluated:
         volume, transform = self._crystal.volume, self._transform
-        coefficients = density / volume + (0 if self._core is None else self._core.coefficients)
+        coefficients = densities / volume + np.array([core.coefficients for core in self._cores] or 0)
         values = transform.to_grid(coefficients).real
-        if self._functional != "pbe":
-            local = exchange_correlation(self._functional, values, volume)
-            return local.energy, local.potential, local.volume_derivative * np.eye(3)
-        gradient = transform.to_grid(1j * self._q.T * coefficients).real
-        energies, by_density, by_square = pbe(values, np.square(gradient).sum(axis=0))
-        flux = 2 * by_square * gradient
+        if self._functional == "lda" or self._functional == "kzk":
+            local = exchange_correlation(self._functional, values[0], volume)
+            return _Evaluated(local.energy, local.potential[None], local.volume_derivative * np.eye(3))
+        gradient = transform.to_grid(1j * self._q.T * coefficients[0]).real
+        terms = energy_density(self._functional, values[0], np.linalg.norm(gradient, axis=0), values[-1])
+        flux = 2 * terms.by_square * gradient
         divergence = transform.to_grid((1j * self._q.T * transform.from_grid(flux)).sum(axis=0)).real
-        potential, element = by_density - divergence, volume / len(values)
-        dilution = (energies - values * potential).sum() * np.eye(3)
-        return float(element * energies.sum()), potential, element * (dilution - flux @ gradient.T)
+        potentials = np.array([terms.by_density - divergence, terms.by_kinetic][: self.rows])
+        dilution, element = terms.value.sum() - (values * potentials).sum(), volume / values.shape[1]
+        return _Evaluated(
+            float(element * terms.value.sum()),
+            potentials,
+            element * (dilution * np.eye(3) - flux @ gradient.T),
+        )

@@ -47,6 +47,8 @@ def run_rule(rule: str, output: Path, material: Material, threads: int, ranks: R
             tasks.make_kzk(task_in(folder, settings), output, twist)
         case "lda":
             tasks.make_lda(task_in(folder, settings), output, threads)
+        case "core":
+            tasks.make_core(task_in(folder, settings), output, threads)
         case "afqmc":
             task, threads = task_in(folder, settings), threads if queued else max(threads // ranks.count, 1)
             if ranks.count != settings.ranks:

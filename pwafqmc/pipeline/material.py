@@ -4,15 +4,20 @@ import hashlib
 import json
 import re
 import secrets
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from pwafqmc.core import accurate_pseudos
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.symmetry import idealised
+from pwafqmc.errors import InputError
 from pwafqmc.model import pseudos_for_afqmc
+from pwafqmc.quality import NEWEST_DEFAULTS
 from pwafqmc.settings import RelaxSettings
+from pwafqmc.studies import STUDIES
 from pwafqmc.textfiles import read_text
 from pwafqmc.units import BOHR_IN_ANGSTROM
 
@@ -37,29 +42,60 @@ def short_hash(value: Any) -> str:
 class Material:
     name: str
     path: Path
-    settings: RelaxSettings
+    given: RelaxSettings
+
+    @cached_property
+    def settings(self) -> RelaxSettings:
+        """With the newest `defaults` that have stored results, unless the user chose."""
+        if self.given.defaults:
+            return self.given
+        numbers = range(NEWEST_DEFAULTS, 0, -1)
+        candidates = [replace(self, given=self.given.model_copy(update={"defaults": n})) for n in numbers]
+        return next((other for other in candidates if other._has_results()), candidates[0]).given
+
+    @property
+    def notes(self) -> list[str]:
+        if self.given.defaults or self.settings.defaults == NEWEST_DEFAULTS:
+            return []
+        return [
+            "keeps the older defaults that its stored results began with. "
+            f"Set `defaults: {NEWEST_DEFAULTS}` in the config for a run with the new defaults beside them, "
+            f"or `defaults: {self.settings.defaults}` to stay"
+        ]
+
+    def _has_results(self) -> bool:
+        # Bad input is reported where the material is checked.
+        with suppress(InputError):
+            return self.folder.exists() and (
+                (self.run_folder / "structure.h5").exists()
+                or any(self.study_folder(study).joinpath("setup.h5").exists() for study in STUDIES)
+            )
+        return False
 
     @cached_property
     def crystal(self) -> Crystal:
         from pwafqmc.crystal.reading import read_structure
 
         crystal = Crystal.from_atoms(read_structure(self.path))
-        return idealised(crystal, SYMMETRY_TOLERANCE) if self.settings.symmetry else crystal
+        return idealised(crystal, SYMMETRY_TOLERANCE) if self.given.symmetry else crystal
 
     @cached_property
     def input_hashes(self) -> dict[str, Any]:
         """SHA-256 of each file's text."""
-        pseudos = pseudos_for_afqmc(self.crystal, self.settings)
-        structure = hashlib.sha256(read_text(self.path).encode()).hexdigest()
-        return {
-            "structure": structure,
-            "pseudos": {element: pseudo.digest for element, pseudo in pseudos.items()},
-        }
+        hashes: dict[str, Any] = {"structure": hashlib.sha256(read_text(self.path).encode()).hexdigest()}
+        for key, load in (("pseudos", pseudos_for_afqmc), ("accurate_pseudos", accurate_pseudos)):
+            if pseudos := load(self.crystal, self.settings):
+                hashes[key] = {element: pseudo.digest for element, pseudo in pseudos.items()}
+        return hashes
 
     @cached_property
     def run_id(self) -> str:
-        """Changes with the physics. Defaults are left out, so that a new setting changes nothing."""
+        """Changes with the physics. Default values are left out, so that a new setting changes nothing.
+
+        The number of the `defaults` stands for them, but for the first, whose runs were named without it.
+        """
         ignored = {*ADJUSTABLE, *_MEANS, "pseudos", "phonon_supercell"}
+        ignored |= {"defaults"} if self.settings.defaults == 1 else set()
         physics = self.settings.model_dump(mode="json", exclude=ignored, exclude_defaults=True)
         return short_hash([self.input_hashes, physics])
 

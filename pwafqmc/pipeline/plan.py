@@ -9,6 +9,8 @@ from pwafqmc import cost, limits
 from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.dft.scf import count_electrons
 from pwafqmc.evaluation import Targets
+from pwafqmc.libxc import NAMES
+from pwafqmc.model import Model
 from pwafqmc.pipeline.material import Material
 from pwafqmc.pipeline.optimisers import optimiser_of
 from pwafqmc.pipeline.records import Setup
@@ -35,9 +37,17 @@ def core_seconds(
     if model.raw:
         return walks, len(steps) * (len(model.twists) * per_twist + 3 * _START_UP_SECONDS)
     per_twist += cost.kzk_job(crystal, model).core_seconds
-    dense = optimiser_of(settings).dense_runs_per_step * cost.dense_job(crystal, model).core_seconds
-    per_step = len(model.twists) * per_twist + dense + 3 * _START_UP_SECONDS
+    dense = optimiser_of(settings).dense_runs_per_step * cost.guide_job(crystal, model).core_seconds
+    per_step = len(model.twists) * per_twist + dense + (3 + bool(model.core)) * _START_UP_SECONDS
     return walks, len(steps) * per_step + cost.dense_relaxation(crystal, model).core_seconds
+
+
+def _describe_core(model: Model) -> str:
+    if not (core := model.core):
+        return "none"
+    electrons = ", ".join(f"{element}: {pseudo.valence:g}" for element, pseudo in core.accurate.items())
+    basis = f"{core.ecut_ry:g} Ry, {len(core.points)} k-points"
+    return f"{NAMES[core.functional]} at {basis}; electrons of {electrons}"
 
 
 def describe_plan(material: Material, cores: int) -> list[tuple[str, str]]:
@@ -73,6 +83,7 @@ def describe_plan(material: Material, cores: int) -> list[tuple[str, str]]:
         ("cutoff", f"{model.ecut_ry:g} Ry, about {sizes.waves:.0f} plane waves"),
         ("twist", twists),
         ("dense DFT", "none (raw)" if model.raw else dense),
+        ("core correction", _describe_core(model)),
         ("walk", f"{settings.walkers} walkers, time step {model.plan.timestep:.3g}/Ha"),
         (
             "error targets",
@@ -86,5 +97,6 @@ def describe_plan(material: Material, cores: int) -> list[tuple[str, str]]:
             "time",
             f"about {duration((walks + rest) / cores)} on {cores} cores",
         ),
+        *(("note", text) for text in material.notes),
         *(("warning", text) for text in model.warnings()),
     ]

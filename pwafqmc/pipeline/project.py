@@ -57,7 +57,8 @@ class Project:
                 refusals.append(refusal)
             else:
                 materials[name] = material
-        return Project(materials, refusals, self.notes)
+        notes = [f"{material.name}: {text}" for material in materials.values() for text in material.notes]
+        return Project(materials, refusals, [*self.notes, *notes])
 
 
 def _refusal(material: Material) -> str | None:

@@ -5,11 +5,12 @@ from pathlib import Path
 
 from pwafqmc import limits
 from pwafqmc.errors import InputError
+from pwafqmc.files import write_atomically
 from pwafqmc.locks import exclusive
 from pwafqmc.pipeline.material import RESULTS, Material
 from pwafqmc.pipeline.records import Run
 from pwafqmc.pipeline.relaxation import has_settled, next_step, set_up
-from pwafqmc.pipeline.storage import save, write_atomically
+from pwafqmc.pipeline.storage import save
 from pwafqmc.progress import logger
 from pwafqmc.report.pages import index_page, material_page
 

@@ -105,6 +105,13 @@ class Check:
     step_seconds: float
 
 
+@dataclass(frozen=True, eq=False)
+class GuideMinimum(Minimum):
+    """lda_structure.h5"""
+
+    core_corrections: Array | None = None  # there, with each of `core.REFERENCES`
+
+
 @dataclass(frozen=True)
 class Run:
     folder: Path
@@ -121,8 +128,8 @@ class Run:
     def setup(self) -> Setup:
         return _load_setup(self.structure_file, self.structure_file.stat().st_mtime_ns)
 
-    def lda_structure(self) -> Minimum:
-        return load(self.lda_structure_file, Minimum)
+    def lda_structure(self) -> GuideMinimum:
+        return load(self.lda_structure_file, GuideMinimum)
 
     def step_folder(self, step: int) -> Path:
         return self.folder / "steps" / f"{step:04d}"

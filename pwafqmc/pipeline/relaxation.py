@@ -12,11 +12,11 @@ from pwafqmc.model import Model
 from pwafqmc.optimize.averaging import Measurement, fit_hessian
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.fssd import STAGE_RATIO, Point, default_first_step
-from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS, Minimum, minimum_with_curvature
-from pwafqmc.pipeline.lda_surface import LDASurface
+from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS
+from pwafqmc.pipeline.guide import GuideSurface
 from pwafqmc.pipeline.material import Material
 from pwafqmc.pipeline.optimisers import optimiser_of
-from pwafqmc.pipeline.records import Check, Run, Setup, Step, Task
+from pwafqmc.pipeline.records import Check, GuideMinimum, Run, Setup, Step, Task
 from pwafqmc.settings import RelaxSettings
 from pwafqmc.units import BOHR_IN_ANGSTROM, FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
 
@@ -109,11 +109,11 @@ def check_step(run: Run, number: int, settings: RelaxSettings) -> Check:
     )
 
 
-def lda_structure(run: Run, settings: RelaxSettings, threads: int) -> Minimum:
-    """The LDA minimum next to where the run has got, with its Hessian."""
+def lda_structure(run: Run, settings: RelaxSettings, threads: int) -> GuideMinimum:
+    """The guide's minimum next to where the run has got, with its Hessian."""
     size = len(run.setup.axes)
     start, hessian = np.zeros(size), TYPICAL_STIFFNESS * np.eye(size)
     if done := run.finished_steps():
         start, history = run.check(done).average.position, optimiser_of(settings).recent_steps(run, done)
         hessian = fit_hessian([step.measurement for step in history], start, history[-1].proposal.step_length)
-    return minimum_with_curvature(LDASurface(run.setup, threads), start, hessian)
+    return GuideSurface(run.setup, threads).minimum(start, hessian)

@@ -127,7 +127,7 @@ class Scheduler:
     def results_of_step(self, name: str, run: str, step: str) -> list[str]:
         files = Run(RESULTS / name / "runs" / run)
         model = files.setup.model
-        return list(map(str, result_files(files.step_folder(int(step)), len(model.twists), model.raw)))
+        return list(map(str, result_files(files.step_folder(int(step)), model)))
 
     def findings(self, study: str) -> list[str]:
         return [
@@ -142,9 +142,7 @@ class Scheduler:
         files = []
         with suppress(InputError):
             for index, task in enumerate(read_study(folder).tasks):
-                files += result_files(
-                    point_folder(folder, index), len(task.model.twists), task.model.raw, task.dft_only
-                )
+                files += result_files(point_folder(folder, index), task.model, task.dft_only)
         return list(map(str, files))
 
     def launcher(self) -> str:
@@ -167,6 +165,7 @@ class Scheduler:
             "trial": lambda threads: cost.trial_job(crystal, model, threads),
             "kzk": lambda _: cost.kzk_job(crystal, model),
             "lda": lambda threads: cost.dense_job(crystal, model, threads),
+            "core": lambda threads: cost.core_job(crystal, model, threads),
             "lda_structure": lambda threads: cost.dense_relaxation(crystal, model, threads),
             "afqmc": lambda threads: cost.walk_job(
                 crystal, model, task.targets, weight, threads, ranks, members

@@ -7,9 +7,7 @@ of every stored class are part of the file format.
 import hashlib
 import io
 import json
-import os
 import types
-import uuid
 from dataclasses import fields, is_dataclass
 from functools import cache
 from pathlib import Path
@@ -19,7 +17,8 @@ import h5py
 import numpy as np
 
 from pwafqmc import __version__
-from pwafqmc.errors import InputError, StorageError
+from pwafqmc.errors import InputError
+from pwafqmc.files import write_atomically
 
 Record = TypeVar("Record")
 
@@ -28,22 +27,6 @@ FORMAT_VERSION = 1
 # rest, which it might crash on.
 _USER_BLOCK = 512
 _SEAL = b"pwafqmc sha256 "
-
-
-def write_atomically(path: Path, content: bytes | str) -> None:
-    temporary = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with temporary.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    except OSError as error:
-        raise StorageError(f"{path}: cannot be written: {error.strerror}; finished work is kept") from None
-    finally:
-        if temporary.exists():
-            temporary.unlink()
 
 
 def save(path: Path, record: Any, provenance: dict[str, Any]) -> None:

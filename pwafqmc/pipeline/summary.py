@@ -15,10 +15,11 @@ from pymatgen.io.cif import CifWriter
 from pwafqmc import __version__
 from pwafqmc.afqmc.weights import Health
 from pwafqmc.arrays import Array
+from pwafqmc.core import REFERENCES
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.pipeline.material import ADJUSTABLE
-from pwafqmc.pipeline.outcome import Outcome
+from pwafqmc.pipeline.outcome import LATTICE_NAMES, Outcome
 from pwafqmc.pipeline.records import Run, Step
 from pwafqmc.pipeline.storage import FORMAT_VERSION
 from pwafqmc.planewave.derivatives import Derivatives
@@ -41,7 +42,7 @@ def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequen
     averaged = steps[-checks[-1].average.steps :] if steps else []
     start = Outcome(setup.coordinates, 0 * outcome.position, 0 * outcome.covariance)
     volume = outcome.measure(lambda crystal: np.array([crystal.volume * BOHR_IN_ANGSTROM**3]))
-    notes = [
+    notes = [*setup.model.notes] + [
         text for step in averaged for text in step.evaluation.warnings if not text.startswith(_ONLY_OF_A_STEP)
     ]
     if steps and sum(step.evaluation.independent_blocks for step in averaged) < _FEWEST_BLOCKS_IN_AN_AVERAGE:
@@ -83,6 +84,7 @@ def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequen
         },
         "lda": _lda(run, outcome),
         "corrections": _corrections(averaged),
+        "core_correction": _core(run, outcome),
         "health": sum((step.evaluation.health for step in steps), Health()).counts(),
         "warnings": list(dict.fromkeys(notes)),
         "cost": {
@@ -120,19 +122,54 @@ def _lda(run: Run, outcome: Outcome) -> dict[str, Any] | None:
     return {"converged": minimum.found, **_geometry(lda, outcome)}
 
 
+def _sizes(vector: Array) -> dict[str, float]:
+    values = Derivatives(vector)
+    return {
+        "energy_ev": values.energy * HARTREE_IN_EV,
+        "largest_force_ev_per_angstrom": float(np.abs(values.forces).max()) * FORCE_IN_EV_PER_ANGSTROM,
+        "pressure_gpa": -float(values.stress[:3].mean()) * STRESS_IN_GPA,
+    }
+
+
 def _corrections(steps: Sequence[Step]) -> dict[str, Any]:
     """Averaged over the steps that the structure is."""
 
-    def sizes(vectors: Sequence[Array]) -> dict[str, float]:
-        mean = Derivatives(np.mean(vectors, axis=0))
-        return {
-            "energy_ev": mean.energy * HARTREE_IN_EV,
-            "largest_force_ev_per_angstrom": float(np.abs(mean.forces).max()) * FORCE_IN_EV_PER_ANGSTROM,
-            "pressure_gpa": -float(mean.stress[:3].mean()) * STRESS_IN_GPA,
-        }
+    vectors = {
+        name: [getattr(step.evaluation, f"{name}_correction") for step in steps]
+        for name in ("cutoff", "finite_size", "core")
+    }
+    return {
+        name: _sizes(np.mean(rows, axis=0)) for name, rows in vectors.items() if rows and rows[0] is not None
+    }
 
-    names = ("cutoff", "finite_size") if steps else ()
-    return {name: sizes([getattr(step.evaluation, f"{name}_correction") for step in steps]) for name in names}
+
+def _core(run: Run, outcome: Outcome) -> dict[str, Any] | None:
+    if not (core := run.setup.model.core):
+        return None
+    chosen = {"functional": core.functional, "valence": {e: p.valence for e, p in core.accurate.items()}}
+    if (
+        not run.lda_structure_file.exists()
+        or (vectors := (minimum := run.lda_structure()).core_corrections) is None
+    ):
+        return {**chosen, "by_functional": None, "uncertainty": None}
+    changes = (vectors - vectors[REFERENCES.index(core.functional)])[:, 1:]
+    shifts = -np.linalg.solve(
+        minimum.hessian, outcome.coordinates.gradient_matrix(minimum.position) @ changes.T
+    ).T
+    others = [
+        Outcome(outcome.coordinates, outcome.position + shift, 0 * outcome.covariance) for shift in shifts
+    ]
+    lattices = [_geometry(other, outcome)["conventional_lattice"] for other in others]
+    rows = zip(REFERENCES, vectors, lattices, strict=True)
+    return {
+        **chosen,
+        "by_functional": {
+            xc: {**_sizes(vector), "conventional_lattice": lattice} for xc, vector, lattice in rows
+        },
+        "uncertainty": {
+            name: float(np.std([row[name] for row in lattices], ddof=1)) for name in LATTICE_NAMES
+        },
+    }
 
 
 def _structure(crystal: Crystal) -> Structure:

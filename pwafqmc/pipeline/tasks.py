@@ -10,8 +10,17 @@ import numpy as np
 
 from pwafqmc.afqmc.walk import Checkpoint, Progress, Supervisor
 from pwafqmc.arrays import Array
-from pwafqmc.corrections import DFTResult, KZKResult, dense_lda, kzk_at_twist
+from pwafqmc.corrections import (
+    CoreResult,
+    DFTResult,
+    Guide,
+    KZKResult,
+    core_correction,
+    dense_lda,
+    kzk_at_twist,
+)
 from pwafqmc.evaluation import Evaluation, Targets, TrialResult, combine, run_walk, trial_at_twist
+from pwafqmc.model import Model
 from pwafqmc.pipeline.records import FinishedWalk, Task
 from pwafqmc.pipeline.storage import load, save
 from pwafqmc.progress import Reporter, logger
@@ -20,12 +29,11 @@ from pwafqmc.ranks import Ranks
 Record = TypeVar("Record")
 
 
-def result_files(folder: Path, twists: int, raw: bool, dft_only: bool = False) -> list[Path]:
-    if dft_only:
-        return [folder / "lda.h5"]
-    kinds = ("trial", "afqmc") if raw else ("trial", "afqmc", "kzk")
-    files = [folder / f"{kind}-{twist}.h5" for kind in kinds for twist in range(twists)]
-    return files if raw else [*files, folder / "lda.h5"]
+def result_files(folder: Path, model: Model, dft_only: bool = False) -> list[Path]:
+    kinds = () if dft_only else ("trial", "afqmc") if model.raw else ("trial", "afqmc", "kzk")
+    names = [f"{kind}-{twist}" for kind in kinds for twist in range(len(model.twists))]
+    names += ["lda"] * (not model.raw) + ["core"] * bool(model.core)
+    return [folder / f"{name}.h5" for name in names]
 
 
 def make_trial(task: Task, output: Path, twist: int, threads: int) -> None:
@@ -49,6 +57,11 @@ def make_lda(task: Task, output: Path, threads: int) -> None:
         dense_lda(task.geometries, task.model, _of_last_step(output, DFTResult), threads),
         task.provenance,
     )
+
+
+def make_core(task: Task, output: Path, threads: int) -> None:
+    result = core_correction(task.geometries, task.model, _of_last_step(output, CoreResult), threads)
+    save(output, result, task.provenance)
 
 
 def make_walk(
@@ -101,8 +114,15 @@ def read_evaluation(task: Task, folder: Path) -> tuple[Evaluation, Array, Target
             model.twist_weights @ [t.lda for t in trials],
             targets,
         )
-    lda, kzk = load(folder / "lda.h5", DFTResult), [load(folder / f"kzk-{t}.h5", KZKResult) for t in twists]
-    return combine(model, trials, results, kzk, lda), lda.vector, targets
+    kzk = [load(folder / f"kzk-{twist}.h5", KZKResult) for twist in twists]
+    evaluation = combine(model, trials, results, kzk, read_guide(model, folder))
+    return evaluation, evaluation.guide, targets
+
+
+def read_guide(model: Model, folder: Path) -> Guide:
+    return Guide(
+        load(folder / "lda.h5", DFTResult), load(folder / "core.h5", CoreResult) if model.core else None
+    )
 
 
 def _checkpoint_file(sibling: Path, twist: int) -> Path:

@@ -85,16 +85,21 @@ def axis_angles(span: int, points: int) -> Array:
 
 class Transform:
     """Pruned Fourier transforms as three matrix products. Orbitals fill so little of the grid that this
-    beats a full FFT. Single-precision input is transformed in single precision."""
+    beats a full FFT. Single-precision input is transformed in single precision.
+
+    Along x and y, each pair of opposite frequencies is first turned into a cosine and a sine. The two
+    large products then have real matrices, which halves their cost.
+    """
 
     def __init__(self, basis: Basis, grid: tuple[int, ...]) -> None:
         self.basis, self.grid = basis, grid
-        x, y, z = (np.exp(1j * axis_angles(*sizes)) for sizes in zip(basis.box, grid, strict=True))
-        forward, backward = (x.T, y.T, z), (x.conj() / grid[0], y.conj() / grid[1], z.conj().T / grid[2])
+        x, y, z = (axis_angles(*sizes) for sizes in zip(basis.box, grid, strict=True))
+        x, y, z = _sines_then_cosines(x), _sines_then_cosines(y), np.exp(1j * z)
+        forward, backward = (x.T, y.T, z), (x / grid[0], y / grid[1], z.conj().T / grid[2])
         self._forward, self._backward = (
             {
-                single: [m.astype(np.complex64 if single else complex, order="C") for m in matrices]
-                for single in (False, True)
+                single: [m.astype(kind, order="C") for m, kind in zip(matrices, kinds, strict=True)]
+                for single, kinds in ((False, "ddD"), (True, "ffF"))
             }
             for matrices in (forward, backward)
         )
@@ -103,16 +108,36 @@ class Transform:
         """sum_G c_G exp(i G.r): (..., plane waves) -> (..., grid points)."""
         nx, ny, nz = self.basis.box
         x, y, z = self._forward[coefficients.dtype == np.complex64]
-        box = np.zeros((*coefficients.shape[:-1], nx * ny * nz), dtype=x.dtype)
+        box = np.zeros((*coefficients.shape[:-1], nx * ny * nz), dtype=z.dtype)
         box[..., self.basis.box_index] = coefficients
-        values = (box.reshape(-1, nz) @ z).reshape(-1, ny, self.grid[2])
-        values = (y @ values).reshape(-1, nx, self.grid[1] * self.grid[2])
-        return (x @ values).reshape(*coefficients.shape[:-1], -1)
+        for shape in ((nx, ny * nz), (ny, nz)):
+            negative, positive = _opposites(box, shape)
+            negative[:], positive[:] = 1j * (positive - negative), positive + negative
+        values = (box.reshape(-1, nz) @ z).view(x.dtype).reshape(-1, ny, 2 * self.grid[2])
+        values = (y @ values).reshape(-1, nx, 2 * self.grid[1] * self.grid[2])
+        return (x @ values).view(z.dtype).reshape(*coefficients.shape[:-1], -1)
 
     def from_grid(self, values: Array) -> Array:
         """The inverse of `to_grid`, dropping what lies outside the basis."""
         nx, ny, nz = self.grid
         x, y, z = self._backward[values.dtype == np.complex64]
-        box = (x @ values.reshape(-1, nx, ny * nz)).reshape(-1, ny, nz)
-        box = (y @ box).reshape(-1, nz) @ z
-        return box.reshape(*values.shape[:-1], -1)[..., self.basis.box_index]
+        parts = np.ascontiguousarray(values, z.dtype).view(x.dtype)
+        box = (x @ parts.reshape(-1, nx, 2 * ny * nz)).reshape(-1, ny, 2 * nz)
+        box = (y @ box).view(z.dtype).reshape(-1, nz) @ z
+        nx, ny, nz = self.basis.box
+        for shape in ((nx, ny * nz), (ny, nz)):
+            sines, cosines = _opposites(box, shape)
+            turned = 1j * sines
+            sines[:], cosines[:] = cosines + turned, cosines - turned
+        return box.reshape(*values.shape[:-1], -1).take(self.basis.box_index, axis=-1)
+
+
+def _sines_then_cosines(angles: Array) -> Array:
+    """The row of each negative frequency holds the sine of its opposite."""
+    return np.vstack([-np.sin(angles[: len(angles) // 2]), np.cos(angles[len(angles) // 2 :])])
+
+
+def _opposites(box: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
+    """Views of the negative frequencies along the first axis of `shape`, and of their opposites."""
+    rows, half = box.reshape(-1, *shape), shape[0] // 2
+    return rows[:, :half], rows[:, ::-1][:, :half]

@@ -23,6 +23,9 @@ class OneBody:
         self.projectors = Projectors(crystal, pseudos, basis)
         self._batch = max(1, _BATCH_VALUES // int(np.prod(grid)))
 
+    def batches(self, count: int) -> list[slice]:
+        return [slice(start, start + self._batch) for start in range(0, count, self._batch)]
+
     def apply(self, orbitals: Array, potential: Array) -> Array:
         diagonal = self.kinetic.energies * orbitals
         return diagonal + self.projectors.apply(orbitals) + self.apply_local(orbitals, potential)
@@ -31,28 +34,28 @@ class OneBody:
         """In the potential's precision."""
         result = np.empty(orbitals.shape, dtype=complex)
         orbitals = orbitals.astype(np.result_type(potential, np.complex64), copy=False)
-        for start in range(0, len(orbitals), self._batch):
-            values = self.transform.to_grid(orbitals[start : start + self._batch])
+        for rows in self.batches(len(orbitals)):
+            values = self.transform.to_grid(orbitals[rows])
             values *= potential
-            result[start : start + self._batch] = self.transform.from_grid(values)
+            result[rows] = self.transform.from_grid(values)
         return result
 
     def density(self, orbitals: Array, occupations: Array) -> Array:
         """The cell's volume times the density, on the grid."""
         total = np.zeros(np.prod(self.transform.grid))
-        for start in range(0, len(orbitals), self._batch):
-            values = self.transform.to_grid(orbitals[start : start + self._batch])
-            squares = occupations[start : start + self._batch] @ np.square(values.view(float))
+        for rows in self.batches(len(orbitals)):
+            values = self.transform.to_grid(orbitals[rows])
+            squares = occupations[rows] @ np.square(values.view(float))
             total += squares[::2] + squares[1::2]
         return total
 
     def matrix(self, potential: Array, waves: Array) -> Array:
         """<G|h|G'> among the plane waves with the indices `waves`."""
-        grid = self.transform.grid
-        coefficients = np.fft.fftn(np.fft.ifftshift(potential.reshape(grid)), norm="forward")
-        miller = self.basis.miller[waves]
-        local = coefficients[tuple((miller[:, None] - miller).transpose(2, 0, 1))]
         beta = self.projectors.vectors[:, waves]
-        return (
-            local + np.diag(self.kinetic.energies[waves]) + beta.T @ self.projectors.couplings @ beta.conj()
-        )
+        separable = beta.T @ self.projectors.couplings @ beta.conj()
+        return self.local_matrix(potential, waves) + np.diag(self.kinetic.energies[waves]) + separable
+
+    def local_matrix(self, potential: Array, waves: Array) -> Array:
+        coefficients = np.fft.fftn(np.fft.ifftshift(potential.reshape(self.transform.grid)), norm="forward")
+        miller = self.basis.miller[waves]
+        return coefficients[tuple((miller[:, None] - miller).transpose(2, 0, 1))]

@@ -5,6 +5,8 @@
 The factor (-i)^l is left out: D couples only equal l, so it cancels.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -29,7 +31,13 @@ class Projectors:
         self.couplings = block_diag(*couplings)
 
     def apply(self, orbitals: Array) -> Array:
-        return ((orbitals.conj() @ self.vectors.T).conj() @ self.couplings) @ self.vectors
+        """In the orbitals' precision."""
+        vectors = self._single_vectors if orbitals.dtype == np.complex64 else self.vectors
+        return ((orbitals.conj() @ vectors.T).conj() @ self.couplings).astype(vectors.dtype) @ vectors
+
+    @cached_property
+    def _single_vectors(self) -> Array:
+        return self.vectors.astype(np.complex64)
 
     def derivatives(self, action: Array) -> Derivatives:
         """`action` holds the rows G |beta_J>, with G the Hermitian part of the density matrix."""

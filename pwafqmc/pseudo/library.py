@@ -1,4 +1,4 @@
-"""From what the user wrote (a GTH name, a file, a folder, or nothing) to a pseudopotential."""
+"""From what the user wrote (a name, a file, a folder, or nothing) to a pseudopotential."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -9,9 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from pwafqmc.errors import InputError
+from pwafqmc.pseudo.embedded import PREFIX, embedded_potential, embedded_recipe
 from pwafqmc.pseudo.gth import parse_gth
 from pwafqmc.pseudo.potential import MAX_ANGULAR_MOMENTUM, Pseudopotential
 from pwafqmc.pseudo.psp8 import parse_psp8
+from pwafqmc.pseudo.table import ELEMENTS
 from pwafqmc.pseudo.upf import parse_upf
 from pwafqmc.textfiles import read_text
 
@@ -25,9 +27,18 @@ _GTH_NAME = re.compile(r"(gth(?:-pbe)?)(-q\d+)?", re.IGNORECASE)
 def choose_pseudos(
     symbols: Iterable[str], choices: Mapping[str, str], fallback: str = "gth"
 ) -> dict[str, str]:
-    """For each element, a full GTH name or the path of a file."""
-    fallback = choices.get("default", fallback)
-    return {symbol: _resolved(symbol, choices.get(symbol, fallback)) for symbol in dict.fromkeys(symbols)}
+    """For each element, a full name or the path of a file."""
+    return {
+        symbol: _resolved(symbol, choices.get(symbol, choices.get("default", _available(symbol, fallback))))
+        for symbol in dict.fromkeys(symbols)
+    }
+
+
+def _available(element: str, family: str) -> str:
+    """The GTH tables serve the elements that ours lack."""
+    if element in ELEMENTS or not family.startswith(PREFIX):
+        return family
+    return "gth-pbe" if family == PREFIX + "pbe" and _gth_files(element, "gth-pbe") else "gth"
 
 
 def pbe_counterpart(element: str, name: str) -> str:
@@ -43,6 +54,8 @@ def load_pseudos(symbols: Iterable[str], choices: Mapping[str, str], fallback: s
 
 
 def _load(element: str, name: str) -> Pseudopotential:
+    if name.startswith(PREFIX):
+        return embedded_potential(embedded_recipe(element, name))
     embedded = _GTH_NAME.fullmatch(name)
     path = _gth_files(element, embedded[1])[name] if embedded else Path(name).expanduser()
     text = read_text(path)
@@ -56,7 +69,9 @@ def _load(element: str, name: str) -> Pseudopotential:
 
 
 def _resolved(element: str, choice: str) -> str:
-    if embedded := _GTH_NAME.fullmatch(choice.strip().lower()):
+    if (name := choice.strip().lower()).startswith(PREFIX):
+        return name
+    if embedded := _GTH_NAME.fullmatch(name):
         return _gth_name(element, *embedded.groups())
     path = Path(choice).expanduser()
     if path.is_dir():

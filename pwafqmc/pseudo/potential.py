@@ -26,7 +26,7 @@ _LARGEST_RADIUS = 10.0
 class Pseudopotential:
     element: str
     valence: float
-    digest: str  # SHA-256 of the text it was read from
+    digest: str  # SHA-256 of the text it was read from, or of the recipe it was made by
     radii: Array
     weights: Array  # integral f dr = weights @ f(radii)
     local: Array  # V_loc(r)
@@ -34,6 +34,8 @@ class Pseudopotential:
     projectors: Array  # r beta_i(r), one row each
     couplings: Array  # D_ij
     core_density: Array | None = None  # of a nonlinear core correction
+    core_kinetic_density: Array | None = None  # that core's tau, for a meta-GGA
+    converged_cutoff_ry: float | None = None  # where the generator knows it
 
     @classmethod
     def from_tables(cls, *, radii: Array, spacings: Array, **tables: Any) -> Pseudopotential:
@@ -64,11 +66,15 @@ class Pseudopotential:
     def projector_form_factors(self, q_squared: Array) -> tuple[Array, Array]:
         """4 pi integral r^2 beta_i(r) j_l(qr) / q^l dr and its derivative by q^2, one row per projector."""
         value, slope = self._interpolate(q_squared)
-        return value[:, 2:].T, slope[:, 2:].T
+        return value[:, 3:].T, slope[:, 3:].T
 
     def core_form_factor(self, q_squared: Array) -> tuple[Array, Array]:
         value, slope = self._interpolate(q_squared)
         return value[:, 1], slope[:, 1]
+
+    def core_kinetic_form_factor(self, q_squared: Array) -> tuple[Array, Array]:
+        value, slope = self._interpolate(q_squared)
+        return value[:, 2], slope[:, 2]
 
     def _interpolate(self, q_squared: Array) -> tuple[Array, Array]:
         q = np.maximum(np.sqrt(q_squared), 1e-4)
@@ -78,12 +84,14 @@ class Pseudopotential:
 
 @lru_cache(maxsize=64)
 def _form_factor_spline(pseudo: Pseudopotential, q_max: int) -> BSpline:
-    """The columns are the short-range local part, the core density, and the projectors."""
+    """The columns are the short-range local part, the core's density and tau, and the projectors."""
     q = (np.arange(round(q_max / _TABLE_SPACING) + 8) + 0.5) * _TABLE_SPACING
     r = pseudo.radii
-    core = r**2 * (0 if pseudo.core_density is None else pseudo.core_density)
-    integrands = np.vstack([r * (r * pseudo.local + pseudo.valence * erf(r)), core, r * pseudo.projectors])
-    momenta = np.array([0, 0, *pseudo.angular_momenta])
+    core = [
+        r**2 * (0 if table is None else table) for table in (pseudo.core_density, pseudo.core_kinetic_density)
+    ]
+    integrands = np.vstack([r * (r * pseudo.local + pseudo.valence * erf(r)), *core, r * pseudo.projectors])
+    momenta = np.array([0, 0, 0, *pseudo.angular_momenta])
     table = np.empty((len(q), len(momenta)))
     for ell in np.unique(momenta):
         bessel = spherical_jn(ell, np.outer(q, r)) / q[:, None] ** ell

@@ -10,6 +10,7 @@ from urllib.parse import quote
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from pwafqmc.errors import InputError
+from pwafqmc.libxc import NAMES
 
 
 def with_uncertainty(value: float, error: float) -> str:
@@ -39,6 +40,7 @@ def material_page(run_folder: Path) -> str:
     return _render(
         "material.html",
         summary=summary,
+        core=summary.get("core_correction"),
         structures=figures.before_and_after(run.setup.crystal, outcome.crystal),
         convergence=figures.convergence(steps, outcome, summary["averaged_steps"]) if steps else None,
         dense_points=len(run.setup.model.dense_points),
@@ -62,5 +64,5 @@ def _render(template: str, **values: Any) -> str:
     environment = Environment(
         loader=PackageLoader("pwafqmc.report"), autoescape=True, undefined=StrictUndefined
     )
-    environment.globals["measured"] = with_uncertainty
+    environment.globals.update(measured=with_uncertainty, functional_names=NAMES)
     return environment.get_template(template).render(**values)

@@ -98,7 +98,7 @@ def _compare(
     fitted = np.array([derivative(row) for row in changes])
     form_error = np.zeros(count)
     if not results.setup.model.raw:
-        lda = np.array([evaluation.lda for evaluation in evaluations])
+        lda = np.array([evaluation.guide for evaluation in evaluations])
         form_error = pick(lda[:count]) - derivative(lda[count:, 0])
     covariance = np.diag(direct[1:].var(axis=0)) + np.cov(fitted[1:].T)
     chi = [

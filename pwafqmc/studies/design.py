@@ -11,14 +11,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from pwafqmc.arrays import Array
-from pwafqmc.corrections import DFTResult
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.evaluation import Evaluation, Targets
 from pwafqmc.model import Model
 from pwafqmc.pipeline.records import Task
-from pwafqmc.pipeline.storage import load
-from pwafqmc.pipeline.tasks import read_evaluation
+from pwafqmc.pipeline.tasks import read_evaluation, read_guide
 from pwafqmc.settings import RelaxSettings
 
 if TYPE_CHECKING:
@@ -72,6 +70,10 @@ class Results:
     folder: Path
     threads: int = 1
 
+    @property
+    def guide_name(self) -> str:
+        return "core-corrected LDA" if self.setup.model.core else "LDA"
+
     def point_folder(self, index: int) -> Path:
         return point_folder(self.folder, index)
 
@@ -81,8 +83,8 @@ class Results:
         return [read_evaluation(task, self.point_folder(i))[0] for i, task in tasks if not task.dft_only]
 
     def dft_vectors(self) -> list[Array]:
-        indices = [index for index, task in enumerate(self.setup.tasks) if task.dft_only]
-        return [load(self.point_folder(index) / "lda.h5", DFTResult).vector for index in indices]
+        tasks = enumerate(self.setup.tasks)
+        return [read_guide(task.model, self.point_folder(i)).vector for i, task in tasks if task.dft_only]
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,13 @@ DISPLACEMENT, STRAIN = 0.1, 0.02  # Bohr, and a fraction; both from end to end
 _TARGET_FACTOR = 0.1
 
 
+def _as_dense(points: Array, crystal: Crystal, supercell: Crystal, gamma: bool) -> dict[str, Any]:
+    """A grid for the supercell with the spacing that the points have in the crystal."""
+    per_length = (len(points) / np.linalg.norm(crystal.reciprocal, axis=1).prod()) ** (1 / 3)
+    size = np.ceil(per_length * np.linalg.norm(supercell.reciprocal, axis=1) - 0.05).astype(int)
+    return {"size": size, "gamma": gamma}
+
+
 def difference_point(
     subject: Subject, crystal: Crystal, deformation: Array, in_simulation_cell: bool = False
 ) -> Point:
@@ -34,11 +41,12 @@ def difference_point(
     twists = (np.repeat(model.twists, repeats, axis=0) @ rotations).reshape(-1, 3)
     changes: dict[str, Any] = {"twist": None, "twists": twists}
     if in_simulation_cell:
-        per_length = (
-            len(model.dense_points) / np.linalg.norm(subject.crystal.reciprocal, axis=1).prod()
-        ) ** (1 / 3)
-        size = np.ceil(per_length * np.linalg.norm(crystal.reciprocal, axis=1) - 0.05).astype(int)
-        changes |= {"supercell": 1, "dense_kpts": {"size": size, "gamma": True}}
+        changes |= {
+            "supercell": 1,
+            "dense_kpts": _as_dense(model.dense_points, subject.crystal, crystal, True),
+        }
+        if model.core:
+            changes["core_kpts"] = _as_dense(model.core.points, subject.crystal, crystal, False)
     targets = subject.targets.scaled(_TARGET_FACTOR)
     targets = (
         replace(targets, force_error=None)

@@ -1,5 +1,6 @@
 """Phonons through phonopy: the simulation cell's AFQMC-minus-LDA force constants, added to LDA's from a
-larger cell. Only the wave vectors that fit the simulation cell are many-body; the rest interpolate."""
+larger cell, with any core correction on both. Only the wave vectors that fit the simulation cell are
+many-body; the rest interpolate."""
 
 from collections.abc import Sequence
 from math import ceil
@@ -82,7 +83,7 @@ def _carried_over(small: Phonopy, constants: Array, large: Phonopy) -> Array:
 def _conclude(results: Results) -> Findings:
     crystal, evaluations = results.setup.crystal, results.evaluations
     small, large = (make_phonopy(crystal, matrix) for matrix in results.setup.values)
-    at_small = [e.lda for e in evaluations if e.lda is not None]
+    at_small = [e.guide for e in evaluations]
     lda = force_constants(large, results.dft_vectors() or at_small)
     changes = [np.array([e.corrected for e in evaluations]), *resampled(evaluations)[:_DRAWS]]
     totals = [
@@ -105,7 +106,13 @@ def _conclude(results: Results) -> Findings:
     many_body = np.abs(path.kpts @ results.setup.values[0].T % 1 - 0.5).min(axis=1) > 0.5 - 1e-6
     along = slice(len(exact), None)
     figure = _dispersion(
-        path.get_linear_kpoint_axis(), value[along], error[along], of_lda[along], many_body, polar
+        path.get_linear_kpoint_axis(),
+        value[along],
+        error[along],
+        of_lda[along],
+        many_body,
+        polar,
+        results.guide_name,
     )
     data = {
         "supercell": results.setup.values[0],
@@ -118,7 +125,7 @@ def _conclude(results: Results) -> Findings:
     at = gamma if len(crystal) > 1 else int(value[: len(exact), -1].argmax())
     verdict = (
         f"The highest mode at q = {np.round(exact[at], 3).tolist()} is {value[at, -1]:.3f} +- "
-        f"{error[at, -1]:.3f} THz; LDA at the same structure has {of_lda[at, -1]:.3f}. "
+        f"{error[at, -1]:.3f} THz; {results.guide_name} at the same structure has {of_lda[at, -1]:.3f}. "
         f"Many-body wave vectors: {len(exact)}. {polar}"
     )
     files = {
@@ -129,18 +136,26 @@ def _conclude(results: Results) -> Findings:
 
 
 def _dispersion(
-    axis: tuple[Array, Array, list[str]], value: Array, error: Array, lda: Array, many_body: Array, note: str
+    axis: tuple[Array, Array, list[str]],
+    value: Array,
+    error: Array,
+    lda: Array,
+    many_body: Array,
+    note: str,
+    guide: str,
 ) -> Figure:
     x, ticks, labels = axis
     figure = Figure(figsize=(6.4, 4.4), layout="constrained")
     axes = figure.subplots()
     for band in range(value.shape[1]):
         first = band == 0
-        axes.plot(x, lda[:, band], "--", color="grey", linewidth=1, label="LDA" * first)
+        axes.plot(x, lda[:, band], "--", color="grey", linewidth=1, label=guide * first)
         axes.fill_between(
             x, (value - error)[:, band], (value + error)[:, band], color="C0", alpha=0.3, linewidth=0
         )
-        axes.plot(x, value[:, band], color="C0", linewidth=1.2, label="LDA + interpolated correction" * first)
+        axes.plot(
+            x, value[:, band], color="C0", linewidth=1.2, label="with the interpolated correction" * first
+        )
         axes.errorbar(
             x[many_body],
             value[many_body, band],

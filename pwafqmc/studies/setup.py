@@ -7,11 +7,12 @@ from importlib import import_module
 from pathlib import Path
 
 from pwafqmc import __version__, limits
+from pwafqmc.files import write_atomically
 from pwafqmc.pipeline.material import Material
 from pwafqmc.pipeline.publishing import refresh_report, require_unchanged
 from pwafqmc.pipeline.records import Run, Task
 from pwafqmc.pipeline.relaxation import has_settled
-from pwafqmc.pipeline.storage import FORMAT_VERSION, load, save, write_atomically
+from pwafqmc.pipeline.storage import FORMAT_VERSION, load, save
 from pwafqmc.progress import logger
 from pwafqmc.studies import OF_THE_RELAXED_STRUCTURE, STUDIES
 from pwafqmc.studies.design import Results, Study, StudySetup, Subject
@@ -39,7 +40,10 @@ def set_up_study(material: Material, output: Path) -> None:
                 f"{material.name}: warning: {name} is computed for a structure that did not converge"
             )
         # The relaxed structure has a symmetry of its own, but keeps the twists that it was found with.
-        chosen = {key: run.setup.model.settings[key] for key in ("twist", "supercell", "dense_kpts")}
+        chosen = {
+            key: run.setup.model.settings.get(key)
+            for key in ("twist", "supercell", "dense_kpts", "core_kpts")
+        }
         crystal, settings = (
             outcome.symmetrised,
             settings.checked({**settings.model_dump(), **chosen, "symmetry": True}),

@@ -67,3 +67,18 @@ rule dense_lda:
         runtime=runtime_for("lda"),
     shell:
         "{JOB} lda" + ARGUMENTS
+
+
+rule core_correction:
+    output:
+        TASK + "/core.h5",
+    log:
+        TASK + "/logs/core.log",
+    params:
+        material=material,
+    threads: threads_for("core")
+    resources:
+        mem_mb_per_cpu=memory_for("core"),
+        runtime=runtime_for("core"),
+    shell:
+        "{JOB} core" + ARGUMENTS

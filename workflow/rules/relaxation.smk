@@ -26,7 +26,7 @@ rule fssd_step:
         "{JOB} step" + ARGUMENTS
 
 
-# This one relaxes on the LDA surface, so it is no local rule.
+# This one relaxes on the guide's surface, so it is no local rule.
 rule surrogate_step:
     wildcard_constraints:
         name=scheduler.names_relaxed_by("surrogate"),

@@ -1,4 +1,5 @@
 # Figure 3 of Chen and Zhang (2023): AlN's cell finds wurtzite. Then u and the cell relax together.
+defaults: 1  # GTH potentials with no core correction, as the manual's figures were made
 ecut_ry: 25
 dense_ecut_ry: 170  # the embedded nitrogen potential is hard
 dense_kpts: {size: [3, 3, 2], gamma: true}

@@ -1,4 +1,5 @@
 # Lattice constants of silicon and diamond, by cell size, cutoff and pseudopotential.
+defaults: 1  # GTH potentials with no core correction, as the manual's figures were made
 optimizer: surrogate
 tolerance: {lattice_percent: 0.15}
 seed: 1

@@ -1,4 +1,5 @@
 # Figure 2 of Chen and Zhang (2023): eight silicon atoms find the diamond structure.
+defaults: 1  # GTH potentials with no core correction, as the manual's figures were made
 relax: atoms
 symmetry: false
 step_size: 0.26  # the paper's 0.5 Bohr

@@ -1,4 +1,5 @@
 # The settings of silicon_to_diamond, with the surrogate. The tolerance is the largest error bar of that run.
+defaults: 1  # GTH potentials with no core correction, as the manual's figures were made
 optimizer: surrogate
 tolerance: {positions_angstrom: 0.007}
 relax: atoms

@@ -1,12 +1,13 @@
 """How kernels are compiled, and where their machine code is kept."""
 
 import hashlib
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
+
+from pwafqmc import files
 
 # Kernels allocate nothing, so Numba's reference counting can go: its atomic operations on shared
 # tables would make threads wait for each other.
@@ -17,8 +18,7 @@ def cache_folder() -> Path:
     """Named after all the kernel sources. Numba alone would miss an edit to a file that a kernel calls."""
     here = Path(__file__).parent
     sources = b"".join(path.read_bytes() for path in [*sorted(here.glob("*.py")), here.parent / "engine.py"])
-    base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    return Path(base) / "pwafqmc" / hashlib.sha256(sources).hexdigest()[:16]
+    return files.cache_folder() / hashlib.sha256(sources).hexdigest()[:16]
 
 
 def routine(function: Callable[..., Any]) -> Any:

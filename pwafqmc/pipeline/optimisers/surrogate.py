@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from pwafqmc.arrays import Array
-from pwafqmc.corrections import DFTResult
 from pwafqmc.evaluation import Targets
 from pwafqmc.optimize import surrogate
 from pwafqmc.optimize.averaging import Measurement
@@ -14,10 +13,10 @@ from pwafqmc.optimize.convergence import Verdict
 from pwafqmc.optimize.fssd import STAGE_RATIO, Point
 from pwafqmc.optimize.precision import shortfall
 from pwafqmc.optimize.surrogate import Proposal
-from pwafqmc.pipeline.lda_surface import LDASurface
+from pwafqmc.pipeline.guide import GuideSurface
 from pwafqmc.pipeline.optimisers.base import Optimiser, rough
 from pwafqmc.pipeline.records import Check, Run, Setup, Step
-from pwafqmc.pipeline.storage import load
+from pwafqmc.pipeline.tasks import read_guide
 
 _BOND_STIFFNESS = 20.0  # eV/Angstrom^2
 
@@ -48,7 +47,7 @@ class Surrogate(Optimiser):
         self, run: Run, step: int, point: Point, measurement: Measurement, threads: int
     ) -> tuple[Point, Proposal]:
         history = [*(taken.measurement for taken in self.recent_steps(run, step - 1)), measurement]
-        surface = LDASurface(run.setup, threads, load(run.step_folder(step) / "lda.h5", DFTResult))
+        surface = GuideSurface(run.setup, threads, read_guide(run.setup.model, run.step_folder(step)))
         fitted = surrogate.propose(history, surface, run.lda_structure().hessian)
         return replace(point, position=fitted.average.position), fitted
 

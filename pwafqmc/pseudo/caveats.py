@@ -1,0 +1,31 @@
+"""What a user should know of the potentials that a DFT calculation takes."""
+
+from collections.abc import Mapping
+
+from pwafqmc.libxc import NAMES, needs_kinetic_density
+from pwafqmc.pseudo.embedded import PREFIX, SOFT
+from pwafqmc.pseudo.library import Pseudos
+from pwafqmc.pseudo.table import LARGE_MISSES
+
+# Below this part of its cutoff an accurate potential's pressure is off by a GPa or more.
+_TOO_LOW = 0.85
+
+
+def caveats(names: Mapping[str, str], pseudos: Pseudos, functional: str, ecut_ry: float) -> list[str]:
+    notes = []
+    for element, name in names.items():
+        pseudo, accurate = pseudos[element], name.startswith(PREFIX) and name != SOFT
+        if accurate and element in LARGE_MISSES:
+            notes.append(
+                f"the accurate potential of {element} misses the all-electron lattice constant of "
+                f"{element}O by {LARGE_MISSES[element]:+.2f}%"
+            )
+        if accurate and ecut_ry < _TOO_LOW * (needed := pseudo.converged_cutoff_ry or 0):
+            notes.append(
+                f"the accurate potential of {element} needs a cutoff of {needed:g} Ry, and has {ecut_ry:g}"
+            )
+        if needs_kinetic_density(functional) and pseudo.core_density is not None and not accurate:
+            notes.append(
+                f"{name}: its core has a density but no kinetic energy density, which {NAMES['r2scan']} needs"
+            )
+    return notes

@@ -1,0 +1,1 @@
+"""How the embedded potentials are made: an all-electron atom, smooth orbitals, and their projectors."""

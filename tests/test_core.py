@@ -1,0 +1,114 @@
+"""The core correction: its value, and which elements get it."""
+
+import numpy as np
+import pytest
+from ase.build import bulk
+
+from benchmarks.core import HALIDES, model_of, pressure, solid
+from pwafqmc import AFQMC, DFT
+from pwafqmc.cli import main
+from pwafqmc.corrections import core_correction, guide_at
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.pseudo import table
+from tests.cases import DFT_CASES, crystal_of, shared, vector_of
+from tests.projects import WITH_CORE, make_project, relax_in_process, study_in_process
+
+CHEAP = {
+    "ecut_ry": 5,
+    "dense_ecut_ry": 12,
+    "dense_kpts": (2, 2, 2),
+    "core_ecut_ry": 30,
+    "core_kpts": (2, 2, 2),
+}
+
+
+def test_the_calculator_adds_the_difference_of_two_dft_calculations():
+    atoms = crystal_of(DFT_CASES["si2_gth"]).to_atoms()
+
+    def vector(calculator):
+        calculator.get_forces(atoms)
+        return vector_of(calculator.results)
+
+    walk = {**CHEAP, "walkers": 8, "force_error": None, "stress_error_gpa": None, "seed": 1, "threads": 1}
+    with pytest.warns(RuntimeWarning, match="soft potential has no core correction"):
+        plain = vector(AFQMC(**walk, core_correction=False))
+    dft = {"xc": "r2scan", "kpts": (2, 2, 2), "threads": 1}
+    expected = vector(DFT(**dft, ecut_ry=30)) - vector(DFT(**dft, ecut_ry=12, pseudos="embedded:soft"))
+    assert np.abs(expected[1:-6]).max() > 1e-4
+    np.testing.assert_allclose(vector(AFQMC(**walk)) - plain, expected, atol=1e-5)
+
+
+def test_the_guide_forgets_the_walks_potential():
+    """In LDA alone these differ by over 2 GPa."""
+    crystal, guides = solid("Si"), []
+    for pseudos in ("embedded:soft", "gth"):
+        model = model_of(
+            crystal, pseudos=pseudos, core_correction=True, dense_kpts=(2, 2, 2), core_kpts=(2, 2, 2)
+        )
+        guides.append(guide_at(Geometries.single(crystal), model))
+    soft, gth = guides
+    assert abs(pressure(soft.lda.vector - gth.lda.vector)) > 2
+    assert abs(pressure(soft.vector - gth.vector)) < 0.2
+
+
+def test_a_potential_with_a_nonlinear_core_is_accepted_with_the_correction():
+    crystal, path = solid("Si"), shared("pseudo/Si_dojo_nc-sr-04_lda_standard.upf")
+    model = model_of(crystal, pseudos=path, core_correction=True, **CHEAP)
+    assert model.pseudos["Si"].core_density is None
+    assert np.isfinite(core_correction(Geometries.single(crystal), model).vector).all()
+
+
+def test_potassium_chloride_has_a_minimum_near_experiment():
+    model = model_of(solid("KCl"), dense_kpts=(2, 2, 2), core_kpts=(2, 2, 2))
+    smaller, larger = (
+        pressure(guide_at(Geometries.single(solid("KCl", factor * HALIDES["KCl"])), model).vector)
+        for factor in (0.98, 1.02)
+    )
+    assert smaller > 0 > larger
+
+
+@pytest.mark.parametrize(
+    ("formula", "settings", "corrected", "note"),
+    [
+        ("MgO", {}, ["Mg", "O"], None),
+        ("MgO", {"pseudos": {"O": "gth"}}, ["Mg"], None),
+        ("MgO", {"pseudos": "gth"}, [], None),
+        ("MgO", {"pseudos": "gth", "core_correction": True}, ["Mg", "O"], None),
+        ("MgO", {"defaults": 1}, [], None),
+        ("MgO", {"raw": True}, [], None),
+        ("MgO", {"core_ecut_ry": 40}, ["Mg", "O"], "needs a cutoff of"),
+        ("YbO", {}, ["O"], "Yb has no accurate embedded potential"),
+    ],
+)
+def test_which_elements_are_corrected(formula, settings, corrected, note):
+    model = model_of(Crystal.from_atoms(bulk(formula, "rocksalt", a=4.5)), twist=(0, 0, 0), **settings)
+    assert list(model.core.accurate if model.core else []) == corrected
+    assert all(note in text for text in model.notes) and bool(model.notes) == bool(note)
+
+
+def test_an_element_that_misses_is_named_everywhere(tmp_path, monkeypatch, capsys):
+    monkeypatch.setitem(table.LARGE_MISSES, "Si", -0.61)
+    monkeypatch.chdir(make_project(tmp_path, **WITH_CORE, max_steps=1))
+    words = "lattice constant of SiO by -0.61%"
+    assert main(["plan", "structures/Si.cif"]) == 0 and words in capsys.readouterr().out
+    relax_in_process(tmp_path)
+    assert words in (tmp_path / "results/Si/report.html").read_text()
+    for calculator in (
+        DFT(kpts=(2, 2, 2), threads=1),
+        AFQMC(**CHEAP, walkers=8, stress_error_gpa=None, threads=1),
+    ):
+        with pytest.warns(RuntimeWarning, match=words):
+            calculator.get_stress(bulk("Si"))
+
+
+def test_the_surrogate_and_the_phonons_follow_the_corrected_guide(tmp_path):
+    settings = {"optimizer": "surrogate", "phonon_supercell": [2, 1, 1], "core_xc": "pbe", "force_error": 1}
+    result = relax_in_process(make_project(tmp_path, **WITH_CORE, **settings, stress_error_gpa=5))
+    guide = solid("Si", result["lda"]["conventional_lattice"]["a"])
+    model = model_of(guide, **{key: result["settings"][key] for key in (*CHEAP, "core_xc")})
+    at_minimum = guide_at(Geometries.single(guide), model)
+    assert abs(pressure(at_minimum.vector)) < 0.2 * abs(pressure(at_minimum.core.vector))
+    findings, folder = study_in_process(tmp_path, "phonons")
+    assert len(list(folder.glob("points/*/core.h5"))) == len(list(folder.glob("points/*"))) > 1
+    assert findings["lda_frequencies_thz"][0][-1] == pytest.approx(15.5, rel=0.1)
