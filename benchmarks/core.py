@@ -99,10 +99,8 @@ def convergence(names: Sequence[str]) -> None:
         for label, change in changes.items():
             started, model = time.process_time(), model_of(crystal, **change)
             gpa = pressure(core_correction(Geometries.single(crystal), model).vector)
-            print(
-                f"{name} {label}: {gpa:.3f} GPa, {percent(name, gpa):.3f}%, {time.process_time() - started:.0f} s",
-                flush=True,
-            )
+            seconds = time.process_time() - started
+            print(f"{name} {label}: {gpa:.3f} GPa, {percent(name, gpa):.3f}%, {seconds:.0f} s", flush=True)
 
 
 def guide_minimum(name: str, **settings: Any) -> float:
@@ -143,9 +141,8 @@ def swap(names: Sequence[str], folder: Path, log: Path) -> None:
             limits.append((fit[1], covariance[1, 1] ** 0.5))
             print(f"{name} {label}: {limits[-1][0]:.2f} +- {limits[-1][1]:.2f} GPa at an infinite cutoff")
         (soft, soft_error), (harder, hard_error) = limits
-        print(
-            f"{name}: a moves by {percent(name, harder - soft):+.2f} +- {percent(name, np.hypot(soft_error, hard_error)):.2f}%"
-        )
+        shift, error = percent(name, harder - soft), percent(name, np.hypot(soft_error, hard_error))
+        print(f"{name}: a moves by {shift:+.2f} +- {error:.2f}%", flush=True)
 
 
 def _corrected(label: str, pseudos: Any, cutoff: float, target: float, log: Path) -> list[float]:
@@ -182,7 +179,7 @@ def cost(_: Sequence[str]) -> None:
         walk = result.core_seconds * (1 if defaults == 2 else (error / 0.5) ** 2)
         print(
             f"defaults {defaults}, {model.ecut_ry:g} Ry: {error:.2f} GPa in {result.core_seconds:.0f} s and "
-            f"{result.independent_blocks:.0f} blocks; to 0.5 GPa, {walk:.0f} s of walk and {rest:.0f} s of DFT",
+            f"{result.independent_blocks:.0f} blocks; 0.5 GPa takes {walk:.0f} s, and DFT {rest:.0f} s",
             flush=True,
         )
 

@@ -80,7 +80,8 @@ _ROWS = {
     row[0]: row[1:] for line in _TABLE.strip().splitlines() if (row := [c.strip() for c in line.split("|")])
 }
 ELEMENTS = tuple(_ROWS)
-LARGE_MISSES: dict[str, float] = {}
+# Where `benchmarks/oxides.py` finds the lattice constant over 0.2% off: by so many per cent.
+LARGE_MISSES = {"He": 0.21, "Cu": 0.24}
 
 
 def accurate_recipe(element: str, functional: Semilocal) -> Recipe:

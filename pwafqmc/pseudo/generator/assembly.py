@@ -1,6 +1,7 @@
 """A recipe's potential: the smooth atom, its local part, and projectors that leave no ghost state."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from ase.data import atomic_numbers
@@ -8,6 +9,7 @@ from scipy.interpolate import BSpline
 
 from pwafqmc.arrays import Array
 from pwafqmc.errors import ConvergenceError
+from pwafqmc.libxc import needs_kinetic_density
 from pwafqmc.pseudo.generator.atom import densities, solve_all_electron, splines
 from pwafqmc.pseudo.generator.core import model_core
 from pwafqmc.pseudo.generator.local import bump, height_that_scatters_like, local_part
@@ -40,7 +42,14 @@ class _SmoothAtom:
     def __init__(self, recipe: Recipe) -> None:
         self._recipe, shells = recipe, recipe.core + recipe.valence
         self._atom = atom = solve_all_electron(atomic_numbers[recipe.element], shells, recipe.functional)
-        self._channels = [self._channel(ell) for ell in range(len(recipe.projectors))]
+        # A meta-GGA's orbitals ripple far outside the radius. No smoothing removes that and no crystal needs
+        # it resolved, so the wave numbers and the cutoff are PBE's.
+        like = (
+            _SmoothAtom(replace(recipe, functional="pbe"))
+            if needs_kinetic_density(recipe.functional)
+            else None
+        )
+        self._channels: list[Channel] = [self._channel(ell, like) for ell in range(len(recipe.projectors))]
         occupied = [
             (shell, orbital)
             for shell in recipe.valence
@@ -48,7 +57,8 @@ class _SmoothAtom:
             if orbital.outer is atom.orbitals[shell]
         ]
         spectrum = _BORROWED * np.sum([channel.orbitals[0].spectrum for channel in self._channels], axis=0)
-        self._ecut_ry = _converged_cutoff(spectrum + sum(s.electrons * o.spectrum for s, o in occupied))
+        spectrum += sum(shell.electrons * orbital.spectrum for shell, orbital in occupied)
+        self._ecut_ry: float = like._ecut_ry if like else _converged_cutoff(spectrum)
         self._core = model_core(atom, recipe.core, self._ecut_ry) if recipe.core and not recipe.soft else None
         valence = densities(
             [(shell, orbital(RADII), orbital(RADII, 1)) for shell, orbital in occupied], RADII
@@ -91,10 +101,11 @@ class _SmoothAtom:
         state, near = self._atom.scattering_state(ell, energy, radius + REACH), RADII[radius + 1 > RADII]
         return splines().function(state.c / np.sqrt(np.square(state(near) * near).sum() * STEP))
 
-    def _channel(self, ell: int) -> Channel:
+    def _channel(self, ell: int, like: "_SmoothAtom | None") -> Channel:
         states = self._bound_states(ell) or [(_EMPTY_LEVEL, self._scattering_state(ell, _EMPTY_LEVEL))]
         residual = _SOFT_RESIDUAL if self._recipe.soft else _ACCURATE_RESIDUAL
-        return Channel(ell, self._recipe.radius, [state for _, state in states], residual)
+        search = (np.inf, like._channels[ell].lowest) if like else (residual,)
+        return Channel(ell, self._recipe.radius, [state for _, state in states], *search)
 
     def _free_of_ghosts(self, ell: int) -> Projectors:
         """The first candidate that has the real atom's levels."""

@@ -62,7 +62,10 @@ def inner_quadrature(radius: float) -> tuple[Array, Array]:
 class Channel:
     """The smooth orbitals of one l, for the atom's states in rising order."""
 
-    def __init__(self, ell: int, radius: float, states: Sequence[BSpline], tolerance: float) -> None:
+    def __init__(
+        self, ell: int, radius: float, states: Sequence[BSpline], tolerance: float, lowest: int = 10
+    ) -> None:
+        """The wave number is sought from the index `lowest` up."""
         self._radius, self._functions = radius, inner_basis(ell, radius)
         self._radii, self._measure = inner_quadrature(radius)
         self._values = np.array([f(self._radii) for f in self._functions])
@@ -75,7 +78,7 @@ class Channel:
         )
         self._fade = erfc(7 * ((_RADII - radius) / REACH - 0.5)) / 2 * ~self._inside
         self.orbitals: list[SmoothOrbital] = []
-        self._lowest, first = self._first(ell, states[0], tolerance)
+        self.lowest, first = self._first(ell, states[0], tolerance, lowest)
         self.orbitals.append(first)
         for state in states[1:]:
             self.orbitals += self.further(state)[:1]
@@ -83,12 +86,12 @@ class Channel:
 
     def further(self, state: BSpline) -> list[SmoothOrbital]:
         """The candidates for one more orbital, softest first."""
-        return self._softest(state, self._lowest)
+        return self._softest(state, self.lowest)
 
-    def _first(self, ell: int, state: BSpline, tolerance: float) -> tuple[int, SmoothOrbital]:
+    def _first(self, ell: int, state: BSpline, tolerance: float, start: int) -> tuple[int, SmoothOrbital]:
         """Also the index of the lowest wave number above which, with no node, it keeps `tolerance` Ha."""
         inside = np.linspace(0.02, 1, 50) * self._radius
-        for lowest, pinned in product(range(10, len(WAVE_NUMBERS) // 2), (False, True)):
+        for lowest, pinned in product(range(start, len(WAVE_NUMBERS) // 2), (False, True)):
             for orbital in self._softest(state, lowest, pinned):
                 if orbital.spectrum[lowest:].sum() * _WAVE_STEP < tolerance:
                     shape = orbital.inner(inside) / state(self._radius) * (self._radius / inside) ** ell
