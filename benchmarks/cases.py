@@ -55,7 +55,7 @@ def best_seconds(action: Callable[[], object], budget: float = 1.0) -> float:
     """The fastest of at least three calls."""
     times: list[float] = []
     while len(times) < 3 or sum(times) < budget:
-        started = time.perf_counter()
+        started = time.process_time()
         action()
-        times.append(time.perf_counter() - started)
+        times.append(time.process_time() - started)
     return min(times)

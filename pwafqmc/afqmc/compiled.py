@@ -7,8 +7,9 @@ import numpy as np
 from pwafqmc.afqmc.engine import LANES
 from pwafqmc.afqmc.hamiltonian import Moments
 from pwafqmc.afqmc.kernels import moments, step
+from pwafqmc.afqmc.kernels.algebra import WAVES, Matrices
 from pwafqmc.afqmc.kernels.compiler import cache_folder
-from pwafqmc.afqmc.kernels.transforms import Scratch, make_plan
+from pwafqmc.afqmc.kernels.transforms import ROWS, Scratch, make_plan
 from pwafqmc.afqmc.propagator import Propagator
 from pwafqmc.arrays import Array
 from pwafqmc.locks import exclusive
@@ -44,7 +45,7 @@ class CompiledEngine:
             waves=make_plan(hamiltonian.basis, hamiltonian.grid),
             transfers=make_plan(hamiltonian.transfers, hamiltonian.grid),
             spin_blocks=trial.spin_blocks,
-            guide=self.pack(propagator.guide[..., None]),
+            guide=_complex(propagator.guide),
             guide_on_grid=_complex(guide_on_grid.conj() * trial.multiplicities[:, None]),
             half_amplitudes=_real(propagator.amplitudes / 2),
             mean_field=_real(propagator.mean_field),
@@ -119,29 +120,29 @@ class CompiledEngine:
     def _exponential(self, propagator: Propagator, time: float, dense_limit: int) -> step.Exponential:
         if len(self._hamiltonian.basis) <= dense_limit:
             dense = _complex(propagator.dense_exponential(time))
-            return step.Exponential(_real(np.empty(0)), _lanes(0), dense[:0], dense)
+            return step.Exponential(_real(np.empty(0)), _real(np.empty(0)), dense[:0], dense)
         split = propagator.split_exponential(time)
-        potential = self.pack(split.potential[:, None])
         return step.Exponential(
-            _real(split.diagonal), potential, _complex(split.rows), _complex(split.columns)
+            _real(split.diagonal), _real(split.potential), _complex(split.rows), _complex(split.columns)
         )
 
     def _workspace(self) -> step.Workspace:
         if not hasattr(self._per_thread, "workspace"):
-            nx, ny, nz = self._hamiltonian.grid
+            (nx, ny, nz), count = self._hamiltonian.grid, len(self._tables.guide)
             self._per_thread.workspace = step.Workspace(
-                Scratch(_lanes(nx * ny * nz), _lanes(nx * ny * nz), _lanes(ny * nz), _lanes(ny * nz)),
+                Scratch(_lanes(nx * (ny * nz + 1)), _lanes(ny * nz), _lanes(max(nx, ROWS) * nz)),
                 grid=_lanes(nx * ny * nz),
                 transfers=_lanes(len(self._kernel)),
                 orbital=_lanes(len(self._hamiltonian.basis)),
-                overlaps=_lanes(self._full.columns.shape[1]),
+                overlaps=_lanes(count * self._full.columns.shape[1]),
+                matrices=Matrices(_lanes(count**2), _lanes(count**2), _lanes(count * WAVES)),
             )
         return self._per_thread.workspace
 
     def _buffers(self, probes: int) -> moments.Buffers:
         buffers = getattr(self._per_thread, "buffers", None)
-        if buffers is None or buffers.overlaps.shape[1] < probes:
-            orbitals, points = self._tables.guide_on_grid.shape
+        orbitals, points = self._tables.guide_on_grid.shape
+        if buffers is None or buffers.overlaps.shape[1] < probes * max(orbitals, WAVES):
             waves, transfers = len(self._hamiltonian.basis), len(self._kernel)
             buffers = self._per_thread.buffers = moments.Buffers(
                 theta=_lanes(orbitals, waves),
@@ -151,6 +152,6 @@ class CompiledEngine:
                 pair_densities=_lanes(2, transfers),
                 density=_lanes(transfers),
                 structure_factor=_lanes(transfers),
-                overlaps=_lanes(orbitals, probes),
+                overlaps=_lanes(2, probes * max(orbitals, WAVES)),
             )
         return buffers

@@ -23,7 +23,11 @@ def cache_folder() -> Path:
 
 def routine(function: Callable[..., Any]) -> Any:
     """A function that only other kernels call."""
-    return numba.njit(**(_OPTIONS | {"no_cpython_wrapper": True}))(function)
+    compiled: Any = numba.njit(**(_OPTIONS | {"no_cpython_wrapper": True}))(function)
+    # Numba would compile it afresh for each constant that a caller passes.
+    resolve = compiled.get_call_template
+    compiled.get_call_template = lambda kinds, named: resolve(tuple(map(numba.types.unliteral, kinds)), named)
+    return compiled
 
 
 def entry_point(function: Callable[..., Any]) -> Any:

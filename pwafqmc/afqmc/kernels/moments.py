@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 from pwafqmc.afqmc.hamiltonian import Moments
-from pwafqmc.afqmc.kernels.algebra import add_matrix_product, copy, make_theta
+from pwafqmc.afqmc.kernels.algebra import WAVES, add_combinations, add_product, clear, copy, make_theta
 from pwafqmc.afqmc.kernels.compiler import entry_point, routine
 from pwafqmc.afqmc.kernels.lanes import Lanes, broadcast, conj, lane_sum, load, multiply_add, scalar, store
 from pwafqmc.afqmc.kernels.step import Tables, Workspace
-from pwafqmc.afqmc.kernels.transforms import clear, from_grid, to_grid
+from pwafqmc.afqmc.kernels.transforms import from_grid, from_product, sweep, to_grid
 from pwafqmc.arrays import Array
 
 
@@ -19,7 +19,7 @@ class Buffers(NamedTuple):
     pair_densities: Array  # of i with j, then of j with i
     density: Array
     structure_factor: Array
-    overlaps: Array
+    overlaps: Array  # two matrices, of probes by orbitals or by WAVES
 
 
 _BRA, _THETA, _FOCK_BRA, _FOCK_THETA = range(4)
@@ -27,27 +27,35 @@ _BRA, _THETA, _FOCK_BRA, _FOCK_THETA = range(4)
 
 @routine
 def _pair_density(tables: Tables, i: int, j: int, density: Array, buffers: Buffers, work: Workspace) -> None:
-    bra, theta = buffers.on_grid[_BRA, i], buffers.on_grid[_THETA, j]
-    for point in range(len(work.grid)):
-        store(work.grid, point, load(theta, point) * conj(load(bra, point)))
-    from_grid(tables.transfers, work.grid, density, work.scratch)
+    pair = buffers.on_grid[_BRA, i], buffers.on_grid[_THETA, j]
+    from_product(tables.transfers, density, work.scratch, pair)
+
+
+@sweep(reads=True, writes=False)
+def _add_fock_terms(potential: Array, count: int, start: int, operands: tuple[Array, int, int, int]) -> None:
+    """The potential times Theta_i goes to Theta_j's term, and times bra j to bra i's, for some pairs on."""
+    on_grid, i, j, pairs = operands
+    for n in range(pairs):
+        bra, theta = on_grid[_BRA, j + n], on_grid[_THETA, i + n]
+        fock_bra, fock_theta = on_grid[_FOCK_BRA, i + n], on_grid[_FOCK_THETA, j + n]
+        for point in range(start, start + count):
+            value = load(potential, point - start)
+            store(fock_theta, point, multiply_add(load(theta, point), value, load(fock_theta, point)))
+            store(fock_bra, point, multiply_add(load(bra, point), conj(value), load(fock_bra, point)))
 
 
 @routine
-def _potential_of(tables: Tables, density: Array, kernel: Array, sign: float, work: Workspace) -> None:
+def _add_potential_of(
+    tables: Tables,
+    density: Array,
+    kernel: Array,
+    sign: float,
+    operands: tuple[Array, int, int, int],
+    work: Workspace,
+) -> None:
     for q in range(len(kernel)):
         store(work.transfers, q, load(density, q) * (sign * scalar(kernel, q)))
-    to_grid(tables.transfers, work.transfers, work.grid, work.scratch)
-
-
-@routine
-def _add_fock_terms(i: int, j: int, on_grid: Array, potential: Array) -> None:
-    bra, theta = on_grid[_BRA, j], on_grid[_THETA, i]
-    fock_bra, fock_theta = on_grid[_FOCK_BRA, i], on_grid[_FOCK_THETA, j]
-    for point in range(len(potential)):
-        value = load(potential, point)
-        store(fock_theta, point, multiply_add(load(theta, point), value, load(fock_theta, point)))
-        store(fock_bra, point, multiply_add(load(bra, point), conj(value), load(fock_bra, point)))
+    _add_fock_terms(tables.transfers, work.transfers, work.scratch, operands)
 
 
 @routine
@@ -71,8 +79,7 @@ def _two_body(tables: Tables, kernel: Array, with_fock: bool, buffers: Buffers, 
             for j in range(first, i + 1):
                 _pair_density(tables, i, j, forth, buffers, work)
                 if with_fock:
-                    _potential_of(tables, forth, kernel, -1.0, work)
-                    _add_fock_terms(i, j, buffers.on_grid, work.grid)
+                    _add_potential_of(tables, forth, kernel, -1.0, (buffers.on_grid, i, j, 1), work)
                 if i == j:
                     _add_correlation(forth, forth, -count, structure_factor)
                     for q in range(len(kernel)):
@@ -82,13 +89,10 @@ def _two_body(tables: Tables, kernel: Array, with_fock: bool, buffers: Buffers, 
                 _add_correlation(forth, back, -count, structure_factor)
                 _add_correlation(back, forth, -count, structure_factor)
                 if with_fock:
-                    _potential_of(tables, back, kernel, -1.0, work)
-                    _add_fock_terms(j, i, buffers.on_grid, work.grid)
+                    _add_potential_of(tables, back, kernel, -1.0, (buffers.on_grid, j, i, 1), work)
     _add_correlation(density, density, 1.0, structure_factor)
     if with_fock:
-        _potential_of(tables, density, kernel, 1.0, work)
-        for i in range(len(buffers.theta)):
-            _add_fock_terms(i, i, buffers.on_grid, work.grid)
+        _add_potential_of(tables, density, kernel, 1.0, (buffers.on_grid, 0, 0, len(buffers.theta)), work)
 
 
 @routine
@@ -96,19 +100,19 @@ def _add_action(
     kets: Array, bras: Array, weight: Lanes, probes: Array, total: Array, buffers: Buffers
 ) -> None:
     """total[p] += weight sum_i |ket_i><bra_i|probe_p>, summed over lanes. `probes` is conjugated."""
-    overlaps, orbitals, stride = buffers.overlaps, len(kets), buffers.overlaps.shape[1]
-    for i in range(orbitals):
-        clear(overlaps[i], len(probes))
-        add_matrix_product(probes, bras[i], overlaps[i])
+    (count, waves), (overlaps, mixing) = kets.shape[:2], (buffers.overlaps[0], buffers.overlaps[1])
+    clear(overlaps, count * len(probes))
+    add_product(bras, probes, overlaps, count, len(probes), waves, False)
+    for i in range(count):
         for probe in range(len(probes)):
-            store(overlaps, i * stride + probe, conj(load(overlaps, i * stride + probe)) * weight)
-    waves = kets.shape[1]
-    for wave in range(waves):
+            store(mixing, probe * count + i, conj(load(overlaps, i * len(probes) + probe)) * weight)
+    for first in range(0, waves, WAVES):
+        width = min(WAVES, waves - first)
+        clear(overlaps, len(probes) * WAVES)
+        add_combinations(mixing, len(probes), count, kets, (first, waves), overlaps, (0, WAVES), width)
         for probe in range(len(probes)):
-            value = broadcast(0.0)
-            for i in range(orbitals):
-                value = multiply_add(load(kets, i * waves + wave), load(overlaps, i * stride + probe), value)
-            total[probe, wave] += lane_sum(value)
+            for wave in range(width):
+                total[probe, first + wave] += lane_sum(load(overlaps, probe * WAVES + wave))
 
 
 @entry_point
@@ -128,12 +132,11 @@ def measure(
     theta, on_grid, with_fock = buffers.theta, buffers.on_grid, len(rotated) > 0
     for group in range(len(bras)):
         bra, weight = bras[group], load(weights, group)
+        copy(kets[group], theta, len(theta) * theta.shape[1])
+        make_theta(bra, theta, tables.spin_blocks, work.matrices)
         for i in range(len(theta)):
-            copy(kets[group, i], theta[i])
-        make_theta(bra, theta, tables.spin_blocks)
-        for i in range(len(theta)):
-            to_grid(tables.waves, bra[i], on_grid[_BRA, i], work.scratch)
-            to_grid(tables.waves, theta[i], on_grid[_THETA, i], work.scratch)
+            to_grid(tables.waves, bra[i], work.scratch, on_grid[_BRA, i])
+            to_grid(tables.waves, theta[i], work.scratch, on_grid[_THETA, i])
             if with_fock:
                 clear(on_grid[_FOCK_BRA, i], len(work.grid))
                 clear(on_grid[_FOCK_THETA, i], len(work.grid))
@@ -154,8 +157,8 @@ def measure(
         if with_fock:
             fock_bra, fock_theta = buffers.fock_bra, buffers.fock_theta
             for i in range(len(theta)):
-                from_grid(tables.waves, on_grid[_FOCK_BRA, i], fock_bra[i], work.scratch)
-                from_grid(tables.waves, on_grid[_FOCK_THETA, i], fock_theta[i], work.scratch)
+                from_grid(tables.waves, fock_bra[i], work.scratch, on_grid[_FOCK_BRA, i])
+                from_grid(tables.waves, fock_theta[i], work.scratch, on_grid[_FOCK_THETA, i])
             _add_action(fock_theta, bra, weight, rotated, totals.commutator, buffers)
             _add_action(bra, fock_theta, conj(weight) * -1.0, rotated, totals.commutator, buffers)
             _add_action(theta, fock_bra, weight * -1.0, rotated, totals.commutator, buffers)

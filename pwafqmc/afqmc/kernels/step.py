@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from pwafqmc.afqmc.kernels.algebra import add_matrix_product, copy, make_theta, orthonormalise
+from pwafqmc.afqmc.kernels.algebra import Matrices, add_product, clear, copy, make_theta, orthonormalise
 from pwafqmc.afqmc.kernels.compiler import entry_point, routine
 from pwafqmc.afqmc.kernels.lanes import (
     broadcast,
@@ -19,9 +19,9 @@ from pwafqmc.afqmc.kernels.lanes import (
 from pwafqmc.afqmc.kernels.transforms import (
     Plan,
     Scratch,
-    add_product,
+    add_on_grid,
     apply_potential,
-    clear,
+    apply_shared_potential,
     from_grid,
     to_grid,
 )
@@ -55,23 +55,23 @@ class Workspace(NamedTuple):
     transfers: Array
     orbital: Array
     overlaps: Array
+    matrices: Matrices
 
 
 @routine
 def _one_body(exponential: Exponential, plan: Plan, orbitals: Array, work: Workspace) -> None:
-    diagonal, rank = exponential.diagonal, len(exponential.rows)
-    for row in range(len(orbitals)):
-        orbital = orbitals[row]
-        if len(exponential.potential):
-            clear(work.overlaps, rank)
-            add_matrix_product(exponential.rows, orbital, work.overlaps)
-            _scale_by_wave(orbital, diagonal)
-            apply_potential(plan, exponential.potential, orbital, work.scratch)
-            _scale_by_wave(orbital, diagonal)
-        else:
-            copy(orbital, work.overlaps)
-            clear(orbital, len(orbital))
-        add_matrix_product(exponential.columns, work.overlaps, orbital)
+    (count, waves), diagonal, rank = orbitals.shape[:2], exponential.diagonal, exponential.columns.shape[1]
+    if len(exponential.potential):
+        clear(work.overlaps, count * rank)
+        add_product(orbitals, exponential.rows, work.overlaps, count, rank, waves, False)
+        for row in range(count):
+            _scale_by_wave(orbitals[row], diagonal)
+            apply_shared_potential(plan, orbitals[row], work.scratch, exponential.potential)
+            _scale_by_wave(orbitals[row], diagonal)
+    else:
+        copy(orbitals, work.overlaps, count * waves)
+        clear(orbitals, count * waves)
+    add_product(work.overlaps, exponential.columns, orbitals, count, waves, rank, False)
 
 
 @routine
@@ -87,8 +87,8 @@ def _shift_fields(
     """Store y = x - xb in `fields`, and the last three of the step's `factors`."""
     clear(work.grid, len(work.grid))
     for row in range(len(theta)):
-        add_product(tables.waves, tables.guide_on_grid[row], theta[row], work.grid, work.scratch)
-    from_grid(tables.transfers, work.grid, work.transfers, work.scratch)
+        add_on_grid(tables.waves, theta[row], work.scratch, (tables.guide_on_grid[row], work.grid))
+    from_grid(tables.transfers, work.transfers, work.scratch, work.grid)
     half = len(tables.half_amplitudes)
     projection = log_shift = caps = broadcast(0.0)
     for q in range(half):
@@ -117,16 +117,16 @@ def _two_body(tables: Tables, fields: Array, adjoint: bool, orbitals: Array, wor
             cosine, sine = conj(cosine), conj(sine)
         store(work.transfers, half + 1 + q, cosine - times_i(sine))
         store(work.transfers, half - 1 - q, cosine + times_i(sine))
-    to_grid(tables.transfers, work.transfers, work.grid, work.scratch)
+    to_grid(tables.transfers, work.transfers, work.scratch, work.grid)
     term = work.orbital
     for row in range(len(orbitals)):
         orbital = orbitals[row]
-        copy(orbital, term)
+        copy(orbital, term, len(term))
         _scale_by_wave(orbital, tables.constant_term)
         coefficient = 1.0
         for power in range(1, tables.order + 1):
             coefficient /= power
-            apply_potential(tables.waves, work.grid, term, work.scratch)
+            apply_potential(tables.waves, term, work.scratch, work.grid)
             for wave in range(len(orbital)):
                 store(orbital, wave, multiply_add(load(term, wave), coefficient, load(orbital, wave)))
 
@@ -149,10 +149,10 @@ def advance(
         for step in range(noise.shape[1]):
             fields = history[group, start + step]
             _one_body(full_step, tables.waves, walkers, work)
-            ratio = make_theta(tables.guide, walkers, tables.spin_blocks)
+            ratio = make_theta(tables.guide, walkers, tables.spin_blocks, work.matrices)
             _shift_fields(tables, walkers, noise[group, step], fields, factors[group, step], work)
             _two_body(tables, fields, False, walkers, work)
-            ratio *= make_theta(tables.guide, walkers, tables.spin_blocks)
+            ratio *= make_theta(tables.guide, walkers, tables.spin_blocks, work.matrices)
             store(factors[group, step], 0, ratio)
 
 
@@ -173,7 +173,7 @@ def retreat(
                 _one_body(full_step, tables.waves, bras[group], work)
             _two_body(tables, history[group, step], True, bras[group], work)
             if step % 4 == 0:
-                orthonormalise(bras[group], tables.spin_blocks)
+                orthonormalise(bras[group], tables.spin_blocks, work.matrices)
 
 
 @entry_point

@@ -2,34 +2,39 @@
 
 Frequencies and grid points both come in +- pairs, so each product needs only real cosine and sine
 matrices of half the size: a quarter of the work of a complex matrix. Any odd grid size will do.
-Potentials are applied one plane at a time, so an orbital's values stay in the cache.
+A sweep takes an orbital along x into a slab, each plane of that along y into a strip, and a few rows of the
+strip along z to the grid. There it is used, and sent back, before it leaves the innermost cache.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pwafqmc.afqmc.kernels.compiler import routine
-from pwafqmc.afqmc.kernels.lanes import broadcast, load, multiply_add, scalar, store, times_i
+from pwafqmc.afqmc.kernels.lanes import broadcast, conj, load, multiply_add, scalar, store
+from pwafqmc.afqmc.kernels.tiles import MOST_PAIRS, fourier_tile
 from pwafqmc.arrays import Array
 from pwafqmc.planewave.basis import Basis, axis_angles
 
+ROWS = 6
+
 
 class Plan(NamedTuple):
-    box_index: Array
+    waves: Array  # (ny nz, nx): the plane wave at each place of the box, or -1
+    filled: Array  # for each y, the first z that has plane waves, and the end
     box: tuple[int, ...]
     grid: tuple[int, ...]
-    forward: tuple[Array, ...]  # for each axis: (output pairs, input pairs, cosine and sine)
+    forward: tuple[Array, ...]  # for each axis: (input pairs, output pairs, cosine and sine)
     backward: tuple[Array, ...]
 
 
 class Scratch(NamedTuple):
-    """Arrays of lanes, each large enough for a whole grid or a whole plane."""
+    """Arrays of lanes, large enough for a grid, a plane, and a plane or ROWS rows."""
 
-    box: Array
     slab: Array
     strip: Array
-    plane: Array
+    rows: Array
 
 
 def make_plan(basis: Basis, grid: tuple[int, ...]) -> Plan:
@@ -39,125 +44,157 @@ def make_plan(basis: Basis, grid: tuple[int, ...]) -> Plan:
         entries = scale * np.stack([np.cos(upper), np.sin(upper)], axis=-1)
         if inputs % 2:
             entries[:, -1] /= 2  # the central input is its own partner
-        return np.ascontiguousarray(entries, dtype=np.float32)
+        return np.ascontiguousarray(entries.swapaxes(0, 1), dtype=np.float32)
 
     angles = [axis_angles(*sizes) for sizes in zip(basis.box, grid, strict=True)]
     forward = tuple(table(matrix.T, 1) for matrix in angles)
     backward = tuple(table(-matrix, 1 / matrix.shape[1]) for matrix in angles)
-    return Plan(basis.box_index, basis.box, grid, forward, backward)
+    waves = np.full(basis.box, -1, dtype=np.intp)
+    waves.flat[basis.box_index] = np.arange(len(basis))
+    used = (waves >= 0).any(axis=0)
+    filled = np.column_stack([used.argmax(axis=1), used.shape[1] - used[:, ::-1].argmax(axis=1)])
+    return Plan(waves.reshape(len(waves), -1).T.copy(), filled, basis.box, grid, forward, backward)
+
+
+Layout = tuple[int, int, int]  # the offset, the stride between lines, and the stride along one
 
 
 @routine
-def _along_axis(
-    table: Array, source: Array, target: Array, outer: int, inputs: int, outputs: int, inner: int
+def _transform(
+    table: Array, lines: int, source: Array, at: Layout, inputs: int, target: Array, to: Layout, outputs: int
 ) -> None:
-    """source[outer, inputs, inner] -> target[outer, outputs, inner], two pairs of outputs at a time."""
-    output_pairs, input_pairs, _ = table.shape
-    zero = broadcast(0.0)
-    for block in range(outer):
-        for line in range(inner):
-            first_in = block * inputs * inner + line
-            last_in = first_in + (inputs - 1) * inner
-            first_out = block * outputs * inner + line
-            last_out = first_out + (outputs - 1) * inner
-            for pair in range(0, output_pairs - 1, 2):
-                even_a = odd_a = even_b = odd_b = zero
-                row_a, row_b = 2 * pair * input_pairs, 2 * (pair + 1) * input_pairs
-                for term in range(input_pairs):
-                    low, high = load(source, first_in + term * inner), load(source, last_in - term * inner)
-                    even, odd = high + low, high - low
-                    even_a = multiply_add(even, scalar(table, row_a + 2 * term), even_a)
-                    even_b = multiply_add(even, scalar(table, row_b + 2 * term), even_b)
-                    odd_a = multiply_add(odd, scalar(table, row_a + 2 * term + 1), odd_a)
-                    odd_b = multiply_add(odd, scalar(table, row_b + 2 * term + 1), odd_b)
-                store(target, first_out + pair * inner, even_a - times_i(odd_a))
-                store(target, last_out - pair * inner, even_a + times_i(odd_a))
-                store(target, first_out + (pair + 1) * inner, even_b - times_i(odd_b))
-                store(target, last_out - (pair + 1) * inner, even_b + times_i(odd_b))
-            if output_pairs % 2:
-                pair = output_pairs - 1
-                even_a = odd_a = zero
-                for term in range(input_pairs):
-                    low, high = load(source, first_in + term * inner), load(source, last_in - term * inner)
-                    even_a = multiply_add(high + low, scalar(table, 2 * (pair * input_pairs + term)), even_a)
-                    odd_a = multiply_add(
-                        high - low, scalar(table, 2 * (pair * input_pairs + term) + 1), odd_a
-                    )
-                store(target, first_out + pair * inner, even_a - times_i(odd_a))
-                store(target, last_out - pair * inner, even_a + times_i(odd_a))
+    input_pairs, output_pairs, _ = table.shape
+    line_in, line_out = (at[1], to[1]) if lines > 1 else (0, 0)
+    # The fewest tiles, as even as they can be.
+    tiles = (output_pairs + MOST_PAIRS - 1) // MOST_PAIRS
+    pair, smallest, larger = 0, output_pairs // tiles, output_pairs % tiles
+    for tile in range(tiles):
+        pairs, sizes = smallest + (tile < larger), (input_pairs, inputs - 1, outputs - 1 - 2 * pair)
+        from_pair = to[0] + pair * to[2], line_out, to[2]
+        fourier_tile(
+            pairs,
+            lines,
+            table,
+            (2 * pair, 2 * output_pairs),
+            source,
+            (at[0], line_in, at[2]),
+            target,
+            from_pair,
+            sizes,
+        )
+        pair += pairs
 
 
 @routine
-def clear(values: Array, count: int) -> None:
-    for index in range(count):
-        store(values, index, broadcast(0.0))
+def _slab_stride(plan: Plan) -> int:
+    """Odd, so that the planes do not all compete for one set of the cache."""
+    return (plan.box[1] * plan.box[2]) | 1
 
 
 @routine
 def _open_slab(plan: Plan, coefficients: Array, scratch: Scratch) -> None:
-    nx, ny, nz = plan.box
-    clear(scratch.box, nx * ny * nz)
-    for wave in range(len(plan.box_index)):
-        store(scratch.box, scalar(plan.box_index, wave), load(coefficients, wave))
-    _along_axis(plan.forward[0], scratch.box, scratch.slab, 1, nx, plan.grid[0], ny * nz)
+    (nx, ny, nz), stride, zero = plan.box, _slab_stride(plan), broadcast(0.0)
+    for y in range(ny):
+        first, end = plan.filled[y, 0], plan.filled[y, 1]
+        for place in range((end - first) * nx):
+            wave = scalar(plan.waves, (y * nz + first) * nx + place)
+            store(scratch.rows, place, load(coefficients, wave) if wave >= 0 else zero)
+        into = y * nz + first, 1, stride
+        _transform(
+            plan.forward[0], end - first, scratch.rows, (0, nx, 1), nx, scratch.slab, into, plan.grid[0]
+        )
+        for z in range(nz):
+            if not first <= z < end:
+                for x in range(plan.grid[0]):
+                    store(scratch.slab, x * stride + y * nz + z, zero)
 
 
 @routine
 def _close_slab(plan: Plan, coefficients: Array, scratch: Scratch) -> None:
     nx, ny, nz = plan.box
-    _along_axis(plan.backward[0], scratch.slab, scratch.box, 1, plan.grid[0], nx, ny * nz)
-    for wave in range(len(plan.box_index)):
-        store(coefficients, wave, load(scratch.box, scalar(plan.box_index, wave)))
+    for y in range(ny):
+        first, end = plan.filled[y, 0], plan.filled[y, 1]
+        at = y * nz + first, 1, _slab_stride(plan)
+        _transform(
+            plan.backward[0], end - first, scratch.slab, at, plan.grid[0], scratch.rows, (0, nx, 1), nx
+        )
+        for place in range((end - first) * nx):
+            wave = scalar(plan.waves, (y * nz + first) * nx + place)
+            if wave >= 0:
+                store(coefficients, wave, load(scratch.rows, place))
 
 
-@routine
-def _read_plane(plan: Plan, x: int, plane: Array, scratch: Scratch) -> None:
-    _, ny, nz = plan.box
-    _along_axis(plan.forward[2], scratch.slab[x * ny * nz :], scratch.strip, ny, nz, plan.grid[2], 1)
-    _along_axis(plan.forward[1], scratch.strip, plane, 1, ny, plan.grid[1], plan.grid[2])
+def sweep(reads: bool, writes: bool) -> Callable[[Callable[..., None]], Any]:
+    """Turns `use(values, count, start, operands)`, which gets the grid's points from `start` on a few rows at
+    a time, into `routine(plan, coefficients, scratch, operands)`.
+
+    If it `reads`, the values are the coefficients'. If it `writes`, the coefficients become what it leaves.
+    """
+
+    def decorate(function: Callable[..., None]) -> Any:
+        use = routine(function)
+
+        def run(plan: Plan, coefficients: Array, scratch: Scratch, operands: Any) -> None:
+            (_, ny, nz), (gx, gy, gz), (slab, strip, rows) = plan.box, plan.grid, scratch
+            if reads:
+                _open_slab(plan, coefficients, scratch)
+            for x in range(gx):
+                plane = x * _slab_stride(plan), 1, nz
+                if reads:
+                    _transform(plan.forward[1], nz, slab, plane, ny, strip, (0, 1, nz), gy)
+                for y in range(0, gy, ROWS):
+                    count = min(ROWS, gy - y)
+                    if reads:
+                        _transform(plan.forward[2], count, strip, (y * nz, nz, 1), nz, rows, (0, gz, 1), gz)
+                    use(rows, count * gz, (x * gy + y) * gz, operands)
+                    if writes:
+                        _transform(plan.backward[2], count, rows, (0, gz, 1), gz, strip, (y * nz, nz, 1), nz)
+                if writes:
+                    _transform(plan.backward[1], nz, strip, (0, 1, nz), gy, slab, plane, ny)
+            if writes:
+                _close_slab(plan, coefficients, scratch)
+
+        return routine(run)
+
+    return decorate
 
 
-@routine
-def _write_plane(plan: Plan, x: int, plane: Array, scratch: Scratch) -> None:
-    _, ny, nz = plan.box
-    _along_axis(plan.backward[1], plane, scratch.strip, 1, plan.grid[1], ny, plan.grid[2])
-    _along_axis(plan.backward[2], scratch.strip, scratch.slab[x * ny * nz :], ny, plan.grid[2], nz, 1)
+@sweep(reads=True, writes=False)
+def to_grid(values: Array, count: int, start: int, grid: Array) -> None:
+    for point in range(count):
+        store(grid, start + point, load(values, point))
 
 
-@routine
-def to_grid(plan: Plan, coefficients: Array, values: Array, scratch: Scratch) -> None:
-    _open_slab(plan, coefficients, scratch)
-    for x in range(plan.grid[0]):
-        _read_plane(plan, x, values[x * plan.grid[1] * plan.grid[2] :], scratch)
+@sweep(reads=False, writes=True)
+def from_grid(values: Array, count: int, start: int, grid: Array) -> None:
+    for point in range(count):
+        store(values, point, load(grid, start + point))
 
 
-@routine
-def from_grid(plan: Plan, values: Array, coefficients: Array, scratch: Scratch) -> None:
-    for x in range(plan.grid[0]):
-        _write_plane(plan, x, values[x * plan.grid[1] * plan.grid[2] :], scratch)
-    _close_slab(plan, coefficients, scratch)
+@sweep(reads=False, writes=True)
+def from_product(values: Array, count: int, start: int, bra_and_ket: tuple[Array, Array]) -> None:
+    bra, ket = bra_and_ket
+    for point in range(count):
+        store(values, point, load(ket, start + point) * conj(load(bra, start + point)))
 
 
-@routine
-def apply_potential(plan: Plan, potential: Array, coefficients: Array, scratch: Scratch) -> None:
-    """Multiply an orbital in place by a potential on the grid, and project it on the basis."""
-    area, plane = plan.grid[1] * plan.grid[2], scratch.plane
-    _open_slab(plan, coefficients, scratch)
-    for x in range(plan.grid[0]):
-        _read_plane(plan, x, plane, scratch)
-        for point in range(area):
-            store(plane, point, load(plane, point) * load(potential, x * area + point))
-        _write_plane(plan, x, plane, scratch)
-    _close_slab(plan, coefficients, scratch)
+@sweep(reads=True, writes=True)
+def apply_potential(values: Array, count: int, start: int, potential: Array) -> None:
+    for point in range(count):
+        store(values, point, load(values, point) * load(potential, start + point))
 
 
-@routine
-def add_product(plan: Plan, factor: Array, coefficients: Array, total: Array, scratch: Scratch) -> None:
-    """total += orbital x factor on the grid, for a factor that all lanes share."""
-    area, plane = plan.grid[1] * plan.grid[2], scratch.plane
-    _open_slab(plan, coefficients, scratch)
-    for x in range(plan.grid[0]):
-        _read_plane(plan, x, plane, scratch)
-        for point in range(area):
-            index = x * area + point
-            store(total, index, multiply_add(load(plane, point), scalar(factor, index), load(total, index)))
+@sweep(reads=True, writes=True)
+def apply_shared_potential(values: Array, count: int, start: int, potential: Array) -> None:
+    for point in range(count):
+        store(values, point, load(values, point) * scalar(potential, start + point))
+
+
+@sweep(reads=True, writes=False)
+def add_on_grid(values: Array, count: int, start: int, factor_and_total: tuple[Array, Array]) -> None:
+    """total += orbital x factor, for a factor that all lanes share."""
+    factor, total = factor_and_total
+    for point in range(start, start + count):
+        store(
+            total, point, multiply_add(load(values, point - start), scalar(factor, point), load(total, point))
+        )
