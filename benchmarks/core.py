@@ -20,12 +20,13 @@ from pwafqmc.crystal.kpoints import expand_kpoints, with_whole_stars
 from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.defaults import converged_cutoff_ry
 from pwafqmc.dft.scf import Discretisation, ground_state
-from pwafqmc.evaluation import Targets, evaluate
+from pwafqmc.evaluation import evaluate
 from pwafqmc.model import Model
 from pwafqmc.pseudo.embedded import accurate_name, embedded_potential
 from pwafqmc.pseudo.library import Pseudos, load_pseudos
 from pwafqmc.pseudo.table import accurate_recipe
 from pwafqmc.settings import AFQMCSettings
+from pwafqmc.targets import Targets
 from pwafqmc.units import STRESS_IN_GPA
 
 SOLIDS = json.loads((REPOSITORY / "tests/data/solids.json").read_text())["solids"]

@@ -15,9 +15,10 @@ from pwafqmc.afqmc.compiled import CompiledEngine
 from pwafqmc.afqmc.population import Population, Workers
 from pwafqmc.afqmc.results import WalkResult
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.evaluation import Targets, run_walk, trial_at_twist
+from pwafqmc.evaluation import run_walk, trial_at_twist
 from pwafqmc.parallel import thread_pool
 from pwafqmc.ranks import Ranks
+from pwafqmc.targets import Targets
 
 
 def timed_walk(case: Case, seconds: float) -> WalkResult:

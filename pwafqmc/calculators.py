@@ -20,7 +20,7 @@ from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.defaults import converged_cutoff_ry
 from pwafqmc.dft.occupations import NARROW_SMEARING, SMEARING, overlap_warning
 from pwafqmc.dft.scf import Discretisation, WarmStart, ground_state
-from pwafqmc.evaluation import Targets, evaluate
+from pwafqmc.evaluation import evaluate
 from pwafqmc.model import Model, without_core
 from pwafqmc.parallel import available_cores, thread_pool
 from pwafqmc.planewave.derivatives import Derivatives
@@ -31,6 +31,7 @@ from pwafqmc.pseudo.library import choose_pseudos, load_pseudos
 from pwafqmc.quality import QUALITIES
 from pwafqmc.ranks import Ranks
 from pwafqmc.settings import AFQMCSettings, DFTSettings, Settings
+from pwafqmc.targets import Targets
 from pwafqmc.units import (
     FORCE_IN_EV_PER_ANGSTROM,
     HARTREE_IN_EV,

@@ -12,7 +12,7 @@ All vectors here are reduced to the crystal and symmetrised.
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -42,7 +42,7 @@ class DFTResult:
 @dataclass(frozen=True, eq=False)
 class KZKResult:
     at_cutoff: DFTResult
-    dense: DFTResult
+    dense: DFTResult | None  # it only splits the correction in two, so a step near another does without
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +66,16 @@ class Guide(NamedTuple):
         return self.lda.vector + (self.core.vector if self.core else 0)
 
 
+def shifted(guide: Guide, changes: Array) -> Guide:
+    """At no cost, with a row of `changes` for LDA and one for any core correction."""
+
+    def moved(result: DFTResult, change: Array | float) -> DFTResult:
+        return replace(result, vector=result.vector + change, seconds=0.0)
+
+    core = guide.core and CoreResult(moved(guide.core.accurate, changes[1]), moved(guide.core.walked, 0.0))
+    return Guide(moved(guide.lda, changes[0]), core)
+
+
 def guide_at(geometries: Geometries, model: Model, previous: Guide | None = None, threads: int = 1) -> Guide:
     lda, core = previous or (None, None)
     return Guide(
@@ -75,7 +85,7 @@ def guide_at(geometries: Geometries, model: Model, previous: Guide | None = None
 
 
 def kzk_at_twist(
-    geometries: Geometries, model: Model, twist: int, previous: KZKResult | None = None
+    geometries: Geometries, model: Model, twist: int, previous: KZKResult | None = None, dense: bool = True
 ) -> KZKResult:
     def at(ecut_ry: float, start: DFTResult | None) -> DFTResult:
         waves = model.waves(geometries.reference, twist, ecut_ry)
@@ -91,7 +101,8 @@ def kzk_at_twist(
     at_cutoff = at(model.ecut_ry, previous.at_cutoff if previous else None)
     if model.dense_ecut_ry == model.ecut_ry:
         return KZKResult(at_cutoff, at_cutoff)
-    return KZKResult(at_cutoff, at(model.dense_ecut_ry, previous.dense if previous else at_cutoff))
+    start = previous and previous.dense
+    return KZKResult(at_cutoff, at(model.dense_ecut_ry, start or at_cutoff) if dense else None)
 
 
 def dense_lda(

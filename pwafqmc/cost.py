@@ -8,14 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from pwafqmc.afqmc.engine import LANES
+from pwafqmc.afqmc.schedule import Goal
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import reduce_kpoints, with_whole_stars
 from pwafqmc.crystal.symmetry import symmetriser
 from pwafqmc.dft.scf import count_electrons
-from pwafqmc.evaluation import Targets
 from pwafqmc.libxc import needs_kinetic_density
 from pwafqmc.model import Model
 from pwafqmc.pseudo.library import Pseudos
+from pwafqmc.targets import Targets
 
 _PROCESS_BYTES = 3.5e8  # Python and its libraries
 _SECONDS_PER_MULTIPLY_ADD = 0.18e-9  # complex, in the kernels
@@ -155,6 +156,13 @@ def sample_variances(crystal: Crystal, model: Model) -> tuple[float, float]:
     force = 0.19 * (charge / 4) ** 1.3 * density * cutoff**0.7 * size
     stress = 8e-3 * density / sizes.volume * cutoff**0.5 * size
     return force * kept[1:-6].max(), stress * kept[-6:].max()
+
+
+def windows_to_reach(crystal: Crystal, model: Model, goal: Goal) -> float:
+    force, stress = sample_variances(crystal, model)
+    return float(max(force / goal.errors[1] ** 2, stress / goal.errors[-1] ** 2)) / (
+        model.plan.groups * LANES
+    )
 
 
 def walk_job(

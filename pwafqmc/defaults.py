@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from pwafqmc.afqmc.schedule import Estimator
 from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import baldereschi_point, grid_with_spacing, shifted_grid_with_spacing
@@ -17,6 +18,7 @@ from pwafqmc.settings import AFQMCSettings
 Completed = TypeVar("Completed", bound=AFQMCSettings)
 
 _LOWEST_CUTOFF_RY = 6.0
+_MOST_SLOPES = 3
 # The core correction is a difference, in which most of a grid's error cancels.
 _CORE_SPACING = 2.0
 
@@ -47,6 +49,25 @@ def converged_cutoff_ry(pseudos: Pseudos, tolerance: float) -> float:
 def default_timestep(ecut_ry: float) -> float:
     """In 1/Ha. Higher cutoffs bring faster modes, whose Trotter error needs a shorter step."""
     return 1 / max(10, ceil(2.5 * ecut_ry**0.5))
+
+
+def chosen_estimator(settings: AFQMCSettings, directions: int) -> Estimator:
+    """Back-propagation gives every derivative at once, and is biased mainly in the pressure.
+
+    A slope has no such bias, and costs about what back-propagation does for each of the `directions`.
+    """
+    if settings.estimator != "auto":
+        return settings.estimator
+    waits_for_forces_alone = settings.stress_error_gpa is None and settings.force_error is not None
+    cell_is_held = getattr(settings, "relax", None) == "atoms"
+    if (
+        settings.defaults == 1
+        or settings.path_restoration != "none"
+        or waits_for_forces_alone
+        or cell_is_held
+    ):
+        return "backprop"
+    return "slopes" if directions <= _MOST_SLOPES else "corrected"
 
 
 def compact_supercell(crystal: Crystal, copies: int) -> Array:

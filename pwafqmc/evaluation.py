@@ -6,51 +6,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pwafqmc.afqmc.carrying import Legacy
 from pwafqmc.afqmc.engine import Engine
 from pwafqmc.afqmc.hamiltonian import Hamiltonian
 from pwafqmc.afqmc.population import Workers
 from pwafqmc.afqmc.propagator import Propagator
-from pwafqmc.afqmc.results import RELIABLE_BLOCKS, WalkResult
+from pwafqmc.afqmc.results import WalkResult
 from pwafqmc.afqmc.schedule import Goal
 from pwafqmc.afqmc.trial import DEGENERATE, Trial, lda_trial
 from pwafqmc.afqmc.walk import Checkpoint, Supervisor, Walk
 from pwafqmc.afqmc.weights import Health
 from pwafqmc.arrays import Array
 from pwafqmc.corrections import DFTResult, Guide, KZKResult, guide_at, kzk_at_twist
+from pwafqmc.cost import windows_to_reach
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.dft.occupations import overlap_warning
 from pwafqmc.dft.scf import WarmStart
 from pwafqmc.model import Model
 from pwafqmc.parallel import thread_pool
 from pwafqmc.ranks import Ranks
-from pwafqmc.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
-
-
-@dataclass(frozen=True)
-class Targets:
-    """For the twist average at one geometry. None is not waited for."""
-
-    force_error: float | None  # eV/Angstrom
-    stress_error_gpa: float | None
-    max_seconds: float | None = None
-    fewest_blocks: int = RELIABLE_BLOCKS
-    energy_error: float | None = None  # Ha
-
-    def scaled(self, factor: float) -> "Targets":
-        force, stress = (None if t is None else t * factor for t in (self.force_error, self.stress_error_gpa))
-        return replace(self, force_error=force, stress_error_gpa=stress)
-
-    def tightening_to(self, wanted: "Targets") -> float:
-        """Below one if the wanted targets are tighter."""
-        pairs = (self.force_error, wanted.force_error), (self.stress_error_gpa, wanted.stress_error_gpa)
-        return min([1.0, *(new / (old or np.inf) for old, new in pairs if new)])
-
-    def goal(self, atoms: int, weight: float = 1.0) -> Goal:
-        """For a twist of that weight. Time in proportion to weight is the cheapest way to the total."""
-        force = (self.force_error or np.inf) / FORCE_IN_EV_PER_ANGSTROM
-        stress = (self.stress_error_gpa or np.inf) / STRESS_IN_GPA
-        errors = np.array([self.energy_error or np.inf, *[force] * 3 * atoms, *[stress] * 6])
-        return Goal(errors / np.sqrt(weight), (self.max_seconds or np.inf) * weight, self.fewest_blocks)
+from pwafqmc.shadows import make_shadows
+from pwafqmc.targets import Targets
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +86,10 @@ def trial_at_twist(
         trials.append(trial)
         vectors.append(reduction @ state.derivatives.vector)
     return TrialResult(
-        tuple(trials), geometries.coefficients @ vectors, state.warm_start, time.perf_counter() - started
+        tuple(trials),
+        geometries.coefficients @ vectors,
+        replace(state.warm_start, states=()),
+        time.perf_counter() - started,
     )
 
 
@@ -142,6 +121,7 @@ def run_walk(
     ranks: Ranks | None = None,
     supervisor: Supervisor | None = None,
     checkpoint: Checkpoint | None = None,
+    legacy: Legacy | None = None,
     make_engine: Callable[[Propagator], Engine] = compiled_engine,
 ) -> WalkResult:
     with thread_pool(threads) as pool:
@@ -151,10 +131,18 @@ def run_walk(
             make_propagators(geometries, model, trials),
             Workers(pool, threads, ranks or Ranks()),
         )
-        walk = Walk(propagators, make_engine, model.plan, reductions, seed, workers)
+        # Back-propagation's bias cancels in a difference between nearby geometries.
+        plan = model.plan if len(trials) == 1 else replace(model.plan, estimator="backprop")
+        shadows = (
+            None if plan.estimator == "backprop" else make_shadows(geometries.members[0], model, trials[0])
+        )
+        walk = Walk(propagators, make_engine, plan, reductions, seed, workers, shadows)
         if checkpoint:
             walk.resume(checkpoint)
-        return walk.run(goal, supervisor)
+        elif legacy:
+            walk.inherit(legacy)
+        forecast = windows_to_reach(geometries.reference, model, goal) if len(trials) == 1 else 0.0
+        return walk.run(replace(goal, forecast=forecast), supervisor)
 
 
 def combine(
@@ -163,8 +151,12 @@ def combine(
     walks: Sequence[WalkResult],
     kzk: Sequence[KZKResult],
     guide: Guide | None,
+    nearby_cutoff: Array | float = 0.0,
 ) -> Evaluation:
-    """The sequences have an entry for each twist. A raw run has no `kzk` and no `guide`."""
+    """The sequences have an entry for each twist. A raw run has no `kzk` and no `guide`.
+
+    `nearby_cutoff` stands in for the cutoff part where the dense KZK was left out.
+    """
     weights, (lda, core) = model.twist_weights, guide or (None, None)
     raw = weights @ [walk.mean for walk in walks]
     cutoff = finite_size = np.zeros_like(raw)
@@ -175,12 +167,15 @@ def combine(
         )
     dft_runs: list[TrialResult | DFTResult] = [*trials, *((core.accurate, core.walked) if core else ())]
     if lda:
-        dft_runs += [lda, *(part for result in kzk for part in (result.at_cutoff, result.dense))]
-        dense_kzk = weights @ [result.dense.vector for result in kzk]
-        cutoff, finite_size = (
-            dense_kzk - weights @ [result.at_cutoff.vector for result in kzk],
-            lda.vector - dense_kzk,
+        dense = [result.dense for result in kzk if result.dense]
+        dft_runs += [lda, *dense, *(result.at_cutoff for result in kzk)]
+        at_cutoff = weights @ [result.at_cutoff.vector for result in kzk]
+        cutoff = (
+            weights @ [run.vector for run in dense] - at_cutoff
+            if len(dense) == len(kzk)
+            else cutoff + nearby_cutoff
         )
+        finite_size = lda.vector - at_cutoff - cutoff
         warnings += overlap_warning(lda.band_overlap)
         if lda.smeared and len(weights) == 1:
             warnings.append(

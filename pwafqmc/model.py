@@ -14,7 +14,7 @@ from pwafqmc.core import CoreModel, accurate_pseudos, corrected_elements, uncorr
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import KPointSet, expand_kpoints, fold_points, rotations_of_supercell
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
-from pwafqmc.defaults import completed, pseudo_names
+from pwafqmc.defaults import chosen_estimator, completed, pseudo_names
 from pwafqmc.dft.scf import Discretisation, count_electrons
 from pwafqmc.errors import InputError
 from pwafqmc.pseudo.caveats import caveats
@@ -63,9 +63,10 @@ class Model:
         )
         twists, weights = fold_points(points, rotations_of_supercell(group.rotations, supercell))
         electrons = count_electrons(crystal, pseudos) * round(abs(np.linalg.det(supercell)))
+        estimator = chosen_estimator(settings, round(np.trace(symmetriser(crystal, group))))
         timing = settings.timestep, settings.walkers, settings.backprop_time, settings.path_restoration
         return cls(
-            settings=settings.model_dump(mode="json"),
+            settings=settings.model_dump(mode="json") | {"estimator": estimator},
             pseudos=dict(pseudos),
             group=group,
             supercell=supercell,
@@ -74,7 +75,7 @@ class Model:
             ecut_ry=settings.ecut_ry,
             dense_ecut_ry=settings.dense_ecut_ry,
             dense_points=_points("dense_kpts", settings.dense_kpts, crystal, np.eye(3, dtype=int)),
-            plan=WalkPlan.for_cell(electrons, *timing),
+            plan=WalkPlan.for_cell(electrons, *timing, estimator),
             raw=settings.raw,
             electrons=electrons,
             core=core,

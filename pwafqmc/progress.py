@@ -3,7 +3,7 @@
 import logging
 
 from pwafqmc.afqmc.walk import Progress, Supervisor
-from pwafqmc.evaluation import Targets
+from pwafqmc.targets import Targets
 from pwafqmc.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA, duration
 
 logger = logging.getLogger("pwafqmc")

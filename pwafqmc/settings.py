@@ -134,6 +134,7 @@ class AFQMCSettings(Settings):
     seed: Annotated[int, Field(ge=0)] | None = None  # None: a new one
     raw: bool = False
     timestep: Annotated[Positive, Field(ge=1e-4, le=1)] | None = None  # 1/Ha; None: from the cutoff
+    estimator: Annotated[Literal["auto", "slopes", "corrected", "backprop"], _Word] = "auto"
     backprop_time: Annotated[Positive, Field(le=20)] = 2.0  # 1/Ha
     path_restoration: Annotated[Literal["none", "partial", "full"], _Word] = "none"
     memory_gb: Positive | None = None  # that one process may use; None: what this machine has
@@ -147,6 +148,12 @@ class AFQMCSettings(Settings):
         names = "force_error", "stress_error_gpa", "walkers"
         return {**{name: getattr(preset, name) for name in names}, **values}
 
+    @model_validator(mode="after")
+    def _restoration_has_paths(self) -> Self:
+        if self.path_restoration != "none" and self.estimator in ("slopes", "corrected"):
+            raise ValueError("`path_restoration` needs `estimator: backprop`")
+        return self
+
 
 class Tolerance(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
@@ -157,7 +164,8 @@ class Tolerance(BaseModel):
 
 class RelaxSettings(AFQMCSettings):
     optimizer: Annotated[Literal["fssd", "surrogate"], _Word] = "fssd"
-    tolerance: Tolerance | None = None  # of the surrogate optimiser; None: the two error targets
+    tolerance: Tolerance | None = None  # None: the two error targets
+    start: Annotated[Literal["dft", "input"], _Word] | None = None  # None: DFT's minimum, unless raw
     relax: Annotated[Literal["all", "atoms", "cell"], _Word] = "all"
     symmetry: bool = True
     stages: Annotated[Count, Field(le=6)] = 2
@@ -171,8 +179,10 @@ class RelaxSettings(AFQMCSettings):
 
     @model_validator(mode="after")
     def _options_fit_together(self) -> Self:
-        if self.tolerance and self.optimizer != "surrogate":
-            raise ValueError("`tolerance` needs `optimizer: surrogate`")
+        if self.start == "dft" and self.raw:
+            raise ValueError("`start: dft` needs the dense DFT, which `raw` leaves out")
+        if self.start == "input" and self.optimizer == "surrogate":
+            raise ValueError("`start: input` needs `optimizer: fssd`: the surrogate starts at DFT's minimum")
         if self.optimizer == "surrogate" and self.raw:
             raise ValueError("`optimizer: surrogate` follows the dense DFT, which `raw` leaves out")
         return self

@@ -8,9 +8,10 @@ import pytest
 
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.evaluation import Targets, run_walk, trial_at_twist
+from pwafqmc.evaluation import run_walk, trial_at_twist
 from pwafqmc.model import Model
 from pwafqmc.settings import AFQMCSettings
+from pwafqmc.targets import Targets
 from pwafqmc.units import FORCE_IN_EV_PER_ANGSTROM, HARTREE_IN_EV, STRESS_IN_EV_PER_ANGSTROM3
 
 REPOSITORY = Path(__file__).parents[1]

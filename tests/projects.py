@@ -14,7 +14,7 @@ from pwafqmc.pipeline.jobs import run_rule
 from pwafqmc.pipeline.optimisers import optimiser_of
 from pwafqmc.pipeline.project import Project
 from pwafqmc.pipeline.records import Run
-from pwafqmc.pipeline.relaxation import next_step
+from pwafqmc.pipeline.relaxation import next_step, task_of_step
 from pwafqmc.pipeline.tasks import result_files
 from pwafqmc.ranks import Ranks
 from pwafqmc.studies.design import point_folder
@@ -99,9 +99,9 @@ def relax_in_process(folder):
         while step := next_step(run, material.settings):
             if optimiser_of(material.settings).needs_lda_structure(run, step):
                 _make(material, run.lda_structure_file)
-            here, model = run.step_folder(step), run.setup.model
+            here = run.step_folder(step)
             for path in [
-                *result_files(here, model),
+                *result_files(here, task_of_step(run, step, material.settings)),
                 here / "step.h5",
                 here / "check.h5",
             ]:
@@ -117,7 +117,7 @@ def study_in_process(folder, study):
         here = material.study_folder(study)
         _make(material, here / "setup.h5")
         for index, task in enumerate(read_study(here).tasks):
-            for path in result_files(point_folder(here, index), task.model, task.dft_only):
+            for path in result_files(point_folder(here, index), task):
                 _make(material, path)
         _make(material, here / "findings.json")
         return json.loads((here / "findings.json").read_text()), Path(here).resolve()

@@ -60,7 +60,8 @@ def test_overrides(tmp_path):
         ("pseudos: {Xy: gth}", "not an element"),
         ("twist: [0, 0, 0]\ntwists: [2, 2, 2]", "not both"),
         ("tolerance: {lattice: 1}", "lattice_percent"),
-        ("tolerance: {lattice_percent: 1}", "optimizer: surrogate"),
+        ("start: dft\nraw: true", "needs the dense DFT"),
+        ("estimator: slopes\npath_restoration: full", "needs `estimator: backprop`"),
     ],
 )
 def test_bad_config_names_the_file_and_the_cause(text, cause, tmp_path):

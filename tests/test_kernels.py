@@ -10,6 +10,7 @@ import pytest
 
 from pwafqmc.afqmc.compiled import CompiledEngine
 from pwafqmc.afqmc.engine import LANES
+from pwafqmc.afqmc.local_energy import exchange_pairs
 from pwafqmc.afqmc.noise import SLICE_MEANS
 from pwafqmc.afqmc.reference import NumpyEngine
 from pwafqmc.afqmc.walkers import Walkers
@@ -27,7 +28,14 @@ def short_walk(propagator, engine):
     factors = np.concatenate([walkers.advance(everyone, noise[half], 3 * half) for half in range(2)], axis=1)
     weights = (1 + 0.2 * rng.normal(size=(2, 2, LANES, 2)) @ [1, 1j]) / (2 * LANES)
     estimates = np.vstack([walkers.mixed(everyone, weights[0]), walkers.back_propagated(everyone, weights)])
-    return np.exp(factors[0]), factors[1], factors[2], estimates
+    shares = [
+        walkers.correlation_energies(everyone, exchange_pairs(propagator.trial, n, 3), 3) for n in range(3)
+    ]
+    # The shares together are the whole local energy, which the moments give by another route.
+    local = propagator.hartree_fock.energy + np.mean(shares, axis=0) - propagator.hamiltonian.constant.energy
+    whole = walkers.mixed(everyone, weights[0].real + 0j)[0]
+    assert weights[0].real.ravel() @ local == pytest.approx(whole, abs=1e-5)
+    return np.exp(factors[0]), factors[1], factors[2], estimates, shares
 
 
 @pytest.mark.parametrize(
@@ -63,10 +71,11 @@ def test_fields_have_gaussian_moments():
 
 def test_jobs_that_start_together_compile_once(tmp_path):
     program = """
-from pwafqmc.afqmc.kernels import moments, step
+from pwafqmc.afqmc.kernels import energy, moments, step
 from tests.cases import raw_model, walk
 walk(*raw_model("lih", ecut_ry=4, walkers=8))
-print(sum(len(kernel.stats.cache_misses) for kernel in (step.advance, step.retreat, moments.measure)))
+kernels = step.advance, step.retreat, moments.measure, energy.correlation_energies
+print(sum(len(kernel.stats.cache_misses) for kernel in kernels))
 """
     options = {
         "env": {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)},
@@ -74,4 +83,4 @@ print(sum(len(kernel.stats.cache_misses) for kernel in (step.advance, step.retre
         "stdout": subprocess.PIPE,
     }
     jobs = [subprocess.Popen([sys.executable, "-c", program], **options) for _ in range(3)]
-    assert sorted(int(job.communicate()[0]) for job in jobs) == [0, 0, 3]
+    assert sorted(int(job.communicate()[0]) for job in jobs) == [0, 0, 4]

@@ -17,10 +17,11 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.dft.scf import ground_state
 from pwafqmc.errors import Interrupted
-from pwafqmc.evaluation import Targets, evaluate
+from pwafqmc.evaluation import evaluate
 from pwafqmc.model import Model
 from pwafqmc.pipeline.storage import load, save
 from pwafqmc.settings import AFQMCSettings
+from pwafqmc.targets import Targets
 from tests.cases import MANY_BODY, REPOSITORY, crystal_of, raw_model, raw_settings, vector_of, walk
 
 

@@ -15,7 +15,7 @@ FOLDER = "é (1) [x].v2 _a_ _(touch hacked) _b__&"
 
 
 def test_a_relaxation_from_start_to_finish(tmp_path, monkeypatch, capsys):
-    make_project(tmp_path, AWKWARD, **WITH_CORE)
+    make_project(tmp_path, AWKWARD, **WITH_CORE, start="input")
     (tmp_path / "structures/broken.CIF").write_text("data_x\n_cell_length_a 4\n")
     output = snakemake(tmp_path, "--cores", "2", succeeds=False)
     assert output.index("structures/broken.CIF: has no atoms") < output.index("step 1")
@@ -48,7 +48,7 @@ def test_a_relaxation_from_start_to_finish(tmp_path, monkeypatch, capsys):
     # Another material leaves this one alone, and one that symmetry fixes ends at once.
     before = stored(tmp_path)
     (tmp_path / "structures/broken.CIF").unlink()
-    make_project(tmp_path, "fixed", materials={"fixed": {"relax": "atoms"}}, **WITH_CORE)
+    make_project(tmp_path, "fixed", materials={"fixed": {"relax": "atoms"}}, **WITH_CORE, start="input")
     snakemake(tmp_path)
     assert before.items() <= stored(tmp_path).items()
     assert (summary(tmp_path, "fixed")["converged"], summary(tmp_path, "fixed")["steps"]) == (True, 0)

@@ -1,12 +1,13 @@
 """The compiled engine: lays out the propagator's tables for the kernels, and calls them."""
 
 import threading
+from functools import cached_property
 
 import numpy as np
 
 from pwafqmc.afqmc.engine import LANES
 from pwafqmc.afqmc.hamiltonian import Moments
-from pwafqmc.afqmc.kernels import moments, step
+from pwafqmc.afqmc.kernels import energy, moments, step
 from pwafqmc.afqmc.kernels.algebra import WAVES, Matrices
 from pwafqmc.afqmc.kernels.compiler import cache_folder
 from pwafqmc.afqmc.kernels.transforms import ROWS, Scratch, make_plan
@@ -38,7 +39,7 @@ def _complex(values: Array) -> Array:
 class CompiledEngine:
     def __init__(self, propagator: Propagator, dense_limit: int = DENSE_LIMIT) -> None:
         hamiltonian, trial = propagator.hamiltonian, propagator.trial
-        self._hamiltonian = hamiltonian
+        self._propagator, self._hamiltonian = propagator, hamiltonian
         self._kernel = _real(hamiltonian.coulomb.kernel)
         guide_on_grid = hamiltonian.one_body.transform.to_grid(propagator.guide)
         self._tables = step.Tables(
@@ -92,6 +93,27 @@ class CompiledEngine:
         step.apply_exponential(self._half, self._tables.waves, result, self._workspace())
         return result
 
+    def correlation_energies(self, kets: Array, pairs: Array, shares: int) -> Array:
+        if not hasattr(self._per_thread, "for_energy"):
+            self._per_thread.for_energy = (
+                _lanes(*self._tables.guide_on_grid.shape),
+                _lanes(2, len(self._kernel)),
+            )
+        results, memory = _lanes(len(kets)), (*self._per_thread.for_energy, self._workspace())
+        energy.correlation_energies(self._tables, self._energy_tables, kets, pairs, shares, results, *memory)
+        return results[:, 0].astype(float)
+
+    @cached_property
+    def _energy_tables(self) -> energy.EnergyTables:
+        orbitals = self._propagator.trial.determinant
+        on_grid, fock = (
+            self._hamiltonian.one_body.transform.to_grid(orbitals),
+            self._propagator.hartree_fock.fock,
+        )
+        return energy.EnergyTables(
+            _complex(orbitals), _complex(on_grid.conj()), _complex(fock.conj()), self._kernel
+        )
+
     def measure(self, bras: Array, kets: Array, weights: Array, probes: Array, rotated: Array) -> Moments:
         waves, transfers = len(self._hamiltonian.basis), len(self._kernel)
         totals = Moments(
@@ -115,6 +137,9 @@ class CompiledEngine:
         self.advance(nobody, np.zeros((0, 1, *fields, LANES)), history, 0)
         self.retreat(nobody, history, 0, 1, True)
         self.measure(self.half_step(nobody), nobody, np.zeros((0, LANES)), probes, probes)
+        blank = energy.EnergyTables(self._tables.guide, self._tables.guide, self._tables.guide, self._kernel)
+        no_pairs, memory = np.zeros((0, 2), dtype=np.intp), (_lanes(0, 0), _lanes(2, 0), self._workspace())
+        energy.correlation_energies(self._tables, blank, nobody, no_pairs, 1, _lanes(0), *memory)
         self._per_thread = threading.local()
 
     def _exponential(self, propagator: Propagator, time: float, dense_limit: int) -> step.Exponential:

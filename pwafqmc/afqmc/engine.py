@@ -37,5 +37,11 @@ class Engine(Protocol):
     def half_step(self, orbitals: Array) -> Array:
         """Stored walkers or bras, brought to the end of their step."""
 
+    def correlation_energies(self, kets: Array, pairs: Array, shares: int) -> Array:
+        """The local energies (groups, LANES) less the trial's, with `shares` times the exchange of `pairs`.
+
+        The kets may be overwritten.
+        """
+
     def measure(self, bras: Array, kets: Array, weights: Array, probes: Array, rotated: Array) -> Moments:
         """The moments for weights (groups, LANES). The commutator has a row for each one of `rotated`."""

@@ -5,6 +5,7 @@ own random stream, so the walk does not depend on how the groups are shared out.
 
 In correlated sampling a walker has a copy for each of several nearby Hamiltonians, the members. The
 copies see the same Gaussian fields, and live, die and branch together. A plain walk has one member.
+Its walkers may have shadows, which follow them and have no say in their weights: see `slopes.py`.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,14 +13,17 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import ceil
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from pwafqmc.afqmc.engine import LANES, Engine
+from pwafqmc.afqmc.local_energy import exchange_pairs
 from pwafqmc.afqmc.noise import gaussian_fields
 from pwafqmc.afqmc.propagator import Propagator
 from pwafqmc.afqmc.schedule import WalkPlan
+from pwafqmc.afqmc.slopes import energy_cap, window_sums
+from pwafqmc.afqmc.trial import Trial
 from pwafqmc.afqmc.walkers import Walkers
 from pwafqmc.afqmc.weights import Health, Weights
 from pwafqmc.arrays import Array
@@ -29,6 +33,16 @@ from pwafqmc.ranks import Ranks
 _CONTROL_INTERVAL, _SMALL_CELL = 0.5, 16
 # Noise is drawn in batches of about this many values, which are still in the cache when they are used.
 _NOISE_VALUES = 200_000
+# In 1/Ha: most of a local energy's noise is new after this long.
+_ENERGY_INTERVAL = 0.5
+_MOST_ORBITALS_FOR_ALL_PAIRS = 8
+
+Part = TypeVar("Part")
+
+
+class ShadowWindow(NamedTuple):
+    correlation_energy: float
+    sums: Array  # of `window_sums`
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +56,12 @@ class Workers:
 class PopulationState:
     """A population between two windows."""
 
-    orbitals: Array  # (groups, members, orbitals, plane waves, LANES)
+    orbitals: Array  # (groups, members then shadows, orbitals, plane waves, LANES)
     weights: Array  # (members, walkers)
     typical_growth: Array | None
     random_states: Array  # of SFC64 generators: population control, then each group
     health: Health
+    log_ratios: Array | None = None  # (recent steps, shadows, walkers)
 
 
 class Population:
@@ -57,6 +72,7 @@ class Population:
         plan: WalkPlan,
         seed: np.random.SeedSequence,
         workers: Workers,
+        shadows: Sequence[Propagator] = (),
     ) -> None:
         self._pool, self._ranks = workers.pool, workers.ranks
         window, electrons = plan.lengths[0], propagators[0].trial.electrons
@@ -73,7 +89,15 @@ class Population:
         self._control, *streams = (np.random.SFC64(stream) for stream in seed.spawn(plan.groups + 1))
         self._streams = streams[self._mine]
         self._field_shape = (*propagators[0].mean_field.shape, LANES)
-        self._members = [Walkers(p, make_engine(p), held, self._marks, window) for p in propagators]
+        longest = int(np.diff(self._stops).max())
+        past = (self._marks, window) if plan.estimator != "slopes" else ((), longest)
+        self._members = [Walkers(p, make_engine(p), held, *past) for p in propagators]
+        self._everyone = self._members + [Walkers(p, make_engine(p), held, (), longest) for p in shadows]
+        self._log_ratios = np.zeros((plan.memory, len(shadows), plan.groups * LANES))
+        self._energy_cap = energy_cap(electrons, plan.timestep)
+        self._pairs, self._shares_of_pairs = _energy_schedule(
+            propagators[0].trial, self._stops, plan.timestep
+        )
         self.weights = Weights(
             len(propagators), plan.groups * LANES, plan.timestep, plan.restoration, electrons
         )
@@ -82,33 +106,58 @@ class Population:
     def restart(self) -> None:
         """Put every walker back on its trial."""
         self.weights.values[:] = 1.0
-        for member in self._members:
+        for member in self._everyone:
             member.restart()
 
-    def walk_window(self, poll: Callable[[], None] = lambda: None, measured: bool = True) -> None:
+    def walk_window(
+        self, poll: Callable[[], None] = lambda: None, measured: bool = True
+    ) -> ShadowWindow | None:
         """`poll` is called between stretches of steps, and may raise to abandon the window.
 
-        Unless it is `measured`, the window cannot be back-propagated.
+        Unless it is `measured`, the window cannot be back-propagated, and shadows return nothing.
         """
+        count, sums, energies = len(self._members), [], []
+        shadowed = len(self._everyone) > count
         for start, end in pairwise(self._stops):
             poll()
-            self._restoration[start:end] = self.weights.update(*self.advance(start, end))
+            factors, local = self._advance(
+                start, end, self._pairs.get(end) if measured and shadowed else None
+            )
+            self._restoration[start:end] = self.weights.update(*factors[:, :, :count])
+            if shadowed:
+                recent = np.concatenate([self._log_ratios, self.weights.shadow_log_ratios(*factors[:2])])
+                self._log_ratios = recent[end - start :]
+            if len(local):
+                weights = self.weights.values[0]
+                sums.append(window_sums(weights, local, self._log_ratios.sum(axis=0), self._energy_cap))
+                energies.append(np.average(local[0, weights > 0], weights=weights[weights > 0]))
             self._follow(self.weights.branch(np.random.Generator(self._control)), end if measured else 0)
+        return ShadowWindow(float(np.mean(energies)), np.mean(sums, axis=0)) if sums else None
 
     def advance(self, start: int, end: int) -> Array:
         """Move the walkers, leaving their weights alone. Returns (3, steps, members, walkers) factors."""
+        return self._advance(start, end, None)[0]
+
+    def _advance(self, start: int, end: int, pairs: Array | None) -> tuple[Array, Array]:
+        """With `pairs`, also the correlation energies (members, walkers) at the end."""
         shape = (end - start, *self._field_shape)
         size = max(1, _NOISE_VALUES // int(np.prod(shape)))
 
-        def advance_share(share: slice) -> Array:
+        def advance_share(share: slice) -> tuple[Array, Array]:
             factors = []
             for group in range(share.start, share.stop, size):
                 batch = slice(group, min(group + size, share.stop))
                 noise = gaussian_fields(self._streams[batch], shape)
-                factors.append(np.stack([m.advance(batch, noise, start) for m in self._members], axis=2))
-            return np.concatenate(factors, axis=-1)
+                factors.append(np.stack([m.advance(batch, noise, start) for m in self._everyone], axis=2))
+            local = (
+                []
+                if pairs is None
+                else [m.correlation_energies(share, pairs, self._shares_of_pairs) for m in self._everyone]
+            )
+            return np.concatenate(factors, axis=-1), np.array(local)
 
-        return np.concatenate(self._on_all_shares(advance_share), axis=-1)
+        factors, local = zip(*self._on_all_shares(advance_share), strict=True)
+        return np.concatenate(factors, axis=-1), np.concatenate(local, axis=-1)
 
     def mixed_estimates(self, weights: Array | None = None) -> Array:
         """Energy, forces and stress of each member. Other `weights` than the population's may be complex."""
@@ -124,11 +173,12 @@ class Population:
     def local_state(self) -> PopulationState:
         """A copy of this rank's part."""
         return PopulationState(
-            np.stack([member.snapshot() for member in self._members], axis=1),
+            np.stack([member.snapshot() for member in self._everyone], axis=1),
             self.weights.values.copy(),
             self.weights.typical_growth,
             np.array([stream.state["state"]["state"] for stream in (self._control, *self._streams)]),
             replace(self.weights.health),
+            self._log_ratios.copy(),
         )
 
     def joined(self, local: PopulationState) -> PopulationState | None:
@@ -141,17 +191,23 @@ class Population:
             local, orbitals=np.concatenate([p.orbitals for p in parts]), random_states=random_states
         )
 
-    def restore(self, state: PopulationState) -> None:
-        for member, orbitals in zip(self._members, state.orbitals[self._mine].swapaxes(0, 1), strict=True):
+    def adopt(self, state: PopulationState) -> None:
+        """Take over another walk's walkers, but neither its random numbers nor its counts."""
+        for member, orbitals in zip(self._everyone, state.orbitals[self._mine].swapaxes(0, 1), strict=True):
             member.restore(orbitals)
-        self.weights.values, self.weights.health = state.weights.copy(), replace(state.health)
-        self.weights.typical_growth = state.typical_growth
+        self.weights.values = state.weights.copy()
+        if state.log_ratios is not None:
+            self._log_ratios = state.log_ratios.copy()
+
+    def restore(self, state: PopulationState) -> None:
+        self.adopt(state)
+        self.weights.health, self.weights.typical_growth = replace(state.health), state.typical_growth
         words = [state.random_states[0], *state.random_states[1:][self._mine]]
         for stream, saved in zip([self._control, *self._streams], words, strict=True):
             restored: Any = {**stream.state, "state": {"state": saved}}
             stream.state = restored
 
-    def _on_all_shares(self, task: Callable[[slice], Array]) -> list[Array]:
+    def _on_all_shares(self, task: Callable[[slice], Part]) -> list[Part]:
         return [
             part for parts in self._ranks.gather(list(self._pool.map(task, self._shares))) for part in parts
         ]
@@ -173,6 +229,7 @@ class Population:
         if not len(children):
             return
         self._restoration[:steps, :, children] = self._restoration[:steps, :, parents[children]]
+        self._log_ratios[..., children] = self._log_ratios[..., parents[children]]
         owners = np.searchsorted(self._rank_edges, np.arange(len(parents)) // LANES, side="right") - 1
         sent, first = children[owners[parents[children]] == self._ranks.index], self._mine.start * LANES
         parcels = {}
@@ -180,11 +237,19 @@ class Population:
             places = sent[owners[sent] == rank]
             parcels[int(rank)] = (
                 places,
-                [member.take(parents[places] - first, steps) for member in self._members],
+                [member.take(parents[places] - first, steps) for member in self._everyone],
             )
         for places, copies in self._ranks.exchange(parcels):
-            for member, taken in zip(self._members, copies, strict=True):
+            for member, taken in zip(self._everyone, copies, strict=True):
                 member.put(places - first, steps, taken)
+
+
+def _energy_schedule(trial: Trial, stops: Sequence[int], timestep: float) -> tuple[dict[int, Array], int]:
+    """The steps after which energies are measured, each with its pairs, and how many share those."""
+    count = min(max(1, round(stops[-1] * timestep / _ENERGY_INTERVAL)), len(stops) - 1)
+    shares = count if len(trial.orbitals) > _MOST_ORBITALS_FOR_ALL_PAIRS else 1
+    chosen = [stops[index] for index in _edges(len(stops) - 1, count)[1:]]
+    return {stop: exchange_pairs(trial, n % shares, shares) for n, stop in enumerate(chosen)}, shares
 
 
 def _edges(count: int, parts: int) -> list[int]:

@@ -15,12 +15,14 @@ Walkers are stored between exp(X) and the half step that follows it. Adjacent ha
 and overlaps are taken with the guide exp(-dt h/2) |trial>.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ive
 
 from pwafqmc.afqmc.hamiltonian import Hamiltonian
+from pwafqmc.afqmc.local_energy import HartreeFock, hartree_fock
 from pwafqmc.afqmc.trial import Trial
 from pwafqmc.arrays import Array
 
@@ -56,6 +58,10 @@ class Propagator:
         self.diagonal_shift = -self_interaction / 2 * textbook
         self.constant_term = 1 + timestep * self_interaction / 2 * (not textbook)
         self.guide = self.evolve(trial.determinant, timestep / 2)
+
+    @cached_property
+    def hartree_fock(self) -> HartreeFock:
+        return hartree_fock(self.hamiltonian, self.trial)
 
     @property
     def normalised_trial(self) -> Array:

@@ -79,6 +79,18 @@ class NumpyEngine:
     def half_step(self, orbitals: Array) -> Array:
         return _by_group(_by_walker(orbitals) @ self._half)
 
+    def correlation_energies(self, kets: Array, pairs: Array, shares: int) -> Array:
+        trial, (i, j) = self._propagator.trial, pairs.T
+        change = self._theta(trial.determinant, _by_walker(kets))[0] - trial.determinant
+        left, right = self._to_grid(trial.determinant, self._basis).conj(), self._to_grid(change, self._basis)
+        forth, back = (self._from_grid(left[a] * right[:, b], self._transfers) for a, b in ((i, j), (j, i)))
+        density = trial.multiplicities @ self._from_grid(left * right, self._transfers)
+        exchange = (forth * back[..., ::-1]) @ self._kernel @ (trial.multiplicities[i] * (1 + (i != j)))
+        linear = (self._propagator.hartree_fock.fock.conj() * change).sum(axis=-1) @ trial.multiplicities
+        return _by_group(
+            (linear + ((density * density[:, ::-1]) @ self._kernel - shares * exchange) / 2).real
+        )
+
     def measure(self, bras: Array, kets: Array, weights: Array, probes: Array, rotated: Array) -> Moments:
         pairs = zip(_by_walker(bras), _by_walker(kets), weights.ravel(), strict=True)
         samples = [self._measure_one(bra, ket, weight, probes, rotated) for bra, ket, weight in pairs]

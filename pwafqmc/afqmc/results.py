@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pwafqmc.afqmc.slopes import SlopeMap
 from pwafqmc.afqmc.statistics import Estimate, equilibration_length, reblock, with_control_variate
 from pwafqmc.afqmc.weights import Health
 from pwafqmc.arrays import Array
@@ -14,11 +15,14 @@ RELIABLE_BLOCKS = 8
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """One row per window. The energy is the mixed estimate; forces and stress are back-propagated."""
+    """One row per window. The energy is the mixed estimate; forces and stress are back-propagated,
+    but for the components that the energy's slopes replace."""
 
     values: Array  # (windows, back-propagation lengths, vector)
     excess: Array  # (windows, lengths): the back-propagated energy less the mixed one
     weights: Array  # (windows, lengths)
+    slope_sums: Array | None = None  # (windows, shadows, 3)
+    slope_map: SlopeMap | None = None
 
     def series(self, first: int = 0, lengths: Array | slice = slice(None)) -> tuple[Array, Array]:
         """Rows averaged over some lengths, with their weights."""
@@ -29,6 +33,8 @@ class Samples:
         # in the bra, and it accounts for most of the pressure's noise and of its drift with length.
         pressure, excess = rows[:, -6:-3].mean(axis=1), (shares * self.excess[first:, lengths]).sum(axis=1)
         rows[:, -6:-3] += (with_control_variate(pressure, excess, weights.mean(axis=1)) - pressure)[:, None]
+        if self.slope_map and self.slope_sums is not None:
+            rows = self.slope_map.replaced(rows, self.slope_sums[first:])
         by_column = np.repeat(weights.mean(axis=1)[:, None], rows.shape[1], axis=1)
         by_column[:, 0] = 1.0
         return rows, by_column

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from math import ceil
+from typing import Literal
 
 import numpy as np
 
@@ -10,10 +11,22 @@ from pwafqmc.afqmc.results import RELIABLE_BLOCKS
 from pwafqmc.afqmc.weights import PathRestoration
 from pwafqmc.arrays import Array
 
+# Back-propagation; the energy's slope along every deformation; or the pressure alone from the slope.
+Estimator = Literal["backprop", "slopes", "corrected"]
+
+# The shadows' weights look back this many times the back-propagation time.
+_MEMORY = 1.5
 # One back-propagated path serves several measurements, at these multiples of the back-propagation time.
 _LENGTHS_ALONG_A_PATH = (1.25, 1.0, 0.75)
 # A measurement's cost grows as the square of the orbitals, and past this many outweighs what it adds.
 _MOST_ORBITALS_FOR_SEVERAL = 8
+
+
+def path_lengths(electrons: int, timestep: float, backprop_time: float) -> tuple[int, ...]:
+    multiples = _LENGTHS_ALONG_A_PATH if electrons <= 2 * _MOST_ORBITALS_FOR_SEVERAL else (1.0,)
+    return tuple(
+        sorted({max(1, round(multiple * backprop_time / timestep)) for multiple in multiples}, reverse=True)
+    )
 
 
 @dataclass(frozen=True)
@@ -24,22 +37,40 @@ class WalkPlan:
     restoration: PathRestoration
     textbook: bool = False  # the Taylor propagator in place of the normal-ordered one
     mixed_only: bool = False  # no back-propagation: cheaper, and unbiased in the energy alone
+    estimator: Estimator = "backprop"
 
     @classmethod
     def for_cell(
-        cls, electrons: int, timestep: float, walkers: int, backprop_time: float, restoration: PathRestoration
+        cls,
+        electrons: int,
+        timestep: float,
+        walkers: int,
+        backprop_time: float,
+        restoration: PathRestoration,
+        estimator: Estimator,
     ) -> "WalkPlan":
-        multiples = _LENGTHS_ALONG_A_PATH if electrons <= 2 * _MOST_ORBITALS_FOR_SEVERAL else (1.0,)
-        lengths = {max(1, round(multiple * backprop_time / timestep)) for multiple in multiples}
-        return cls(timestep, ceil(walkers / LANES), tuple(sorted(lengths, reverse=True)), restoration)
+        lengths = path_lengths(electrons, timestep, backprop_time)
+        lengths = (lengths[len(lengths) // 2],) if estimator == "slopes" else lengths
+        return cls(timestep, ceil(walkers / LANES), lengths, restoration, estimator=estimator)
 
     @property
     def window_time(self) -> float:
         return self.lengths[0] * self.timestep
 
+    @property
+    def back_propagates(self) -> bool:
+        return not self.mixed_only and self.estimator != "slopes"
+
+    @property
+    def memory(self) -> int:
+        """In steps."""
+        return round(_MEMORY * float(np.mean(self.lengths)))
+
     def for_energy(self) -> "WalkPlan":
         """The energy forgets its past within about 1/Ha, so it is measured that often."""
-        return replace(self, lengths=(max(1, round(1 / self.timestep)),), mixed_only=True)
+        return replace(
+            self, lengths=(max(1, round(1 / self.timestep)),), mixed_only=True, estimator="backprop"
+        )
 
     def burn_in_windows(self, gap: float) -> int:
         """The trial's slowest errors decay at about the rate of its gap. Any rest is detected and dropped."""
@@ -51,10 +82,12 @@ class Goal:
     errors: Array  # the target for each entry of (energy, forces, stress); infinite where there is none
     max_seconds: float = np.inf
     fewest_blocks: int = RELIABLE_BLOCKS
+    windows: int | None = None  # a length chosen beforehand, in place of the targets
+    forecast: float = 0.0  # of the windows that the targets take, for the time left
 
     @property
     def fewest_samples(self) -> int:
-        return 4 * self.fewest_blocks
+        return self.windows or 4 * self.fewest_blocks
 
     @property
     def has_targets(self) -> bool:

@@ -3,14 +3,17 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from pwafqmc.afqmc.carrying import Legacy, inherited
 from pwafqmc.afqmc.engine import LANES, Engine
-from pwafqmc.afqmc.population import Population, PopulationState, Workers
+from pwafqmc.afqmc.population import Population, PopulationState, ShadowWindow, Workers
 from pwafqmc.afqmc.propagator import Propagator
 from pwafqmc.afqmc.results import Samples, WalkResult, health_warnings
 from pwafqmc.afqmc.schedule import Goal, WalkPlan
+from pwafqmc.afqmc.slopes import SlopeMap
 from pwafqmc.arrays import Array
 from pwafqmc.errors import Interrupted, WalkError
 
@@ -18,6 +21,9 @@ _FEWEST_FOR_AN_ERROR_BAR = 4
 _SECONDS_BETWEEN_REPORTS = 10.0
 # The members of a correlated walk drift apart, so after measuring for this long (in 1/Ha) all start again.
 _CORRELATED_TIME = 24.0
+_SAMPLES_WORTH_A_FORECAST = 16
+# The time of a window without measurements, over that of one with them.
+_UNMEASURED_COST = {"backprop": 0.35, "corrected": 0.45, "slopes": 0.65}
 
 
 @dataclass
@@ -27,6 +33,7 @@ class Counters:
     next_test: int = 0  # the number of samples at which the error bars are next compared with their targets
     seconds: float = 0.0
     core_seconds: float = 0.0
+    inherited_windows: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,14 +49,22 @@ class Progress:
     seconds_left: float
 
 
+class Shadows(NamedTuple):
+    propagators: Sequence[Propagator]
+    slope_map: SlopeMap
+
+
 class Supervisor:
     """What a walk tells, and asks of, whoever runs it. This one does nothing."""
 
     checkpoint_seconds = np.inf
+    wants_legacy = False
 
     def report(self, progress: Progress) -> None: ...
 
     def save(self, checkpoint: Checkpoint) -> None: ...
+
+    def bequeath(self, legacy: Legacy) -> None: ...
 
     def stop_requested(self) -> bool:
         return False
@@ -64,13 +79,18 @@ class Walk:
         reductions: Array,
         seed: np.random.SeedSequence,
         workers: Workers,
+        shadows: Shadows | None = None,
     ) -> None:
         """A sample is the sum over members of `reductions[member]` @ (energy, forces, stress)."""
         self._plan, self._reductions, self._workers = plan, reductions, workers
         self._gap = min(propagator.trial.gap for propagator in propagators)
         self._burn_in = plan.burn_in_windows(self._gap)
         self._cycle = np.inf if len(propagators) == 1 else self._burn_in + _CORRELATED_TIME / plan.window_time
-        self._population = Population(propagators, make_engine, plan, seed, workers)
+        self._population = Population(
+            propagators, make_engine, plan, seed, workers, shadows.propagators if shadows else ()
+        )
+        self._propagator, self._slope_map = propagators[0], shadows.slope_map if shadows else None
+        self._slope_sums: list[Array] = []
         self._rows: list[Array] = []  # for each window, the three parts of `Samples` side by side
         self._counters = Counters()
 
@@ -79,7 +99,14 @@ class Walk:
         self._rows = list(
             np.dstack([checkpoint.samples.values, checkpoint.samples.excess, checkpoint.samples.weights])
         )
-        self._counters = replace(checkpoint.counters)
+        self._counters, sums = replace(checkpoint.counters), checkpoint.samples.slope_sums
+        self._slope_sums = [] if sums is None else list(sums)
+
+    def inherit(self, legacy: Legacy) -> None:
+        """One window then brings the walkers to this geometry."""
+        if state := inherited(legacy, self._propagator.trial):
+            self._population.adopt(state)
+            self._counters.windows = self._counters.inherited_windows = self._burn_in - 1
 
     def run(self, goal: Goal, supervisor: Supervisor | None = None) -> WalkResult:
         """If the supervisor asks to stop, saves the last whole window and raises `Interrupted`."""
@@ -107,12 +134,12 @@ class Walk:
                 self._save(state, supervisor)
                 saved = counters.seconds
             try:
-                self._population.walk_window(poll, measured and not self._plan.mixed_only)
+                shadowed = self._population.walk_window(poll, measured and not self._plan.mixed_only)
             except Interrupted:
                 self._save(state, supervisor)
                 raise
             if measured:
-                self._measure()
+                self._measure(shadowed)
             # One clock decides for all ranks.
             spent = ranks.gather((time.perf_counter() - started[0], time.process_time() - started[1]))
             counters.windows += 1
@@ -121,28 +148,40 @@ class Walk:
             if counters.seconds - reported >= _SECONDS_BETWEEN_REPORTS:
                 supervisor.report(self._progress(goal))
                 reported = counters.seconds
-        result = self._result(goal)
+        result, trial = self._result(goal), self._propagator.trial
+        if supervisor.wants_legacy and (whole := self._population.joined(self._population.local_state())):
+            supervisor.bequeath(Legacy(whole, trial.basis.miller, trial.determinant))
         supervisor.report(Progress(np.sqrt(np.diag(result.covariance)), 0.0))
         return result
 
-    def _measure(self) -> None:
+    def _measure(self, shadowed: ShadowWindow | None) -> None:
         def reduced(by_member: Array) -> Array:
             return (by_member @ self._reductions.swapaxes(1, 2)).sum(axis=0)
 
-        values = mixed = reduced(self._population.mixed_estimates()[:, None])
+        if shadowed:
+            values = np.zeros((1, self._reductions.shape[1]))
+            energy = self._reductions[0, 0, 0] * (
+                self._propagator.hartree_fock.energy + shadowed.correlation_energy
+            )
+            self._slope_sums.append(shadowed.sums)
+        else:
+            values = reduced(self._population.mixed_estimates()[:, None])
+            energy = values[0, 0]
         weights = np.ones(1)
-        if not self._plan.mixed_only:
+        if self._plan.back_propagates:
             by_member, weights = self._population.back_propagated_estimates()
             values = reduced(by_member)
-        if not (np.isfinite(values).all() and np.isfinite(mixed).all()):
+        if not (np.isfinite(values).all() and np.isfinite(energy)):
             raise WalkError("a measurement turned to NaN: lower `timestep` or `backprop_time`")
-        excess = values[:, 0] - mixed[0, 0]
-        values[:, 0] = mixed[0, 0]
+        # The excess serves the back-propagated pressure alone.
+        excess = (values[:, 0] - energy) * (not shadowed)
+        values[:, 0] = energy
         self._rows.append(np.column_stack([values, excess, weights]))
 
     def _samples(self) -> Samples:
         rows = np.reshape(self._rows, (-1, len(self._plan.lengths), self._reductions.shape[1] + 2))
-        return Samples(rows[..., :-2], rows[..., -2], rows[..., -1])
+        sums = np.array(self._slope_sums) if self._slope_map else None
+        return Samples(rows[..., :-2], rows[..., -2], rows[..., -1], sums, self._slope_map)
 
     def _samples_needed(self, goal: Goal) -> tuple[float, Array]:
         """How many samples the targets take at the present scatter, and the present error bars."""
@@ -155,6 +194,8 @@ class Walk:
         count, counters = len(self._rows), self._counters
         if count >= _FEWEST_FOR_AN_ERROR_BAR and counters.seconds >= goal.max_seconds:
             return True
+        if goal.windows:
+            return count >= goal.windows
         if count < max(counters.next_test, goal.fewest_samples):
             return False
         needed = self._samples_needed(goal)[0]
@@ -163,14 +204,20 @@ class Walk:
         return needed <= count
 
     def _progress(self, goal: Goal) -> Progress:
-        count, errors, needed = len(self._rows), None, float(goal.fewest_samples)
-        if count >= _FEWEST_FOR_AN_ERROR_BAR:
-            needed, errors = self._samples_needed(goal)
-        # A window without measurements costs about a third.
-        done = count + min(self._counters.windows, self._burn_in) / 3
-        total = max(needed, self._counters.next_test, count + 1) + self._burn_in / 3
-        seconds = self._counters.seconds
-        return Progress(errors, max(min(seconds * total / done, goal.max_seconds) - seconds, 0.1))
+        count, counters = len(self._rows), self._counters
+        needed, errors = self._samples_needed(goal) if count >= _FEWEST_FOR_AN_ERROR_BAR else (0.0, None)
+        # A few samples' scatter can be ten times off, so the forecast gives way to it only as they grow.
+        trust = count / (count + _SAMPLES_WORTH_A_FORECAST) if goal.forecast else float(count > 0)
+        needed = (
+            max(needed, 1.0) ** trust * max(goal.forecast, 1.0) ** (1 - trust) if needed else goal.forecast
+        )
+        needed = goal.windows or max(needed, goal.fewest_samples, counters.next_test)
+        unmeasured = _UNMEASURED_COST[self._plan.estimator]
+        done = count + (min(counters.windows, self._burn_in) - counters.inherited_windows) * unmeasured
+        total = max(needed, count + 1) + (self._burn_in - counters.inherited_windows) * unmeasured
+        return Progress(
+            errors, max(min(counters.seconds * total / done, goal.max_seconds) - counters.seconds, 0.1)
+        )
 
     def _save(self, local: PopulationState, supervisor: Supervisor) -> None:
         if (whole := self._population.joined(local)) is not None:
@@ -180,6 +227,8 @@ class Walk:
         plan, samples, health = self._plan, self._samples(), replace(self._population.weights.health)
         estimate, dropped = samples.estimate()
         reached = not goal.has_targets or goal.shortfall(np.sqrt(np.diag(estimate.covariance))) <= 1
+        if goal.windows:
+            reached = len(self._rows) >= goal.windows
         checks = [
             (not reached, "the time limit came before the error targets"),
             (
@@ -196,7 +245,7 @@ class Walk:
             mean=estimate.mean,
             covariance=estimate.covariance,
             samples=samples,
-            backprop_times=np.array(plan.lengths) * plan.timestep * (not plan.mixed_only),
+            backprop_times=np.array(plan.lengths) * plan.timestep * plan.back_propagates,
             trial_gap=self._gap,
             dropped_windows=dropped,
             independent_blocks=estimate.blocks,

@@ -16,7 +16,10 @@ class Walkers:
     def __init__(
         self, propagator: Propagator, engine: Engine, groups: int, marks: Sequence[int], window: int
     ) -> None:
-        """A window is `window` steps long. Back-propagated measurements are made at the steps in `marks`."""
+        """A window is `window` steps long. Back-propagated measurements are made at the steps in `marks`.
+
+        Without any, no past is kept.
+        """
         self.hamiltonian, self._engine, self._marks, self._window = (
             propagator.hamiltonian,
             engine,
@@ -49,8 +52,15 @@ class Walkers:
         if start in self._marks:
             self._ancestors[self._marks.index(start)][share] = self._orbitals[share]
         with np.errstate(all="ignore"):  # a dead walker may overflow; `Weights` examines the living
-            factors = self._engine.advance(self._orbitals[share], noise, self._history[share], start)
+            factors = self._engine.advance(
+                self._orbitals[share], noise, self._history[share], start * bool(self._marks)
+            )
         return factors.swapaxes(1, 2).reshape(3, noise.shape[1], -1)
+
+    def correlation_energies(self, share: slice, pairs: Array, shares: int) -> Array:
+        with np.errstate(all="ignore"):
+            kets = self._engine.half_step(self._orbitals[share])
+            return self._engine.correlation_energies(kets, pairs, shares).ravel()
 
     def mixed(self, share: slice, weights: Array) -> Array:
         """The mixed estimate of energy, forces and stress, less the constant terms."""
@@ -82,4 +92,4 @@ class Walkers:
 
     def _carried(self, steps: int) -> list[Array]:
         ancestors = [array for array, mark in zip(self._ancestors, self._marks, strict=True) if mark < steps]
-        return [self._orbitals, self._history[:, :steps], *ancestors]
+        return [self._orbitals, self._history[:, : steps * bool(self._marks)], *ancestors]

@@ -15,6 +15,7 @@ PathRestoration = Literal["none", "partial", "full"]
 
 # Pair branching keeps weights between these multiples of the mean.
 _LIGHTEST, _HEAVIEST = 0.25, 2.0
+_DEAD = -50.0  # the logarithm of a weight that counts as zero
 
 
 @dataclass
@@ -99,6 +100,14 @@ class Weights:
             return np.ones_like(log_importance)
         phases = np.exp(1j * log_importance.imag)
         return phases if self._restoration == "partial" else phases / np.where(alive[1:], cosine, 1.0)
+
+    def shadow_log_ratios(self, log_ratio: Array, log_shift: Array) -> Array:
+        """Each step's factor for a shadow over that for its walker, which is in the first row."""
+        assert self.typical_growth is not None
+        with np.errstate(all="ignore"):
+            growth = np.clip((log_ratio + log_shift).real - self.typical_growth, -self._bound, self._bound)
+            logs = np.nan_to_num(growth + np.log(np.cos(log_ratio.imag)), nan=_DEAD, neginf=_DEAD)
+        return logs[:, 1:] - logs[:, :1]
 
     def branch(self, rng: np.random.Generator) -> Array:
         """Pair the lightest walkers with the heaviest. One of each pair, drawn by weight, takes both places.

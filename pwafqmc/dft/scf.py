@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import repeat
 
 import numpy as np
@@ -51,6 +51,8 @@ class WarmStart:
 
     miller: Array
     bonding_density: Array  # for a meta-GGA, a second row holds the same of tau
+    # Too large for a file, these serve the next calculation of the same process.
+    states: Sequence[tuple[Basis, Array]] = field(default=(), metadata={"stored": False})
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +143,7 @@ class _KohnSham:
             bonding = np.atleast_2d(warm_start.bonding_density)[: len(density)]
             density[: len(bonding)] += self.waves.transfers.transfer(bonding, warm_start.miller)
         mixer = self._mixer()
-        orbitals: Sequence[Array] = [operator.atomic_orbitals() for operator in self.operators]
+        orbitals: Sequence[Array] = self._known_orbitals(warm_start.states if warm_start else ())
         smeared, error = False, 1e-3 if warm_start is None else 1e-5
         occupations: Array | None = None
         for iteration in range(1, _MAX_ITERATIONS + 1):
@@ -170,7 +172,11 @@ class _KohnSham:
                 continue
             if converged:
                 derivatives = self._derivatives(orbitals, occupations, output, entropy_term)
-                restart = WarmStart(self.waves.transfers.miller, output - atomic)
+                restart = WarmStart(
+                    self.waves.transfers.miller,
+                    output - atomic,
+                    list(zip(self.waves.bases, orbitals, strict=True)),
+                )
                 return GroundState(
                     derivatives, self.waves.bases, orbitals, levels, overlap, restart, iteration
                 )
@@ -180,6 +186,15 @@ class _KohnSham:
             f"DFT ({self.functional}) did not converge in {_MAX_ITERATIONS} iterations: "
             f"the density is still off by {residual:.1e} Ha per electron"
         )
+
+    def _known_orbitals(self, states: Sequence[tuple[Basis, Array]]) -> list[Array]:
+        """An earlier calculation's at the same k-points, or else the atoms'."""
+        if not np.array_equal(
+            [basis.twist for basis, _ in states], [basis.twist for basis in self.waves.bases]
+        ):
+            return [operator.atomic_orbitals() for operator in self.operators]
+        pairs = zip(self.waves.bases, states, strict=True)
+        return [basis.transfer(orbitals, old.miller) for basis, (old, orbitals) in pairs]
 
     def _mixer(self) -> AndersonMixer:
         # Kerker's damping of long waves stops charge from sloshing across large cells.

@@ -64,7 +64,7 @@ def run_rule(rule: str, output: Path, material: Material, threads: int, ranks: R
             task = task_in(folder, settings)
             results = tasks.read_evaluation(task, folder)
             step = relaxation.take_step(
-                Run(folder.parent.parent), int(folder.name), settings, *results, threads
+                Run(folder.parent.parent), int(folder.name), settings, results, threads
             )
             save(output, step, task.provenance)
         case "check":

@@ -8,7 +8,6 @@ import numpy as np
 from pwafqmc import cost, limits
 from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.dft.scf import count_electrons
-from pwafqmc.evaluation import Targets
 from pwafqmc.libxc import NAMES
 from pwafqmc.model import Model
 from pwafqmc.pipeline.material import Material
@@ -16,6 +15,7 @@ from pwafqmc.pipeline.optimisers import optimiser_of
 from pwafqmc.pipeline.records import Setup
 from pwafqmc.pipeline.relaxation import set_up
 from pwafqmc.settings import RelaxSettings
+from pwafqmc.targets import Targets
 from pwafqmc.units import duration
 
 _START_UP_SECONDS = 0.6  # of each job

@@ -54,6 +54,8 @@ def finish_run(material: Material, run: Run, marker: Path) -> None:
     for path in material.folder.glob(_MARKERS):
         path.unlink()
     write_atomically(marker, run.folder.name)
+    for path in run.folder.glob("steps/*/walkers-*"):
+        path.unlink()
     lattice = summary["conventional_lattice"]
     lengths = ", ".join(f"{k} = {lattice[k]['value']:.4f} +- {lattice[k]['error']:.4f}" for k in "abc")
     logger.info(f"{material.name}: {summary['space_group']['symbol']}, {lengths} A")

@@ -11,7 +11,7 @@ from pwafqmc.afqmc.results import WalkResult
 from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.evaluation import Evaluation, Targets
+from pwafqmc.evaluation import Evaluation
 from pwafqmc.model import Model
 from pwafqmc.optimize.averaging import Average, Measurement
 from pwafqmc.optimize.coordinates import Coordinates
@@ -19,6 +19,7 @@ from pwafqmc.optimize.fssd import Point
 from pwafqmc.optimize.smooth import Minimum
 from pwafqmc.optimize.surrogate import Proposal
 from pwafqmc.pipeline.storage import load
+from pwafqmc.targets import Targets
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,14 @@ class Setup:
 
 
 @dataclass(frozen=True, eq=False)
+class Extrapolation:
+    """The guide is an earlier step's, plus these changes of LDA and of any core correction."""
+
+    step: int
+    changes: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Task:
     """One evaluation: a relaxation's step, or a study's point."""
 
@@ -53,6 +62,7 @@ class Task:
     stream: tuple[int, ...]  # sets it apart from every other task with that seed
     input_hashes: dict[str, Any]
     dft_only: bool = False
+    extrapolation: Extrapolation | None = None
 
     @property
     def provenance(self) -> dict[str, Any]:
@@ -74,6 +84,11 @@ class FinishedWalk:
 
 
 @dataclass(frozen=True, eq=False)
+class Residuals:
+    rows: Array  # one twist's samples, less DFT on the same plane waves
+
+
+@dataclass(frozen=True, eq=False)
 class Step:
     """step.h5: the corrected forces and stress at one geometry, and where they lead."""
 
@@ -83,6 +98,8 @@ class Step:
     measurement: Measurement
     proposal: Point
     surrogate: Proposal | None
+    residuals: tuple[Residuals, ...] = ()  # for each twist, if the error bars are pooled over steps
+    windows: float = 0.0  # of such a step
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +127,7 @@ class GuideMinimum(Minimum):
     """lda_structure.h5"""
 
     core_corrections: Array | None = None  # there, with each of `core.REFERENCES`
+    slopes: Array | None = None  # (LDA and any core correction, coordinates, vector)
 
 
 @dataclass(frozen=True)

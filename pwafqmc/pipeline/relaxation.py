@@ -4,19 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
-from pwafqmc.evaluation import Evaluation, Targets
 from pwafqmc.model import Model
 from pwafqmc.optimize.averaging import Measurement, fit_hessian
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.fssd import STAGE_RATIO, Point, default_first_step
 from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS
 from pwafqmc.pipeline.guide import GuideSurface
+from pwafqmc.pipeline.interpolation import extrapolation
 from pwafqmc.pipeline.material import Material
 from pwafqmc.pipeline.optimisers import optimiser_of
+from pwafqmc.pipeline.pooling import effective_windows, pooled, residuals_of
 from pwafqmc.pipeline.records import Check, GuideMinimum, Run, Setup, Step, Task
+from pwafqmc.pipeline.tasks import Evaluated
 from pwafqmc.settings import RelaxSettings
 from pwafqmc.units import BOHR_IN_ANGSTROM, FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
 
@@ -63,26 +64,40 @@ def task_of_step(run: Run, step: int, settings: RelaxSettings) -> Task:
     stage, targets = optimiser.describe_stage(point.stage), optimiser.targets(run, step, point)
     label = f"{setup.name} step {step}" + (f" ({stage})" if stage else "")
     geometries = Geometries.single(setup.coordinates.crystal(point.position))
-    return Task(label, geometries, setup.model, targets, setup.seed, (0, step), setup.input_hashes)
+    near = extrapolation(run, step, point.position, targets) if optimiser.takes_many_steps else None
+    return Task(
+        label, geometries, setup.model, targets, setup.seed, (0, step), setup.input_hashes, extrapolation=near
+    )
 
 
-def take_step(
-    run: Run,
-    number: int,
-    settings: RelaxSettings,
-    evaluation: Evaluation,
-    guide: Array,
-    targets: Targets,
-    threads: int,
-) -> Step:
-    """`guide` is a DFT result at the same geometry."""
-    point, coordinates = point_of_step(run, number, settings), run.setup.coordinates
+def take_step(run: Run, number: int, settings: RelaxSettings, results: Evaluated, threads: int) -> Step:
+    point, coordinates, optimiser = (
+        point_of_step(run, number, settings),
+        run.setup.coordinates,
+        optimiser_of(settings),
+    )
+    (evaluation, guide, targets, walks, dft), weights = results, run.setup.model.twist_weights
+    residuals, windows = tuple(map(residuals_of, walks, dft)) if optimiser.takes_many_steps else (), 0.0
+    if residuals:
+        evaluation = pooled(
+            evaluation, residuals, optimiser.recent_steps(run, number - 1), point.stage, weights
+        )
+        windows = effective_windows(residuals, weights)
     matrix = coordinates.gradient_matrix(point.position)
     covariance = matrix @ evaluation.covariance[1:, 1:] @ matrix.T
     gradient, effort = matrix @ evaluation.corrected[1:], float(evaluation.health.walker_steps)
     measurement = Measurement(point.position, gradient, covariance, matrix @ guide[1:], point.stage, effort)
-    proposal, fitted = optimiser_of(settings).propose(run, number, point, measurement, threads)
-    return Step(coordinates.crystal(point.position), evaluation, targets, measurement, proposal, fitted)
+    proposal, fitted = optimiser.propose(run, number, point, measurement, threads)
+    return Step(
+        coordinates.crystal(point.position),
+        evaluation,
+        targets,
+        measurement,
+        proposal,
+        fitted,
+        residuals,
+        windows,
+    )
 
 
 def check_step(run: Run, number: int, settings: RelaxSettings) -> Check:

@@ -17,7 +17,6 @@ from typing import Any, NamedTuple
 from pwafqmc import cost
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.errors import InputError
-from pwafqmc.evaluation import Targets
 from pwafqmc.locks import exclusive
 from pwafqmc.pipeline.jobs import task_in
 from pwafqmc.pipeline.material import RESULTS, Material
@@ -26,6 +25,7 @@ from pwafqmc.pipeline.project import Project
 from pwafqmc.pipeline.records import Run, Setup, Task
 from pwafqmc.pipeline.relaxation import next_step
 from pwafqmc.pipeline.tasks import result_files
+from pwafqmc.targets import Targets
 
 # A job takes a core for each this many seconds of work: here, and in a queue, where small jobs start sooner.
 _LOCAL_SECONDS_PER_CORE, _QUEUED_SECONDS_PER_CORE = 3.0, 300.0
@@ -61,6 +61,7 @@ class Scheduler:
             for leftover in ("locks", "incomplete"):
                 shutil.rmtree(Path(".snakemake", leftover), ignore_errors=True)
         self.needs: Callable[[str, str, str], Needs] = cache(self._needs)
+        self._task = cache(lambda name, folder: task_in(folder, self.material(name).settings))
 
     def _announce(self) -> None:
         for line in [
@@ -125,9 +126,11 @@ class Scheduler:
         return None
 
     def results_of_step(self, name: str, run: str, step: str) -> list[str]:
-        files = Run(RESULTS / name / "runs" / run)
-        model = files.setup.model
-        return list(map(str, result_files(files.step_folder(int(step)), model)))
+        folder = Run(RESULTS / name / "runs" / run).step_folder(int(step))
+        # The step's job meets the same damaged file, and reports it.
+        with suppress(InputError):
+            return list(map(str, result_files(folder, self._task(name, folder))))
+        return []
 
     def findings(self, study: str) -> list[str]:
         return [
@@ -142,7 +145,7 @@ class Scheduler:
         files = []
         with suppress(InputError):
             for index, task in enumerate(read_study(folder).tasks):
-                files += result_files(point_folder(folder, index), task.model, task.dft_only)
+                files += result_files(point_folder(folder, index), task)
         return list(map(str, files))
 
     def launcher(self) -> str:
@@ -156,7 +159,7 @@ class Scheduler:
         most = settings.threads or (_MOST_QUEUED_THREADS if self.queued else self._workflow.cores)
         try:
             folder = RESULTS / name / task_folder
-            task = task_in(folder, settings) if rule != "lda_structure" else _task_of_setup(Run(folder).setup)
+            task = self._task(name, folder) if rule != "lda_structure" else _task_of_setup(Run(folder).setup)
         except InputError:
             return Needs(1, 1000, 10)  # the job will report it
         crystal, model, members = task.geometries.reference, task.model, len(task.geometries.members)

@@ -61,7 +61,8 @@ def _seal(body: bytes) -> bytes:
 
 def _write_fields(group: h5py.Group, record: Any) -> None:
     for field in fields(record):
-        _write(group, field.name, getattr(record, field.name))
+        if field.metadata.get("stored", True):
+            _write(group, field.name, getattr(record, field.name))
 
 
 def _write(group: h5py.Group, name: str, value: Any) -> None:

@@ -4,10 +4,12 @@ import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from pwafqmc.afqmc.carrying import Legacy
+from pwafqmc.afqmc.results import WalkResult
 from pwafqmc.afqmc.walk import Checkpoint, Progress, Supervisor
 from pwafqmc.arrays import Array
 from pwafqmc.corrections import (
@@ -18,21 +20,27 @@ from pwafqmc.corrections import (
     core_correction,
     dense_lda,
     kzk_at_twist,
+    shifted,
 )
-from pwafqmc.evaluation import Evaluation, Targets, TrialResult, combine, run_walk, trial_at_twist
+from pwafqmc.evaluation import Evaluation, TrialResult, combine, run_walk, trial_at_twist
 from pwafqmc.model import Model
-from pwafqmc.pipeline.records import FinishedWalk, Task
+from pwafqmc.pipeline.records import FinishedWalk, Step, Task
 from pwafqmc.pipeline.storage import load, save
 from pwafqmc.progress import Reporter, logger
 from pwafqmc.ranks import Ranks
+from pwafqmc.targets import Targets
 
 Record = TypeVar("Record")
 
+_STEPS_TO_START_FROM = 20
 
-def result_files(folder: Path, model: Model, dft_only: bool = False) -> list[Path]:
-    kinds = () if dft_only else ("trial", "afqmc") if model.raw else ("trial", "afqmc", "kzk")
+
+def result_files(folder: Path, task: Task) -> list[Path]:
+    model = task.model
+    kinds = () if task.dft_only else ("trial", "afqmc") if model.raw else ("trial", "afqmc", "kzk")
     names = [f"{kind}-{twist}" for kind in kinds for twist in range(len(model.twists))]
-    names += ["lda"] * (not model.raw) + ["core"] * bool(model.core)
+    if not (model.raw or task.extrapolation):
+        names += ["lda", "core"] if model.core else ["lda"]
     return [folder / f"{name}.h5" for name in names]
 
 
@@ -46,7 +54,9 @@ def make_trial(task: Task, output: Path, twist: int, threads: int) -> None:
 def make_kzk(task: Task, output: Path, twist: int) -> None:
     save(
         output,
-        kzk_at_twist(task.geometries, task.model, twist, _of_last_step(output, KZKResult)),
+        kzk_at_twist(
+            task.geometries, task.model, twist, _of_last_step(output, KZKResult), not task.extrapolation
+        ),
         task.provenance,
     )
 
@@ -76,8 +86,13 @@ def make_walk(
     trials = load(output.with_name(f"trial-{twist}.h5"), TrialResult).trials
     goal = task.targets.goal(len(task.geometries.reference), weight)
     seed = np.random.SeedSequence(task.seed, spawn_key=(*task.stream, twist))
+    before = _earlier(_legacy_file(output, twist), 1)
     supervisor = _Checkpointer(
-        Reporter(label, task.targets, weight), path, task.provenance, checkpoint_seconds
+        Reporter(label, task.targets, weight),
+        path,
+        task.provenance,
+        checkpoint_seconds,
+        _legacy_file(output, twist),
     )
     with supervisor.catching_signals():
         result = run_walk(
@@ -90,18 +105,27 @@ def make_walk(
             ranks=ranks,
             supervisor=supervisor,
             checkpoint=checkpoint,
+            legacy=load(before, Legacy) if before and not checkpoint else None,
         )
         if ranks.index == 0:
             save(output, FinishedWalk(result, task.targets), task.provenance)
-            path.unlink(missing_ok=True)
+            for spent in filter(None, (path, before)):
+                spent.unlink(missing_ok=True)
 
 
 def read_walks(task: Task, folder: Path) -> list[FinishedWalk]:
     return [load(folder / f"afqmc-{twist}.h5", FinishedWalk) for twist in range(len(task.model.twists))]
 
 
-def read_evaluation(task: Task, folder: Path) -> tuple[Evaluation, Array, Targets]:
-    """Also a DFT result at the same geometry, and the targets that the walks were run to."""
+class Evaluated(NamedTuple):
+    evaluation: Evaluation
+    guide: Array  # a DFT result at the same geometry
+    targets: Targets  # that the walks were run to
+    walks: list[WalkResult]
+    on_their_waves: list[Array]  # for each, the DFT result that is most like it
+
+
+def read_evaluation(task: Task, folder: Path) -> Evaluated:
     model, walks = task.model, read_walks(task, folder)
     results, twists = [walk.result for walk in walks], range(len(walks))
     targets = max(
@@ -109,14 +133,22 @@ def read_evaluation(task: Task, folder: Path) -> tuple[Evaluation, Array, Target
     )
     trials = [load(folder / f"trial-{twist}.h5", TrialResult) for twist in twists]
     if model.raw:
-        return (
-            combine(model, trials, results, [], None),
-            model.twist_weights @ [t.lda for t in trials],
-            targets,
+        lda = [trial.lda for trial in trials]
+        return Evaluated(
+            combine(model, trials, results, [], None), model.twist_weights @ lda, targets, results, lda
         )
     kzk = [load(folder / f"kzk-{twist}.h5", KZKResult) for twist in twists]
-    evaluation = combine(model, trials, results, kzk, read_guide(model, folder))
-    return evaluation, evaluation.guide, targets
+    if near := task.extrapolation:
+        guide = shifted(read_guide(model, folder.with_name(f"{near.step:04d}")), near.changes)
+    else:
+        guide = read_guide(model, folder)
+    previous = _of_last_step(folder / "step.h5", Step)
+    evaluation = combine(
+        model, trials, results, kzk, guide, previous.evaluation.cutoff_correction if previous else 0.0
+    )
+    return Evaluated(
+        evaluation, evaluation.guide, targets, results, [result.at_cutoff.vector for result in kzk]
+    )
 
 
 def read_guide(model: Model, folder: Path) -> Guide:
@@ -129,15 +161,32 @@ def _checkpoint_file(sibling: Path, twist: int) -> Path:
     return sibling.with_name(f"afqmc-{twist}.checkpoint.h5")
 
 
+def _legacy_file(sibling: Path, twist: int) -> Path:
+    return sibling.with_name(f"walkers-{twist}.checkpoint.h5")
+
+
+def _earlier(path: Path, most_steps: int) -> Path | None:
+    """The same file of the latest step before this one that has it."""
+    if path.parents[1].name != "steps":
+        return None
+    step = int(path.parent.name)
+    candidates = (
+        path.parent.with_name(f"{step - back:04d}") / path.name for back in range(1, most_steps + 1)
+    )
+    return next(filter(Path.exists, candidates), None)
+
+
 def _of_last_step(output: Path, kind: type[Record]) -> Record | None:
-    """The same job's result one step earlier, to start from."""
-    folder = output.parent
-    path = folder.with_name(f"{int(folder.name) - 1:04d}") / output.name
-    return load(path, kind) if folder.parent.name == "steps" and path.exists() else None
+    """The same job's latest result, to start from."""
+    path = _earlier(output, _STEPS_TO_START_FROM)
+    return load(path, kind) if path else None
 
 
 class _Checkpointer(Supervisor):
-    def __init__(self, reporter: Reporter, path: Path, provenance: dict[str, Any], seconds: float) -> None:
+    def __init__(
+        self, reporter: Reporter, path: Path, provenance: dict[str, Any], seconds: float, legacy: Path
+    ) -> None:
+        self._legacy, self.wants_legacy = legacy, legacy.parents[1].name == "steps"
         self._reporter, self._path, self._provenance, self.checkpoint_seconds = (
             reporter,
             path,
@@ -161,6 +210,9 @@ class _Checkpointer(Supervisor):
 
     def save(self, checkpoint: Checkpoint) -> None:
         save(self._path, checkpoint, self._provenance)
+
+    def bequeath(self, legacy: Legacy) -> None:
+        save(self._legacy, legacy, self._provenance)
 
     def stop_requested(self) -> bool:
         return self._signalled

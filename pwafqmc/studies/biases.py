@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pwafqmc.afqmc.engine import LANES
+from pwafqmc.afqmc.schedule import path_lengths
 from pwafqmc.afqmc.statistics import reblock
 from pwafqmc.arrays import Array
 from pwafqmc.crystal.geometries import Geometries
@@ -61,9 +62,13 @@ def _cell_sizes(subject: Subject) -> Design:
     return _series(subject, models, lambda model: model.copies * len(crystal))
 
 
+def _usual_lengths(model: Model) -> tuple[int, ...]:
+    return path_lengths(model.electrons, model.plan.timestep, model.settings["backprop_time"])
+
+
 def _lengths(subject: Subject) -> Design:
     """One step of back-propagation stands for the mixed estimator."""
-    model = subject.model()
+    model = subject.model(estimator="backprop")
     usual = np.mean(model.plan.lengths)
     lengths = sorted({1, *model.plan.lengths, *(ceil(f * usual) for f in (0.25, 0.5, 1.5, 2))}, reverse=True)
     longer = replace(model, plan=replace(model.plan, lengths=tuple(lengths)))
@@ -94,7 +99,7 @@ def _against_the_last(label: str, remedy: str, results: Results) -> Findings:
 def _along_the_path(results: Results) -> Findings:
     """All lengths share their walkers, so their differences get error bars of their own."""
     setup, task = results.setup, results.setup.tasks[0]
-    usual = np.isin(setup.values, setup.model.plan.lengths)
+    usual = np.isin(setup.values, _usual_lengths(setup.model))
     selections = [usual, *np.eye(len(usual), dtype=bool)]
     means, variances = np.zeros((2, len(selections) + 1, 3 * len(setup.crystal) + 7))
     for weight, walk in zip(task.model.twist_weights, read_walks(task, results.point_folder(0)), strict=True):

@@ -19,9 +19,9 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.symmetry import EXACT, conventional_basis
 from pwafqmc.errors import InputError
-from pwafqmc.evaluation import Targets
 from pwafqmc.model import Model
 from pwafqmc.studies.design import Design, Findings, Point, Results, Study, Subject, resampled, with_error
+from pwafqmc.targets import Targets
 from pwafqmc.units import BOHR_IN_ANGSTROM, FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
 
 # As fractions of the lattice constant: where the derivative is measured, and where the energy is.

@@ -13,11 +13,12 @@ import numpy as np
 from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.evaluation import Evaluation, Targets
+from pwafqmc.evaluation import Evaluation
 from pwafqmc.model import Model
 from pwafqmc.pipeline.records import Task
 from pwafqmc.pipeline.tasks import read_evaluation, read_guide
 from pwafqmc.settings import RelaxSettings
+from pwafqmc.targets import Targets
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -39,7 +39,7 @@ def difference_point(
     counts = [Fraction(weight / smallest).limit_denominator(96) for weight in model.twist_weights]
     repeats = [int(count * lcm(*(count.denominator for count in counts))) for count in counts]
     twists = (np.repeat(model.twists, repeats, axis=0) @ rotations).reshape(-1, 3)
-    changes: dict[str, Any] = {"twist": None, "twists": twists}
+    changes: dict[str, Any] = {"twist": None, "twists": twists, "estimator": "backprop"}
     if in_simulation_cell:
         changes |= {
             "supercell": 1,

@@ -11,11 +11,12 @@ from pwafqmc.afqmc.population import Population, Workers
 from pwafqmc.arrays import Array
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.errors import InputError
-from pwafqmc.evaluation import Targets, TrialResult, compiled_engine, make_propagators
+from pwafqmc.evaluation import TrialResult, compiled_engine, make_propagators
 from pwafqmc.parallel import thread_pool
 from pwafqmc.pipeline.storage import load
 from pwafqmc.ranks import Ranks
 from pwafqmc.studies.design import Design, Findings, Point, Results, Study, Subject, with_error
+from pwafqmc.targets import Targets
 
 _MOST_ELECTRONS = 16
 _LONGEST_TIME = 6  # 1/Ha

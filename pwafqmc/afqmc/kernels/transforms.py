@@ -51,7 +51,7 @@ def make_plan(basis: Basis, grid: tuple[int, ...]) -> Plan:
     backward = tuple(table(-matrix, 1 / matrix.shape[1]) for matrix in angles)
     waves = np.full(basis.box, -1, dtype=np.intp)
     waves.flat[basis.box_index] = np.arange(len(basis))
-    used = (waves >= 0).any(axis=0)
+    used = waves.max(axis=0) >= 0
     filled = np.column_stack([used.argmax(axis=1), used.shape[1] - used[:, ::-1].argmax(axis=1)])
     return Plan(waves.reshape(len(waves), -1).T.copy(), filled, basis.box, grid, forward, backward)
 

@@ -8,16 +8,18 @@ from typing import ClassVar
 import numpy as np
 
 from pwafqmc.arrays import Array
-from pwafqmc.evaluation import Targets
 from pwafqmc.optimize.averaging import Measurement
 from pwafqmc.optimize.convergence import Verdict
 from pwafqmc.optimize.fssd import Point
-from pwafqmc.optimize.surrogate import Proposal
+from pwafqmc.optimize.precision import shortfall
+from pwafqmc.optimize.surrogate import Proposal, Shortfall
 from pwafqmc.pipeline.records import Check, Run, Setup, Step
 from pwafqmc.settings import RelaxSettings
+from pwafqmc.targets import Targets
 
 _FEWEST_BLOCKS_IN_A_ROUGH_STEP = 4
 _SHORTEST_HISTORY = 60
+_BOND_STIFFNESS = 20.0  # eV/Angstrom^2
 
 
 def rough(targets: Targets) -> Targets:
@@ -28,7 +30,9 @@ def rough(targets: Targets) -> Targets:
 @dataclass(frozen=True)
 class Optimiser(ABC):
     settings: RelaxSettings
-    dense_runs_per_step: ClassVar[int]
+    dense_runs_per_step: ClassVar[float]
+    # Then steps share their samples for error bars, and their converged DFT.
+    takes_many_steps: ClassVar[bool]
 
     @abstractmethod
     def typical_targets(self, setup: Setup) -> list[Targets]:
@@ -75,6 +79,21 @@ class Optimiser(ABC):
             None if self.settings.relax == "atoms" else stress_error_gpa,
             self.settings.max_seconds,
         )
+
+    def shortfall(self, setup: Setup, position: Array) -> Shortfall:
+        tolerance, goal = self.settings.tolerance, self.final_targets.goal(len(setup.crystal))
+        limits = (tolerance.lattice_percent, tolerance.positions_angstrom) if tolerance else None
+        return shortfall(setup.coordinates, position, limits, goal.errors[1:])
+
+    def pooled_targets(self, setup: Setup) -> Targets:
+        """What the tolerance will ask for, from typical stiffnesses."""
+        if not (tolerance := self.settings.tolerance):
+            return self.final_targets
+        # The bulk modulus roughly follows the valence density. Silicon has 98 GPa at 0.03 per Bohr^3.
+        modulus = 98 * (setup.model.electrons / (setup.model.copies * setup.crystal.volume) / 0.03) ** 1.17
+        force = tolerance.positions_angstrom and _BOND_STIFFNESS * tolerance.positions_angstrom
+        stress = tolerance.lattice_percent and 3 * modulus * tolerance.lattice_percent / 100
+        return self.targets_within(force, stress)
 
     def recent_steps(self, run: Run, last: int) -> list[Step]:
         """Older steps tell nothing more, and leaving them out keeps the cost of a step flat."""
