@@ -19,6 +19,7 @@ Completed = TypeVar("Completed", bound=AFQMCSettings)
 
 _LOWEST_CUTOFF_RY = 6.0
 _MOST_SLOPES = 3
+USUAL_BACKPROP_TIME = 2.0
 # The core correction is a difference, in which most of a grid's error cancels.
 _CORE_SPACING = 2.0
 
@@ -51,6 +52,17 @@ def default_timestep(ecut_ry: float) -> float:
     return 1 / max(10, ceil(2.5 * ecut_ry**0.5))
 
 
+def _wants_forces_alone(settings: AFQMCSettings) -> bool:
+    cell_is_held = getattr(settings, "relax", None) == "atoms"
+    return cell_is_held or (settings.stress_error_gpa is None and settings.force_error is not None)
+
+
+def default_backprop_time(settings: AFQMCSettings) -> float:
+    """In 1/Ha. Forces converge along the path far sooner than stress does, and a short one is less noisy."""
+    shortened = settings.defaults != 1 and settings.estimator == "auto" and _wants_forces_alone(settings)
+    return USUAL_BACKPROP_TIME / (1 + shortened)
+
+
 def chosen_estimator(settings: AFQMCSettings, directions: int) -> Estimator:
     """Back-propagation gives every derivative at once, and is biased mainly in the pressure.
 
@@ -58,14 +70,7 @@ def chosen_estimator(settings: AFQMCSettings, directions: int) -> Estimator:
     """
     if settings.estimator != "auto":
         return settings.estimator
-    waits_for_forces_alone = settings.stress_error_gpa is None and settings.force_error is not None
-    cell_is_held = getattr(settings, "relax", None) == "atoms"
-    if (
-        settings.defaults == 1
-        or settings.path_restoration != "none"
-        or waits_for_forces_alone
-        or cell_is_held
-    ):
+    if settings.defaults == 1 or settings.path_restoration != "none" or _wants_forces_alone(settings):
         return "backprop"
     return "slopes" if directions <= _MOST_SLOPES else "corrected"
 
@@ -92,6 +97,7 @@ def completed(settings: Completed, crystal: Crystal, pseudos: Pseudos, accurate:
         "ecut_ry": ecut_ry,
         "supercell": supercell,
         "dense_ecut_ry": settings.dense_ecut_ry or max(ecut_ry, cutoff_ry(pseudos, quality.dense_tolerance)),
+        "backprop_time": settings.backprop_time or default_backprop_time(settings),
         "timestep": settings.timestep or default_timestep(ecut_ry),
     }
     if settings.twist is None and settings.twists is None:

@@ -53,7 +53,7 @@ class Model:
             points = _points("core_kpts", settings.core_kpts, crystal, np.eye(3, dtype=int))
             core = CoreModel(settings.core_xc, accurate, settings.core_ecut_ry, points)
             notes += tuple(caveats(core.names, accurate, core.functional, core.ecut_ry))
-        assert settings.ecut_ry and settings.dense_ecut_ry and settings.timestep
+        assert settings.ecut_ry and settings.dense_ecut_ry and settings.timestep and settings.backprop_time
         group = find_space_group(crystal) if symmetric and not settings.raw else SpaceGroup.trivial()
         supercell = np.array(settings.supercell)
         points = (

@@ -135,7 +135,7 @@ class AFQMCSettings(Settings):
     raw: bool = False
     timestep: Annotated[Positive, Field(ge=1e-4, le=1)] | None = None  # 1/Ha; None: from the cutoff
     estimator: Annotated[Literal["auto", "slopes", "corrected", "backprop"], _Word] = "auto"
-    backprop_time: Annotated[Positive, Field(le=20)] = 2.0  # 1/Ha
+    backprop_time: Annotated[Positive, Field(le=20)] | None = None  # 1/Ha; None: by what is waited for
     path_restoration: Annotated[Literal["none", "partial", "full"], _Word] = "none"
     memory_gb: Positive | None = None  # that one process may use; None: what this machine has
 

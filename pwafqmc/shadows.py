@@ -13,7 +13,7 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.symmetry import symmetriser
 from pwafqmc.model import Model
 
-# In Bohr; a strain counts by the cell's size. Four times more or less changes neither slope nor noise.
+# In Bohr; a strain counts by the cell's size. Half of this, or ten times it, gives the same slope.
 _LENGTH = 0.01
 
 

@@ -11,6 +11,8 @@ from pwafqmc.corrections import core_correction, guide_at
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.pseudo import table
+from pwafqmc.studies.design import Results
+from pwafqmc.studies.setup import read_study
 from tests.cases import DFT_CASES, crystal_of, shared, vector_of
 from tests.projects import WITH_CORE, make_project, relax_in_process, study_in_process
 
@@ -109,6 +111,11 @@ def test_the_surrogate_and_the_phonons_follow_the_corrected_guide(tmp_path):
     model = model_of(guide, **{key: result["settings"][key] for key in (*CHEAP, "core_xc")})
     at_minimum = guide_at(Geometries.single(guide), model)
     assert abs(pressure(at_minimum.vector)) < 0.2 * abs(pressure(at_minimum.core.vector))
-    findings, folder = study_in_process(tmp_path, "phonons")
-    assert len(list(folder.glob("points/*/core.h5"))) == len(list(folder.glob("points/*"))) > 1
-    assert findings["lda_frequencies_thz"][0][-1] == pytest.approx(15.5, rel=0.1)
+    folder = study_in_process(tmp_path, "phonons")[1]
+    results = Results(read_study(folder), folder)
+    for task, used in zip(
+        results.setup.tasks, [results.evaluations[0].guide, *results.dft_vectors()], strict=True
+    ):
+        expected = guide_at(task.geometries, task.model)
+        assert np.abs(expected.core.vector[1:-6]).max() > 1e-5
+        np.testing.assert_allclose(used, expected.vector, atol=1e-8)

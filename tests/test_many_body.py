@@ -49,6 +49,26 @@ def test_default_settings_match_the_reference(name):
     assert not misses(name, force_error=0.04, stress_error_gpa=0.4).any()
 
 
+def test_slopes_along_every_deformation_match_exact_diagonalisation():
+    crystal, model = raw_model("lih", estimator="slopes", walkers=32)
+    result, exact = walk(crystal, model, Targets(None, None, fewest_blocks=16)), MANY_BODY["lih"]["exact"]
+    force, errors = np.array(exact["force_on_second_atom"]), np.sqrt(np.diag(result.covariance))[1:]
+    expected = np.concatenate([-force, force, exact["stress_voigt"]])
+    # Hartree-Fock misses the stress by up to 2e-5.
+    assert errors[-6:].max() < 7e-6 and (np.abs(result.mean[1:] - expected) < 3.5 * errors).all()
+
+
+def test_the_slope_in_a_supercell_is_that_of_the_exact_energy():
+    crystal = Crystal(("H",), 0.62 * crystal_of(MANY_BODY["lih"]).cell, np.zeros((1, 3)))
+    settings = {"ecut_ry": 9, "twist": (0.23, 0.11, 0.37), "raw": True, "supercell": [2, 1, 1], "walkers": 32}
+    model = Model.build(crystal, AFQMCSettings.checked({**settings, "estimator": "slopes", "pseudos": "gth"}))
+    basis, result = model.waves(crystal, 0).bases[0], walk(crystal, model)
+    expected = central_differences(
+        lambda moved: exact_energy(moved.repeated(model.supercell), model.pseudos, basis) / 2, crystal, 1e-3
+    )
+    assert (np.abs(result.mean - expected) < limits(1e-3, 1) + 3 * np.sqrt(np.diag(result.covariance))).all()
+
+
 @pytest.mark.parametrize("restoration", ["partial", "full"])
 def test_path_restoration_matches_exact_diagonalisation(restoration):
     assert not misses("lih", path_restoration=restoration, stress_error_gpa=0.5).any()
@@ -94,7 +114,7 @@ def test_the_mixed_estimator_would_be_caught(monkeypatch):
         return np.repeat(population.mixed_estimates()[:, None], 3, axis=1), np.ones(3)
 
     monkeypatch.setattr(Population, "back_propagated_estimates", mixed)
-    assert misses("si2", **SHORTEST)[7:10].all()
+    assert misses("si2", **SHORTEST, estimator="backprop")[7:10].all()
 
 
 def test_diagonalisation_reproduces_the_lanczos_reference():

@@ -22,7 +22,7 @@ from pwafqmc.afqmc.local_energy import exchange_pairs
 from pwafqmc.afqmc.noise import gaussian_fields
 from pwafqmc.afqmc.propagator import Propagator
 from pwafqmc.afqmc.schedule import WalkPlan
-from pwafqmc.afqmc.slopes import energy_cap, window_sums
+from pwafqmc.afqmc.slopes import ShadowMemory, energy_cap
 from pwafqmc.afqmc.trial import Trial
 from pwafqmc.afqmc.walkers import Walkers
 from pwafqmc.afqmc.weights import Health, Weights
@@ -41,8 +41,8 @@ Part = TypeVar("Part")
 
 
 class ShadowWindow(NamedTuple):
-    correlation_energy: float
-    sums: Array  # of `window_sums`
+    energy: float
+    sums: Array  # of `ShadowMemory.sums`
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ class PopulationState:
     typical_growth: Array | None
     random_states: Array  # of SFC64 generators: population control, then each group
     health: Health
-    log_ratios: Array | None = None  # (recent steps, shadows, walkers)
+    shadows: ShadowMemory | None = None
 
 
 class Population:
@@ -93,7 +93,8 @@ class Population:
         past = (self._marks, window) if plan.estimator != "slopes" else ((), longest)
         self._members = [Walkers(p, make_engine(p), held, *past) for p in propagators]
         self._everyone = self._members + [Walkers(p, make_engine(p), held, (), longest) for p in shadows]
-        self._log_ratios = np.zeros((plan.memory, len(shadows), plan.groups * LANES))
+        self._shadows = ShadowMemory(np.zeros((plan.memory, len(shadows), plan.groups * LANES)))
+        self._all_pairs = exchange_pairs(propagators[0].trial, 0, 1)
         self._energy_cap = energy_cap(electrons, plan.timestep)
         self._pairs, self._shares_of_pairs = _energy_schedule(
             propagators[0].trial, self._stops, plan.timestep
@@ -120,49 +121,70 @@ class Population:
         shadowed = len(self._everyone) > count
         for start, end in pairwise(self._stops):
             poll()
-            factors, local = self._advance(
+            factors, departures, local = self._advance(
                 start, end, self._pairs.get(end) if measured and shadowed else None
             )
             self._restoration[start:end] = self.weights.update(*factors[:, :, :count])
             if shadowed:
-                recent = np.concatenate([self._log_ratios, self.weights.shadow_log_ratios(*factors[:2])])
-                self._log_ratios = recent[end - start :]
+                log_ratios = self.weights.shadow_log_ratios(*factors[:2])
+                self._shadows = self._shadows.after(log_ratios, departures, self.weights.values[0] > 0)
             if len(local):
                 weights = self.weights.values[0]
-                sums.append(window_sums(weights, local, self._log_ratios.sum(axis=0), self._energy_cap))
+                sums.append(self._shadows.sums(weights, local, self._energy_cap))
                 energies.append(np.average(local[0, weights > 0], weights=weights[weights > 0]))
             self._follow(self.weights.branch(np.random.Generator(self._control)), end if measured else 0)
-        return ShadowWindow(float(np.mean(energies)), np.mean(sums, axis=0)) if sums else None
+        return (
+            ShadowWindow(self._members[0].trial_energy + float(np.mean(energies)), np.mean(sums, axis=0))
+            if sums
+            else None
+        )
 
     def advance(self, start: int, end: int) -> Array:
         """Move the walkers, leaving their weights alone. Returns (3, steps, members, walkers) factors."""
         return self._advance(start, end, None)[0]
 
-    def _advance(self, start: int, end: int, pairs: Array | None) -> tuple[Array, Array]:
-        """With `pairs`, also the correlation energies (members, walkers) at the end."""
+    def _advance(self, start: int, end: int, pairs: Array | None) -> list[Array]:
+        """Also the shadows' departures at the end, and with `pairs` everyone's correlation energies."""
+        shadows = list(
+            zip(self._everyone[len(self._members) :], self._shadows.longest_departures, strict=True)
+        )
         shape = (end - start, *self._field_shape)
         size = max(1, _NOISE_VALUES // int(np.prod(shape)))
 
-        def advance_share(share: slice) -> tuple[Array, Array]:
+        def advance_share(share: slice) -> tuple[Array, ...]:
             factors = []
             for group in range(share.start, share.stop, size):
                 batch = slice(group, min(group + size, share.stop))
                 noise = gaussian_fields(self._streams[batch], shape)
                 factors.append(np.stack([m.advance(batch, noise, start) for m in self._everyone], axis=2))
+            departures = [shadow.follow(self._members[0], share, longest) for shadow, longest in shadows]
             local = (
                 []
                 if pairs is None
                 else [m.correlation_energies(share, pairs, self._shares_of_pairs) for m in self._everyone]
             )
-            return np.concatenate(factors, axis=-1), np.array(local)
+            return np.concatenate(factors, axis=-1), np.array(departures), np.array(local)
 
-        factors, local = zip(*self._on_all_shares(advance_share), strict=True)
-        return np.concatenate(factors, axis=-1), np.concatenate(local, axis=-1)
+        return [
+            np.concatenate(parts, axis=-1) for parts in zip(*self._on_all_shares(advance_share), strict=True)
+        ]
 
     def mixed_estimates(self, weights: Array | None = None) -> Array:
         """Energy, forces and stress of each member. Other `weights` than the population's may be complex."""
         weights = self.weights.values if weights is None else weights
         return self._total(Walkers.mixed, weights / weights.real.sum(axis=-1, keepdims=True))
+
+    def mixed_energies(self) -> Array:
+        """The energies alone, which cost half as much."""
+        weights = self.weights.values
+
+        def on_share(share: slice) -> Array:
+            return np.array(
+                [member.correlation_energies(share, self._all_pairs, 1) for member in self._members]
+            )
+
+        local = np.where(weights > 0, np.concatenate(self._on_all_shares(on_share), axis=-1), 0.0)
+        return np.average(local, axis=1, weights=weights) + [member.trial_energy for member in self._members]
 
     def back_propagated_estimates(self) -> tuple[Array, Array]:
         """The same for each member and length along the last window, and each length's statistical weight."""
@@ -178,7 +200,7 @@ class Population:
             self.weights.typical_growth,
             np.array([stream.state["state"]["state"] for stream in (self._control, *self._streams)]),
             replace(self.weights.health),
-            self._log_ratios.copy(),
+            self._shadows,
         )
 
     def joined(self, local: PopulationState) -> PopulationState | None:
@@ -196,8 +218,7 @@ class Population:
         for member, orbitals in zip(self._everyone, state.orbitals[self._mine].swapaxes(0, 1), strict=True):
             member.restore(orbitals)
         self.weights.values = state.weights.copy()
-        if state.log_ratios is not None:
-            self._log_ratios = state.log_ratios.copy()
+        self._shadows = state.shadows or self._shadows
 
     def restore(self, state: PopulationState) -> None:
         self.adopt(state)
@@ -229,7 +250,7 @@ class Population:
         if not len(children):
             return
         self._restoration[:steps, :, children] = self._restoration[:steps, :, parents[children]]
-        self._log_ratios[..., children] = self._log_ratios[..., parents[children]]
+        self._shadows = self._shadows.of_children(parents)
         owners = np.searchsorted(self._rank_edges, np.arange(len(parents)) // LANES, side="right") - 1
         sent, first = children[owners[parents[children]] == self._ranks.index], self._mine.start * LANES
         parcels = {}

@@ -36,7 +36,7 @@ class WalkPlan:
     lengths: tuple[int, ...]  # steps of back-propagation, longest first
     restoration: PathRestoration
     textbook: bool = False  # the Taylor propagator in place of the normal-ordered one
-    mixed_only: bool = False  # no back-propagation: cheaper, and unbiased in the energy alone
+    mixed_only: bool = False  # the energy alone
     estimator: Estimator = "backprop"
 
     @classmethod

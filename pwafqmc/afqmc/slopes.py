@@ -1,13 +1,16 @@
 """The slope of the mixed energy along a deformation, from a shadow of each walker.
 
 A shadow has its walker's Gaussian fields and branching, but the Hamiltonian and trial of a slightly deformed
-crystal. It stays close for ever, so nothing restarts. With c a local energy less its trial's, and r the
+crystal. It stays close, so nothing restarts. With c a local energy less its trial's, and r the
 shadow's weight over the walker's during the recent past,
 
     E' - E = (E_T' - E_T) + <w r c'> / <w r> - <w c> / <w>
 
 The means run over the whole walk, which keeps a small population from biasing the ratio. Older weights are
 independent of the present energy, and would add only noise.
+
+A passage near a node of the trial multiplies a shadow's departure by a random complex factor, so often that
+the slope's variance is infinite. So the departure, its effect on the weight, and the energies are all capped.
 """
 
 from __future__ import annotations
@@ -19,6 +22,10 @@ import numpy as np
 from pwafqmc.afqmc.trial import Trial
 from pwafqmc.arrays import Array
 
+# The caps, over the medians. At 4 and 32 the pressure is within 0.03(3) GPa of that with three times more.
+_LONGEST, _WIDEST = 5.0, 40.0
+_FORGETTING = 0.1
+
 
 @dataclass(frozen=True, eq=False)
 class SlopeMap:
@@ -29,7 +36,7 @@ class SlopeMap:
     duals: Array  # rows: the symmetric vector that changes it by one, along that deformation alone
 
     def replaced(self, rows: Array, sums: Array) -> Array:
-        """The rows with their components along the deformations from `window_sums`, one for each row."""
+        """The rows with their components along the deformations from `ShadowMemory.sums`, one for each row."""
         shadow, ratio, walker = sums.transpose(2, 0, 1)
         mean = shadow.mean(axis=0) / ratio.mean(axis=0)
         # The ratio's fluctuation, to first order, so that the rows can be reblocked like any others.
@@ -48,25 +55,44 @@ def trial_along(trial: Trial, deformation: Array) -> Trial:
     return replace(trial, orbitals=orbitals, directions=trial.directions[:0], response=trial.response[:0])
 
 
-def window_sums(weights: Array, energies: Array, log_ratios: Array, cap: float) -> Array:
-    """A row (w r c', w r, w c) for each shadow. `energies` has the walkers' in its first row.
+@dataclass(frozen=True, eq=False)
+class ShadowMemory:
+    log_ratios: Array  # (recent steps, shadows, walkers)
+    # For each shadow, running medians: of its departure, of a step's log ratio, and of that one's deviation.
+    typical: Array | None = None
 
-    Near a node of the trial, the slope of a local energy diverges faster than the clipped weight vanishes.
-    Capping the energies there keeps the variance finite.
-    """
-    alive = weights > 0
-    weights, energies, ratios = (
-        weights[alive] / weights.sum(),
-        energies[:, alive],
-        np.exp(log_ratios[:, alive]),
-    )
-    centre = np.median(energies[0])
-    capped = np.clip(np.nan_to_num(energies), centre - cap, centre + cap)
-    return np.column_stack(
-        [(ratios * capped[1:]) @ weights, ratios @ weights, np.full(len(ratios), capped[0] @ weights)]
-    )
+    @property
+    def longest_departures(self) -> Array:
+        return (
+            np.full(self.log_ratios.shape[1], np.inf) if self.typical is None else _LONGEST * self.typical[0]
+        )
+
+    def after(self, log_ratios: Array, departures: Array, alive: Array) -> ShadowMemory:
+        """With some more steps."""
+        living = log_ratios[..., alive]
+        centre = np.median(living, axis=(0, 2))
+        spread = np.median(np.abs(living - centre[:, None]), axis=(0, 2))
+        typical = np.array([np.median(departures[:, alive], axis=1), centre, spread])
+        if self.typical is not None:
+            typical = self.typical + _FORGETTING * (typical - self.typical)
+        low, high = (typical[1, :, None] + sign * _WIDEST * typical[2, :, None] for sign in (-1, 1))
+        return ShadowMemory(
+            np.concatenate([self.log_ratios, log_ratios.clip(low, high)])[len(living) :], typical
+        )
+
+    def of_children(self, parents: Array) -> ShadowMemory:
+        return replace(self, log_ratios=self.log_ratios.take(parents, axis=-1))
+
+    def sums(self, weights: Array, energies: Array, cap: float) -> Array:
+        """A row (w r c', w r, w c) for each shadow. `energies` has the walkers' in its first row."""
+        alive = weights > 0
+        weights, energies = weights[alive] / weights.sum(), energies[:, alive]
+        ratios, centre = np.exp(self.log_ratios.sum(axis=0)[:, alive]), np.median(energies[0])
+        capped = np.clip(energies, centre - cap, centre + cap)
+        own = np.full(len(ratios), capped[0] @ weights)
+        return np.column_stack([(ratios * capped[1:]) @ weights, ratios @ weights, own])
 
 
 def energy_cap(electrons: int, timestep: float) -> float:
-    """That of diffusion Monte Carlo, which grows with the cell and vanishes with the time step's error."""
+    """As in diffusion Monte Carlo, it grows with the cell, and its effect vanishes with the time step."""
     return 0.2 * (max(electrons, 8) / timestep) ** 0.5

@@ -89,7 +89,7 @@ class Walk:
         self._population = Population(
             propagators, make_engine, plan, seed, workers, shadows.propagators if shadows else ()
         )
-        self._propagator, self._slope_map = propagators[0], shadows.slope_map if shadows else None
+        self._trial, self._slope_map = propagators[0].trial, shadows.slope_map if shadows else None
         self._slope_sums: list[Array] = []
         self._rows: list[Array] = []  # for each window, the three parts of `Samples` side by side
         self._counters = Counters()
@@ -104,7 +104,7 @@ class Walk:
 
     def inherit(self, legacy: Legacy) -> None:
         """One window then brings the walkers to this geometry."""
-        if state := inherited(legacy, self._propagator.trial):
+        if state := inherited(legacy, self._trial):
             self._population.adopt(state)
             self._counters.windows = self._counters.inherited_windows = self._burn_in - 1
 
@@ -148,33 +148,25 @@ class Walk:
             if counters.seconds - reported >= _SECONDS_BETWEEN_REPORTS:
                 supervisor.report(self._progress(goal))
                 reported = counters.seconds
-        result, trial = self._result(goal), self._propagator.trial
+        result, trial = self._result(goal), self._trial
         if supervisor.wants_legacy and (whole := self._population.joined(self._population.local_state())):
             supervisor.bequeath(Legacy(whole, trial.basis.miller, trial.determinant))
         supervisor.report(Progress(np.sqrt(np.diag(result.covariance)), 0.0))
         return result
 
     def _measure(self, shadowed: ShadowWindow | None) -> None:
-        def reduced(by_member: Array) -> Array:
-            return (by_member @ self._reductions.swapaxes(1, 2)).sum(axis=0)
-
+        values, weights = np.zeros((1, self._reductions.shape[1])), np.ones(1)
+        energies = [shadowed.energy] if shadowed else self._population.mixed_energies()
+        energy = self._reductions[:, 0, 0] @ energies
         if shadowed:
-            values = np.zeros((1, self._reductions.shape[1]))
-            energy = self._reductions[0, 0, 0] * (
-                self._propagator.hartree_fock.energy + shadowed.correlation_energy
-            )
             self._slope_sums.append(shadowed.sums)
-        else:
-            values = reduced(self._population.mixed_estimates()[:, None])
-            energy = values[0, 0]
-        weights = np.ones(1)
         if self._plan.back_propagates:
             by_member, weights = self._population.back_propagated_estimates()
-            values = reduced(by_member)
+            values = (by_member @ self._reductions.swapaxes(1, 2)).sum(axis=0)
         if not (np.isfinite(values).all() and np.isfinite(energy)):
             raise WalkError("a measurement turned to NaN: lower `timestep` or `backprop_time`")
         # The excess serves the back-propagated pressure alone.
-        excess = (values[:, 0] - energy) * (not shadowed)
+        excess = (values[:, 0] - energy) * (self._plan.back_propagates and not shadowed)
         values[:, 0] = energy
         self._rows.append(np.column_stack([values, excess, weights]))
 

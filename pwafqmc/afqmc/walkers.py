@@ -27,6 +27,7 @@ class Walkers:
             window,
         )
         self._estimator = Estimator(propagator.hamiltonian, propagator.trial)
+        self.trial_energy = propagator.hartree_fock.energy
 
         def for_each_walker(values: Array) -> Array:
             return engine.pack(np.broadcast_to(values[None, ..., None], (groups, *values.shape, LANES)))
@@ -56,6 +57,18 @@ class Walkers:
                 self._orbitals[share], noise, self._history[share], start * bool(self._marks)
             )
         return factors.swapaxes(1, 2).reshape(3, noise.shape[1], -1)
+
+    def follow(self, leader: "Walkers", share: slice, longest: float) -> Array:
+        """Draw back the shadows that have strayed further than `longest`. Returns how far each had."""
+        with np.errstate(all="ignore"):
+            departures = self._orbitals[share] - leader._orbitals[share]
+            departures -= self._start - leader._start
+            flat = departures.reshape(len(departures), -1, LANES)
+            lengths = np.sqrt(np.einsum("gnl,gnl->gl", flat, flat.conj()).real)
+            for group, lane in np.argwhere(lengths > longest):
+                excess = 1 - longest / lengths[group, lane]
+                self._orbitals[share][group, ..., lane] -= excess * departures[group, ..., lane]
+        return lengths.ravel()
 
     def correlation_energies(self, share: slice, pairs: Array, shares: int) -> Array:
         with np.errstate(all="ignore"):

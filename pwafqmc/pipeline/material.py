@@ -13,6 +13,7 @@ from typing import Any
 from pwafqmc.core import accurate_pseudos
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.symmetry import idealised
+from pwafqmc.defaults import USUAL_BACKPROP_TIME
 from pwafqmc.errors import InputError
 from pwafqmc.model import pseudos_for_afqmc
 from pwafqmc.quality import NEWEST_DEFAULTS
@@ -95,7 +96,8 @@ class Material:
         The number of the `defaults` stands for them, but for the first, whose runs were named without it.
         """
         ignored = {*ADJUSTABLE, *_MEANS, "pseudos", "phonon_supercell"}
-        ignored |= {"defaults"} if self.settings.defaults == 1 else set()
+        if self.settings.defaults == 1:
+            ignored |= {"defaults", *["backprop_time"] * (self.settings.backprop_time == USUAL_BACKPROP_TIME)}
         physics = self.settings.model_dump(mode="json", exclude=ignored, exclude_defaults=True)
         return short_hash([self.input_hashes, physics])
 

@@ -68,7 +68,7 @@ def _usual_lengths(model: Model) -> tuple[int, ...]:
 
 def _lengths(subject: Subject) -> Design:
     """One step of back-propagation stands for the mixed estimator."""
-    model = subject.model(estimator="backprop")
+    model = subject.model(estimator="backprop", backprop_time=subject.model().settings["backprop_time"])
     usual = np.mean(model.plan.lengths)
     lengths = sorted({1, *model.plan.lengths, *(ceil(f * usual) for f in (0.25, 0.5, 1.5, 2))}, reverse=True)
     longer = replace(model, plan=replace(model.plan, lengths=tuple(lengths)))
