@@ -35,7 +35,7 @@ HALIDES = {"KCl": 6.29, "RbCl": 6.58}  # at room temperature
 SWAPS: dict[str, tuple[Any, Sequence[float], Sequence[float], float]] = {
     "Si": ("gth-pbe", (8, 12, 20), (8, 12, 20), 0.15),
     "C": ("gth-pbe", (20, 28, 40), (28, 38, 50), 0.7),
-    "MgO": ({"Mg": "gth-q2", "O": "O_ONCV_LDA_sg15.upf"}, (24, 32, 44), (28, 35, 46), 0.4),
+    "MgO": ({"Mg": "gth-q2", "O": "O_ONCV_LDA_sg15.upf"}, (28, 35, 46), (28, 35, 46), 0.4),
 }
 
 

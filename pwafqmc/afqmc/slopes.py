@@ -22,7 +22,7 @@ import numpy as np
 from pwafqmc.afqmc.trial import Trial
 from pwafqmc.arrays import Array
 
-# The caps, over the medians. At 4 and 32 the pressure is within 0.03(3) GPa of that with three times more.
+# The caps, over the medians. Raising 4 and 32 threefold moves a pressure by 0.03(3) GPa.
 _LONGEST, _WIDEST = 5.0, 40.0
 _FORGETTING = 0.1
 
