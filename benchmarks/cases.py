@@ -47,7 +47,7 @@ def reference_case(name: str = "si2", **settings: Any) -> Case:
 
 def silicon(atoms: int, **settings: Any) -> Case:
     crystal = Crystal.from_atoms(bulk("Si", a=5.431))
-    settings = {"supercell": SUPERCELLS[atoms], **settings}
+    settings = {"supercell": SUPERCELLS[atoms], "pseudos": "gth", **settings}
     return Case(Geometries.single(crystal), Model.build(crystal, AFQMCSettings.checked(settings)))
 
 

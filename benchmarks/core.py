@@ -152,6 +152,7 @@ def _corrected(label: str, pseudos: Any, cutoff: float, target: float, log: Path
         crystal, started = solid(label.split()[0]), time.process_time()
         # The dense LDA's k-points are the same for both potentials, so a coarse set will do.
         settings = {"dense_kpts": {"size": [5] * 3, "gamma": True}, "walkers": 64, "core_correction": True}
+        settings["estimator"] = "backprop"  # its bias is common to both, and two atoms take less time
         model = model_of(crystal, pseudos=pseudos, ecut_ry=cutoff, **settings)
         seed = np.random.SeedSequence(list(key.encode()))
         result = evaluate(Geometries.single(crystal), model, Targets(None, target), seed)

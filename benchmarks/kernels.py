@@ -71,12 +71,12 @@ def per_transform() -> Iterator[Row]:
 
 def parts_of_a_sample() -> Iterator[Row]:
     for name, case in {
-        "`si2`": reference_case(),
-        "eight-atom Si at 12 Ry": silicon(8, ecut_ry=12, walkers=16),
+        "`si2`": reference_case(estimator="backprop"),
+        "eight-atom Si at 12 Ry": silicon(8, ecut_ry=12, walkers=16, estimator="backprop"),
     }.items():
         propagator, window = case.propagator(), case.model.plan.lengths[0]
         population, engine = _population(case, propagator, CompiledEngine), CompiledEngine(propagator)
-        forward, energy = best_seconds(population.walk_window), best_seconds(population.mixed_estimates)
+        forward, energy = best_seconds(population.walk_window), best_seconds(population.mixed_energies)
         both = best_seconds(population.back_propagated_estimates)
         groups = case.model.plan.groups
         bras = engine.pack(

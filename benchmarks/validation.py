@@ -24,6 +24,7 @@ from pwafqmc.parallel import thread_pool
 from pwafqmc.ranks import Ranks
 from pwafqmc.settings import AFQMCSettings
 from pwafqmc.targets import Targets
+from pwafqmc.units import STRESS_IN_GPA
 
 _SHOWN = {0: 1e3, 4: 1e3, 5: 1e3, 6: 1e3, 7: 1e6, 8: 1e6, 9: 1e6, 10: 1e6, 11: 1e6, 12: 1e6}
 _SEEDS = 150
@@ -48,11 +49,15 @@ def references() -> None:
         result = run_walk(*case, trials, goal, np.random.SeedSequence(1), threads=1)
         vector = [expected["energy"], 0, 0, 0, *expected["force_on_second_atom"], *expected["stress_voigt"]]
         _print_row(f"`{name}`", result.mean - vector, np.sqrt(np.diag(result.covariance)))
+        miss, error = (vector - result.mean)[-6:-3].mean(), result.covariance[-6:-3, -6:-3].mean() ** 0.5
+        print(
+            f"pressure: {miss * STRESS_IN_GPA:+.2f} +- {error * STRESS_IN_GPA:.2f} GPa in {result.core_seconds:.0f} s"
+        )
 
 
 def shortcuts() -> None:
     """Each is walked beside its plain form, on the same random fields."""
-    case = reference_case()
+    case = reference_case(estimator="backprop")
     usual, reduction = case.propagator(), case.model.reduction(case.geometries.reference)
     bare = replace(usual.trial, directions=usual.trial.directions[:0], response=usual.trial.response[:0])
     plain_forms = {
@@ -80,7 +85,10 @@ def shortcuts() -> None:
             )
             result = walk.run(Targets(None, None, fewest_blocks=16).goal(2))
         _print_row(name, result.mean, np.sqrt(np.diag(result.covariance)))
-    small, goal = reference_case(walkers=16), Targets(None, None, fewest_blocks=4).goal(2)
+    small, goal = (
+        reference_case(walkers=16, estimator="backprop"),
+        Targets(None, None, fewest_blocks=4).goal(2),
+    )
     single, double = (
         run_walk(*small, [usual.trial], goal, np.random.SeedSequence(1), threads=1, make_engine=kind).mean
         for kind in (CompiledEngine, NumpyEngine)
@@ -98,6 +106,10 @@ def error_bars() -> None:
         "Diamond Si at 4 Ry, symmetrised, stopped at a stress target": (
             silicon(2, ecut_ry=4, walkers=32),
             Targets(None, 0.17),
+        ),
+        "The same in eight atoms at 3 Ry, shortest reliable walk": (
+            silicon(8, ecut_ry=3, walkers=16),
+            Targets(None, None),
         ),
     }
     for name, (case, targets) in runs.items():
@@ -139,7 +151,7 @@ def free_projection() -> None:
 def larger_cell() -> None:
     """Where no exact answer exists: the pressure at each length of path, against a difference of energies."""
     crystal = Crystal.from_atoms(bulk("Si", a=5.38))
-    settings = {"ecut_ry": 4, "dense_ecut_ry": 4, "supercell": SUPERCELLS[8], "walkers": 32}
+    settings = {"ecut_ry": 4, "dense_ecut_ry": 4, "supercell": SUPERCELLS[8], "walkers": 32, "defaults": 1}
     model, goal = Model.build(crystal, AFQMCSettings.checked(settings)), Targets(None, None, 80).goal(2)
     single, pair = (
         Geometries.single(crystal),

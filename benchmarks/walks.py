@@ -34,7 +34,7 @@ def _seconds_to_a_millihartree(result: WalkResult) -> float:
 def cost_of_a_force() -> Iterator[Row]:
     from benchmarks.kernels import fftw_seconds
 
-    case = reference_case()
+    case = reference_case(estimator="backprop")
     seconds = _seconds_to_a_millihartree(timed_walk(case, 30))
     units = seconds / fftw_seconds((12, 12, 12))
     yield Row(
@@ -99,7 +99,7 @@ def _rate(ecut_ry: int, threads: int) -> None:
 
 
 def _size(atoms: int, ecut_ry: int, walkers: int) -> None:
-    case = silicon(atoms, ecut_ry=ecut_ry, walkers=walkers)
+    case = silicon(atoms, ecut_ry=ecut_ry, walkers=walkers, estimator="backprop")
     propagator, plan = case.propagator(), case.model.plan
     with thread_pool(1) as pool:
         population = Population(

@@ -1,6 +1,6 @@
 # Settings for every structure. docs/settings.md lists them all; whatever is left out has a default.
 
-quality: standard  # quick, standard or accurate: chooses potentials, cutoffs, k-points, cell size and error targets
+quality: standard  # quick, standard or accurate: chooses cutoffs, k-points, cell size and error targets
 relax: all  # all, atoms or cell
 symmetry: true  # keep the input's space group
 seed: 1
@@ -9,6 +9,7 @@ seed: 1
 # supercell: 2
 # twists: [2, 2, 2]
 # pseudos: {Si: gth-q4, O: pseudos/O.upf}
+# core_correction: true  # for those too
 # force_error: 0.05  # eV/Angstrom, in the last stage
 # stress_error_gpa: 1.0
 
@@ -18,5 +19,6 @@ materials:
     ecut_ry: 6
     dense_ecut_ry: 16
     dense_kpts: {size: [4, 4, 4], gamma: true}
+    core_kpts: [2, 2, 2]
     twists: [[0.5, 0.5, 0.5], [0.5, 0, 0], [0, 0.5, 0], [0, 0, 0.5]]  # together they have cubic symmetry
     walkers: 32

@@ -1,6 +1,6 @@
 """What a calculation will cost, from its sizes alone.
 
-The constants are fits to runs on one AVX2 core; `docs/performance.md` says how well they do.
+The constants are fits to runs on one AVX-512 core; `docs/performance.md` says how well they do.
 """
 
 from dataclasses import dataclass
@@ -16,10 +16,11 @@ from pwafqmc.dft.scf import count_electrons
 from pwafqmc.libxc import needs_kinetic_density
 from pwafqmc.model import Model
 from pwafqmc.pseudo.library import Pseudos
-from pwafqmc.targets import Targets
+from pwafqmc.targets import FEWEST_WINDOWS, Targets
 
 _PROCESS_BYTES = 3.5e8  # Python and its libraries
-_SECONDS_PER_MULTIPLY_ADD = 0.18e-9  # complex, in the kernels
+_SECONDS_PER_MULTIPLY_ADD = 0.05e-9  # complex, in the kernels
+_SECONDS_OF_PYTHON_PER_STEP = 1e-5
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Sizes:
     @property
     def transform_seconds(self) -> float:
         """Of one orbital of one walker."""
-        return self.grid_points * (0.55 + 0.015 * self.grid_points ** (1 / 3)) * 1e-9
+        return self.grid_points * (0.33 + 0.009 * self.grid_points ** (1 / 3)) * 1e-9
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Job:
 def dft_job(sizes: Sizes, kpoints: int, threads: int = 1) -> Job:
     bands = sizes.orbitals + max(5, sizes.orbitals // 3)
     per_band = 0.2e-3 + 60e-9 * sizes.grid_points + 6e-9 * sizes.waves * (sizes.projectors + 4 * bands)
-    seconds = 9 * (kpoints * (sizes.orbitals + 2) * per_band + 0.6e-6 * sizes.grid_points)
+    seconds = 6 * (kpoints * (sizes.orbitals + 2) * per_band + 0.6e-6 * sizes.grid_points)
     stored = kpoints * sizes.waves * (32 * bands + 24 * sizes.projectors + 16 * sizes.atoms + 400)
     working = min(threads, kpoints) * (300 * bands * sizes.waves + 100 * sizes.grid_points)
     return Job(seconds, _PROCESS_BYTES + stored + working + sizes.waves * (400 * sizes.atoms + 15_000))
@@ -88,11 +89,11 @@ def guide_job(crystal: Crystal, model: Model, threads: int = 1) -> Job:
 
 def dense_relaxation(crystal: Crystal, model: Model, threads: int = 1) -> Job:
     one = guide_job(crystal, model, threads)
-    return Job((5 + 1.2 * _directions(crystal, model)) * one.core_seconds, one.bytes)
+    return Job((4 + 0.8 * _directions(crystal, model)) * one.core_seconds, one.bytes)
 
 
-def kzk_job(crystal: Crystal, model: Model) -> Job:
-    cutoffs = model.ecut_ry, model.dense_ecut_ry
+def kzk_job(crystal: Crystal, model: Model, dense: bool = True) -> Job:
+    cutoffs = [model.ecut_ry, model.dense_ecut_ry][: 1 + dense]
     jobs = [dft_job(Sizes.of(crystal, model.pseudos, cutoff, model.supercell), 1) for cutoff in cutoffs]
     return Job(sum(job.core_seconds for job in jobs), max(job.bytes for job in jobs))
 
@@ -100,6 +101,10 @@ def kzk_job(crystal: Crystal, model: Model) -> Job:
 def _directions(crystal: Crystal, model: Model) -> int:
     """How many deformations symmetry allows."""
     return round(np.trace(symmetriser(crystal, model.group)))
+
+
+def _shadows(crystal: Crystal, model: Model) -> int:
+    return {"backprop": 0, "corrected": 1, "slopes": _directions(crystal, model)}[model.plan.estimator]
 
 
 def trial_job(crystal: Crystal, model: Model, threads: int = 1) -> Job:
@@ -120,11 +125,11 @@ def walk_bytes(crystal: Crystal, model: Model, threads: int, ranks: int = 1, mem
     held = sizes.orbitals * (1 + model.electrons % 2)
     determinant, fields = held * sizes.waves, 8 * sizes.waves
     groups = -(-plan.groups // ranks)
-    per_walker = 8 * determinant * (9 + len(plan.lengths)) + fields * (
-        8 * plan.lengths[0] + 2.5 / plan.timestep
-    )
-    per_thread = 8 * LANES * ((4 * held + 4) * sizes.grid_points + 3 * determinant + 5 * fields)
-    tables = 48 * held * sizes.grid_points + sizes.waves * (
+    past = determinant * len(plan.lengths) + fields * plan.lengths[0] if plan.estimator != "slopes" else 0.0
+    per_walker = 72 * determinant + 8 * past + 2.5 * fields / plan.timestep
+    members += _shadows(crystal, model) * (members == 1)
+    per_thread = 8 * LANES * ((5 * held + 4) * sizes.grid_points + 3 * determinant + 5 * fields)
+    tables = 56 * held * sizes.grid_points + sizes.waves * (
         250 * (sizes.projectors + held) + 400 * sizes.atoms
     )
     tables += 16 * _directions(crystal, model) * determinant
@@ -134,15 +139,17 @@ def walk_bytes(crystal: Crystal, model: Model, threads: int, ranks: int = 1, mem
 
 
 def window_seconds(crystal: Crystal, model: Model) -> tuple[float, float]:
-    """For one walker: a window's forward steps, and its back-propagation and measurements."""
+    """For one walker and its shadows: a window's forward steps, and its measurements."""
     sizes, plan = Sizes.of(crystal, model.pseudos, model.ecut_ry, model.supercell), model.plan
-    blocks, n = 1 + model.electrons % 2, sizes.orbitals
+    blocks, n, shadows = 1 + model.electrons % 2, sizes.orbitals, _shadows(crystal, model)
     algebra = _SECONDS_PER_MULTIPLY_ADD * blocks * n * sizes.waves * (8 * n + 4 * sizes.projectors)
-    step = (7 * n * blocks + 5) * sizes.transform_seconds + algebra
-    measurement = blocks * (6 * n**2 + 4 * n + 4) * sizes.transform_seconds + 3 * algebra
-    if plan.mixed_only:
-        return plan.lengths[0] * step, 0.45 * measurement
-    return plan.lengths[0] * step, 0.75 * plan.lengths[0] * step + (len(plan.lengths) + 0.45) * measurement
+    step = (7 * n * blocks + 5) * sizes.transform_seconds + algebra + _SECONDS_OF_PYTHON_PER_STEP
+    energies = 2 * plan.window_time if shadows else 1
+    measuring = (1 + shadows) * (0.6 * energies * step + blocks * 3 * n**2 * sizes.transform_seconds)
+    if plan.back_propagates:
+        moments = blocks * (10 * n**2 + 4 * n + 4) * sizes.transform_seconds + 3 * algebra
+        measuring += 0.75 * plan.lengths[0] * step + len(plan.lengths) * moments
+    return (1 + shadows) * plan.lengths[0] * step, measuring
 
 
 def sample_variances(crystal: Crystal, model: Model) -> tuple[float, float]:
@@ -153,8 +160,8 @@ def sample_variances(crystal: Crystal, model: Model) -> tuple[float, float]:
     kept = np.square(reduction).sum(axis=1)
     charge = max(pseudo.valence for pseudo in model.pseudos.values())
     density, cutoff, size = model.electrons / sizes.volume, model.ecut_ry / 6, max(model.electrons / 8, 1)
-    force = 0.19 * (charge / 4) ** 1.3 * density * cutoff**0.7 * size
-    stress = 8e-3 * density / sizes.volume * cutoff**0.5 * size
+    force = 0.15 * (charge / 4) ** 1.3 * density * cutoff**0.7 * size
+    stress = 4.5e-3 * density / sizes.volume * cutoff**0.5 * size
     return force * kept[1:-6].max(), stress * kept[-6:].max()
 
 
@@ -173,20 +180,19 @@ def walk_job(
     threads: int,
     ranks: int = 1,
     members: int = 1,
+    carried: bool = False,
+    pooled: bool = False,
 ) -> Job:
-    """One twist's walk. Correlated members cancel all but a fiftieth of the variance."""
+    """One twist's walk, with walkers `carried` from the step before and samples `pooled` with its, or not.
+
+    Correlated members cancel all but a fiftieth of the variance.
+    """
     goal, walkers = targets.goal(len(crystal), weight), model.plan.groups * LANES
-    force, stress = sample_variances(crystal, model)
-    needed = (
-        max(force / goal.errors[1] ** 2, stress / goal.errors[-1] ** 2)
-        / walkers
-        * (1 if members == 1 else 0.02)
-    )
+    needed = 1.15 * windows_to_reach(crystal, model, goal) * (1 if members == 1 else 0.02)
     forward, measuring = window_seconds(crystal, model)
-    windows = max(1.15 * needed, goal.fewest_samples)
-    seconds = (
-        members * walkers * (model.plan.burn_in_windows(0.15) * forward + windows * (forward + measuring))
-    )
+    windows = goal.windows or max(needed, FEWEST_WINDOWS if pooled else goal.fewest_samples)
+    burn_in = 1 if carried else model.plan.burn_in_windows(0.15)
+    seconds = members * walkers * (burn_in * forward + windows * (forward + measuring))
     limit = goal.max_seconds * threads * ranks
     seconds = limit if not goal.has_targets and np.isfinite(limit) else min(seconds, limit)
     return Job(seconds, walk_bytes(crystal, model, threads, ranks, members))

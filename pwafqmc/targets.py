@@ -9,7 +9,7 @@ from pwafqmc.afqmc.results import RELIABLE_BLOCKS
 from pwafqmc.afqmc.schedule import Goal
 from pwafqmc.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
 
-_FEWEST_WINDOWS = 2
+FEWEST_WINDOWS = 2
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Targets:
         force = (self.force_error or np.inf) / FORCE_IN_EV_PER_ANGSTROM
         stress = (self.stress_error_gpa or np.inf) / STRESS_IN_GPA
         errors = np.array([self.energy_error or np.inf, *[force] * 3 * atoms, *[stress] * 6])
-        windows = None if self.windows is None else max(ceil(self.windows * weight), _FEWEST_WINDOWS)
+        windows = None if self.windows is None else max(ceil(self.windows * weight), FEWEST_WINDOWS)
         return Goal(
             errors / np.sqrt(weight), (self.max_seconds or np.inf) * weight, self.fewest_blocks, windows
         )

@@ -13,12 +13,18 @@ from pwafqmc.afqmc.engine import LANES
 from pwafqmc.afqmc.local_energy import exchange_pairs
 from pwafqmc.afqmc.noise import SLICE_MEANS
 from pwafqmc.afqmc.reference import NumpyEngine
+from pwafqmc.afqmc.results import WalkResult
+from pwafqmc.afqmc.walk import Checkpoint
 from pwafqmc.afqmc.walkers import Walkers
 from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.errors import Interrupted
 from pwafqmc.evaluation import make_propagators, trial_at_twist
 from pwafqmc.model import Model
+from pwafqmc.pipeline.storage import load
 from pwafqmc.settings import AFQMCSettings
-from tests.cases import MANY_BODY, REPOSITORY, crystal_of, raw_settings
+from pwafqmc.targets import Targets
+from tests.cases import MANY_BODY, REPOSITORY, crystal_of, raw_model, raw_settings, walk
+from tests.test_walk import StopAfter
 
 
 def short_walk(propagator, engine):
@@ -67,6 +73,34 @@ def test_kernel_follows_its_twin(symbols, textbook, dense_limit, tolerance):
 def test_fields_have_gaussian_moments():
     moments = [np.mean(SLICE_MEANS.astype(float) ** power) for power in (1, 2, 3, 4)]
     np.testing.assert_allclose(moments, [0, 1, 0, 3], atol=2e-4)
+
+
+def test_a_checkpoint_continues_at_another_vector_width(tmp_path):
+    """The generic processor has SSE2 or NEON, and so the narrow tiles."""
+    program = """
+import sys
+from pathlib import Path
+from pwafqmc.afqmc.kernels.emitter import WIDE
+from pwafqmc.afqmc.walk import Checkpoint
+from pwafqmc.pipeline.storage import load, save
+from tests.cases import raw_model, walk
+from pwafqmc.targets import Targets
+assert not WIDE
+checkpoint = load(Path(sys.argv[1]), Checkpoint)
+result = walk(*raw_model("si2", ecut_ry=13, walkers=8), Targets(None, None, windows=2), checkpoint=checkpoint)
+save(Path(sys.argv[1]), result, {})
+"""
+    case, targets, path = (
+        raw_model("si2", ecut_ry=13, walkers=8),
+        Targets(None, None, windows=2),
+        tmp_path / "h5",
+    )
+    with pytest.raises(Interrupted):
+        walk(*case, targets, supervisor=StopAfter(20, path))
+    here = walk(*case, targets, checkpoint=load(path, Checkpoint))
+    environment = {**os.environ, "NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    subprocess.run([sys.executable, "-c", program, path], env=environment, cwd=REPOSITORY, check=True)
+    np.testing.assert_allclose(load(path, WalkResult).mean, here.mean, atol=2e-4)
 
 
 def test_jobs_that_start_together_compile_once(tmp_path):

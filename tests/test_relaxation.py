@@ -3,13 +3,17 @@
 from contextlib import chdir
 
 import ase.io
+import numpy as np
 import pytest
 from ase.build import bulk
 
+from pwafqmc.corrections import guide_at
+from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.pipeline import records
 from pwafqmc.pipeline.relaxation import check_step
+from pwafqmc.units import STRESS_IN_GPA
 from tests.cases import DATA
-from tests.projects import configure, make_project, material_in, relax_in_process, stored
+from tests.projects import WITH_CORE, configure, make_project, material_in, relax_in_process, stored
 
 
 def lattice_constant(result):
@@ -33,11 +37,33 @@ def test_both_optimisers_find_the_same_minimum_and_go_on_when_tightened(tmp_path
     assert abs(first - second) < 3 * (first_error**2 + second_error**2) ** 0.5
 
 
-def test_a_tolerance_on_the_structure_is_met_and_replaces_the_error_targets(tmp_path):
+@pytest.mark.parametrize("optimizer", ["fssd", "surrogate"])
+def test_a_tolerance_on_the_structure_is_met_and_replaces_the_error_targets(optimizer, tmp_path):
     goals = {"tolerance": {"lattice_percent": 0.2}, "stress_error_gpa": 0.02}
-    result = relax_in_process(make_project(tmp_path, optimizer="surrogate", **goals))
+    result = relax_in_process(make_project(tmp_path, optimizer=optimizer, averaging_steps=4, **goals))
     value, error = lattice_constant(result)
     assert result["converged"] and 0.0007 < error / value <= 0.002
+
+
+def test_later_steps_are_short_and_reuse_the_walkers_and_the_guide(tmp_path, monkeypatch):
+    result = relax_in_process(
+        make_project(tmp_path, **WITH_CORE, stages=2, averaging_steps=8, stress_error_gpa=4)
+    )
+    monkeypatch.chdir(tmp_path)
+    run = records.Run(material_in(tmp_path).run_folder)
+    first, *later = (run.step(number + 1) for number in range(result["steps"]))
+    np.testing.assert_array_equal(first.measurement.position, run.lda_structure().position)
+    # The first has sixteen windows and its equilibration; the shortest has two and one.
+    assert (
+        min(step.evaluation.health.walker_steps for step in later) < first.evaluation.health.walker_steps / 6
+    )
+    assert result["converged"] and not list(tmp_path.rglob("walkers-*"))
+    extrapolated = [step for n, step in enumerate(later, 2) if not (run.step_folder(n) / "lda.h5").exists()]
+    assert len(extrapolated) > len(later) / 2
+    for step in extrapolated[-3:]:
+        exact = guide_at(Geometries.single(step.crystal), run.setup.model).vector
+        assert abs(step.evaluation.guide - exact)[-6:].max() * STRESS_IN_GPA < 0.5
+        assert step.evaluation.guide[0] == pytest.approx(exact[0], abs=2e-3)
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,9 @@ import pytest
 from ase.build import bulk
 
 from pwafqmc import AFQMC, InputError, WalkError
+from pwafqmc.afqmc.carrying import inherited
+from pwafqmc.afqmc.hamiltonian import Hamiltonian
+from pwafqmc.afqmc.local_energy import hartree_fock
 from pwafqmc.afqmc.results import health_warnings
 from pwafqmc.afqmc.trial import _without_degeneracy
 from pwafqmc.afqmc.walk import Checkpoint, Supervisor
@@ -17,7 +20,7 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.dft.scf import ground_state
 from pwafqmc.errors import Interrupted
-from pwafqmc.evaluation import evaluate
+from pwafqmc.evaluation import evaluate, trial_at_twist
 from pwafqmc.model import Model
 from pwafqmc.pipeline.storage import load, save
 from pwafqmc.settings import AFQMCSettings
@@ -61,6 +64,26 @@ def test_an_interrupted_walk_repeats_exactly(correlated, tmp_path):
     assert resumed.health == whole.health
     on_two_cores = walk(geometries, model, targets, checkpoint=checkpoint, threads=2)
     np.testing.assert_allclose(on_two_cores.mean, whole.mean, atol=1e-9)
+
+
+def test_inherited_walkers_need_no_equilibration():
+    """One window after they are handed over, the energy is as low as in a long walk at the new geometry."""
+    crystal, model = raw_model("si2", ecut_ry=4, walkers=128, backprop_time=0.2, estimator="backprop")
+    moved, heir = crystal.deformed(np.r_[0.05, np.zeros(5), 0.02, np.zeros(5)]), Supervisor()
+    heir.wants_legacy, heir.bequeath = True, lambda legacy: setattr(heir, "legacy", legacy)
+    walk(crystal, model, supervisor=heir)
+    settled, short = (
+        walk(moved, model),
+        walk(moved, model, Targets(None, None, windows=2), legacy=heir.legacy),
+    )
+    assert short.health.walker_steps <= 3 * 128 * model.plan.lengths[0]
+    trial = hartree_fock(Hamiltonian(moved, model.pseudos, (t := trial_at(moved, model)).basis), t).energy
+    assert abs(short.mean[0] - settled.mean[0]) < 0.2 * (trial - settled.mean[0])
+    assert inherited(heir.legacy, trial_at(crystal.deformed(np.r_[1.5, 1.0, np.zeros(10)]), model)) is None
+
+
+def trial_at(crystal, model):
+    return trial_at_twist(Geometries.single(crystal), model, 0).trials[0]
 
 
 def test_two_mpi_ranks_walk_the_same_population(tmp_path):

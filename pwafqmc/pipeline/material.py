@@ -18,7 +18,6 @@ from pwafqmc.errors import InputError
 from pwafqmc.model import pseudos_for_afqmc
 from pwafqmc.quality import NEWEST_DEFAULTS
 from pwafqmc.settings import RelaxSettings
-from pwafqmc.studies import STUDIES
 from pwafqmc.textfiles import read_text
 from pwafqmc.units import BOHR_IN_ANGSTROM
 
@@ -65,11 +64,12 @@ class Material:
         ]
 
     def _has_results(self) -> bool:
+        studies = [path.parent for path in self.folder.glob("studies/*/setup.h5")]
         # Bad input is reported where the material is checked.
         with suppress(InputError):
             return self.folder.exists() and (
                 (self.run_folder / "structure.h5").exists()
-                or any(self.study_folder(study).joinpath("setup.h5").exists() for study in STUDIES)
+                or any(folder == self.study_folder(folder.name.partition("-")[0]) for folder in studies)
             )
         return False
 

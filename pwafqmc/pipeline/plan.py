@@ -28,17 +28,22 @@ def core_seconds(
     crystal, model = setup.crystal, setup.model
     if not steps:
         return 0.0, 0.0
+    optimiser, twists = optimiser_of(settings), len(model.twists)
     walks = sum(
-        count * cost.walk_job(crystal, model, targets, weight, cores).core_seconds
-        for targets, count in Counter(steps).items()
+        count
+        * cost.walk_job(
+            crystal, model, targets, weight, cores, carried=later, pooled=later and optimiser.takes_many_steps
+        ).core_seconds
+        for (targets, later), count in Counter((targets, n > 0) for n, targets in enumerate(steps)).items()
         for weight in model.twist_weights
     )
-    per_twist = cost.trial_job(crystal, model).core_seconds + 4 * _START_UP_SECONDS
+    per_step = (
+        twists * (cost.trial_job(crystal, model).core_seconds + 4 * _START_UP_SECONDS) + 3 * _START_UP_SECONDS
+    )
     if model.raw:
-        return walks, len(steps) * (len(model.twists) * per_twist + 3 * _START_UP_SECONDS)
-    per_twist += cost.kzk_job(crystal, model).core_seconds
-    dense = optimiser_of(settings).dense_runs_per_step * cost.guide_job(crystal, model).core_seconds
-    per_step = len(model.twists) * per_twist + dense + (3 + bool(model.core)) * _START_UP_SECONDS
+        return walks, len(steps) * per_step
+    per_step += twists * cost.kzk_job(crystal, model, not optimiser.takes_many_steps).core_seconds
+    per_step += optimiser.dense_runs_per_step * cost.guide_job(crystal, model).core_seconds
     return walks, len(steps) * per_step + cost.dense_relaxation(crystal, model).core_seconds
 
 
@@ -85,6 +90,7 @@ def describe_plan(material: Material, cores: int) -> list[tuple[str, str]]:
         ("dense DFT", "none (raw)" if model.raw else dense),
         ("core correction", _describe_core(model)),
         ("walk", f"{settings.walkers} walkers, time step {model.plan.timestep:.3g}/Ha"),
+        ("estimator", model.plan.estimator),
         (
             "error targets",
             ", ".join(f"{name} {value:g} {unit}" for name, value, unit in errors if value) or "none",

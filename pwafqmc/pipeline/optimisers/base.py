@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-import numpy as np
-
 from pwafqmc.arrays import Array
 from pwafqmc.optimize.averaging import Measurement
 from pwafqmc.optimize.convergence import Verdict
@@ -99,8 +97,3 @@ class Optimiser(ABC):
         """Older steps tell nothing more, and leaving them out keeps the cost of a step flat."""
         count = max(_SHORTEST_HISTORY, 2 * self.settings.averaging_steps, 2 * len(run.setup.axes))
         return [run.step(number) for number in range(max(1, last - count + 1), last + 1)]
-
-    def tighter_step_seconds(self, check: Check, factor: float) -> float:
-        """A walk costs more by the square of its tighter targets."""
-        walk = min(check.walk_seconds * max(factor, 1.0) ** 2, self.settings.max_seconds or np.inf)
-        return check.step_seconds + max(walk - check.walk_seconds, 0.0)

@@ -10,10 +10,10 @@ from pwafqmc.arrays import Array
 from pwafqmc.optimize.averaging import Average, Measurement
 from pwafqmc.optimize.convergence import Verdict, judge
 from pwafqmc.optimize.coordinates import Coordinates
-from pwafqmc.optimize.fssd import STAGE_RATIO, Point, descend, noise_factor
+from pwafqmc.optimize.fssd import Point, descend, noise_factor
 from pwafqmc.pipeline.optimisers.base import Optimiser, rough
 from pwafqmc.pipeline.records import Check, Run, Setup, Step
-from pwafqmc.targets import Targets
+from pwafqmc.targets import FEWEST_WINDOWS, Targets
 
 _AIM = 0.9  # of the tolerance's variance, since just missing it costs more steps
 
@@ -86,21 +86,23 @@ class FSSD(Optimiser):
         return check.converged and check.targets.tightening_to(self.final_targets) > 0.999
 
     def seconds_left(self, run: Run, check: Check) -> float:
-        pairs = zip(check.errors, (check.targets.force_error, check.targets.stress_error_gpa), strict=True)
-        # The shortest walk may already be well inside its targets.
-        used = max((error / target for error, target in pairs if target), default=0.0)
-        later_stages = 1 if check.converged else self.settings.stages - 1 - check.stage
-        in_stage = (
-            0
-            if check.stage_converged
-            else max(self._typical_steps(run.setup, check.stage) - check.stage_steps, 1)
+        last, twists = run.step(check.step), len(run.setup.model.twists)
+        # Equilibration takes a window of each twist, and at first about six.
+        walked = max(last.windows, FEWEST_WINDOWS * twists) + twists * (1 if check.step > 1 else 6)
+        stages = [check.stage] * (not check.stage_converged) + list(
+            range(check.stage + 1, self.settings.stages)
         )
-        ahead = (
-            self._typical_steps(run.setup, check.stage + n)
-            * self.tighter_step_seconds(check, used * STAGE_RATIO**n)
-            for n in range(1, later_stages + 1)
-        )
-        return in_stage * check.step_seconds + sum(ahead)
+        seconds = 0.0
+        for stage in stages or [check.stage + 1]:
+            windows = (
+                self.targets(run, check.step + 1, replace(check.next_point, stage=stage)).windows or walked
+            )
+            walk = check.walk_seconds * (max(windows, FEWEST_WINDOWS * twists) + twists) / walked
+            steps = max(self._typical_steps(run.setup, stage) - check.stage_steps * (stage == check.stage), 1)
+            seconds += steps * (
+                min(walk, self.settings.max_seconds or np.inf) + check.step_seconds - check.walk_seconds
+            )
+        return seconds
 
     def describe_stage(self, stage: int) -> str:
         return f"stage {stage + 1} of {max(self.settings.stages, stage + 1)}"

@@ -64,7 +64,9 @@ class Surrogate(Optimiser):
         factor = self.shortfall(run.setup, fitted.average.position)(
             fitted.average.noise, fitted.gradient_covariance
         )
-        return 1.3 * self.tighter_step_seconds(check, factor)
+        # A walk costs more by the square of its tighter targets.
+        walk = min(check.walk_seconds * max(factor, 1.0) ** 2, self.settings.max_seconds or np.inf)
+        return 1.3 * (check.step_seconds + max(walk - check.walk_seconds, 0.0))
 
     def describe_stage(self, stage: int) -> str:
         return ""
