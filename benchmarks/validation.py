@@ -45,14 +45,12 @@ def _print_row(name: str, values: Array, errors: Array | None = None) -> None:
 def references() -> None:
     for name, method in (("lih", "exact"), ("si2", "ccsd_t")):
         case, expected = reference_case(name), REFERENCES[name][method]
-        trials, goal = trial_at_twist(*case, 0).trials, Targets(None, None, fewest_blocks=100).goal(2)
+        trials, goal = trial_at_twist(*case, 0).trials, Targets(None, None, fewest_blocks=150).goal(2)
         result = run_walk(*case, trials, goal, np.random.SeedSequence(1), threads=1)
         vector = [expected["energy"], 0, 0, 0, *expected["force_on_second_atom"], *expected["stress_voigt"]]
         _print_row(f"`{name}`", result.mean - vector, np.sqrt(np.diag(result.covariance)))
         miss, error = (vector - result.mean)[-6:-3].mean(), result.covariance[-6:-3, -6:-3].mean() ** 0.5
-        print(
-            f"pressure: {miss * STRESS_IN_GPA:+.2f} +- {error * STRESS_IN_GPA:.2f} GPa in {result.core_seconds:.0f} s"
-        )
+        print(f"pressure: {miss * STRESS_IN_GPA:+.2f} +- {error * STRESS_IN_GPA:.2f} GPa")
 
 
 def shortcuts() -> None:

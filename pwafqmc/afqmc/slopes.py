@@ -36,7 +36,7 @@ class SlopeMap:
     duals: Array  # rows: the symmetric vector that changes it by one, along that deformation alone
 
     def replaced(self, rows: Array, sums: Array) -> Array:
-        """The rows with their components along the deformations from `ShadowMemory.sums`, one for each row."""
+        """The rows with their components along the deformations from each one's `ShadowMemory.sums`."""
         shadow, ratio, walker = sums.transpose(2, 0, 1)
         mean = shadow.mean(axis=0) / ratio.mean(axis=0)
         # The ratio's fluctuation, to first order, so that the rows can be reblocked like any others.
