@@ -52,12 +52,14 @@ def test_forces_and_stress_are_derivatives_of_the_energy(functional, symbols, fa
     kpoints = KPointSet(
         np.array([[0.23, 0.11, 0.37], [0.4, -0.3, 0.1]]), np.full(2, 0.5), SpaceGroup.trivial()
     )
-    waves = Discretisation.within_cutoff(crystal, 8, kpoints)
+    waves = Discretisation.within_cutoff(crystal, 8 if family == "gth" else 20, kpoints)
     state = ground_state(crystal, pseudos, waves, functional)
     assert state.smeared == (symbols == "Al Si")
     for part in (slice(0, 6), slice(6, 12)):
         direction = np.zeros(12)
         direction[part] = 3e-5 * np.random.default_rng(1).normal(size=6)
+        # The grid's slight pull on the whole crystal is taken out of the forces.
+        direction[:6] -= np.tile(direction[:6].reshape(2, 3).mean(axis=0), 2)
         plus, minus = (
             ground_state(
                 crystal.deformed(s * direction), pseudos, waves, functional, state.warm_start

@@ -58,15 +58,23 @@ def test_slopes_along_every_deformation_match_exact_diagonalisation():
     assert errors[-6:].max() < 7e-6 and (np.abs(result.mean[1:] - expected) < 3.5 * errors).all()
 
 
-def test_the_slope_in_a_supercell_is_that_of_the_exact_energy():
-    crystal = Crystal(("H",), 0.62 * crystal_of(MANY_BODY["lih"]).cell, np.zeros((1, 3)))
-    settings = {"ecut_ry": 9, "twist": (0.23, 0.11, 0.37), "raw": True, "supercell": [2, 1, 1], "walkers": 32}
-    model = Model.build(crystal, AFQMCSettings.checked({**settings, "estimator": "slopes", "pseudos": "gth"}))
-    basis, result = model.waves(crystal, 0).bases[0], walk(crystal, model)
-    expected = central_differences(
-        lambda moved: exact_energy(moved.repeated(model.supercell), model.pseudos, basis) / 2, crystal, 1e-3
-    )
-    assert (np.abs(result.mean - expected) < limits(1e-3, 1) + 3 * np.sqrt(np.diag(result.covariance))).all()
+def test_slopes_and_back_propagation_agree_in_a_symmetric_supercell():
+    """Wurtzite has a force and two stresses, and lithium hydride hardly any bias in back-propagation."""
+    crystal, results = Crystal.from_atoms(bulk("LiH", "wurtzite", a=3.1, c=5.0, u=0.41)), []
+    for estimator in ("auto", "backprop"):
+        settings = {
+            "pseudos": "gth",
+            "ecut_ry": 2.5,
+            "supercell": [1, 1, 2],
+            "walkers": 16,
+            "estimator": estimator,
+        }
+        model = Model.build(crystal, AFQMCSettings.checked(settings))
+        assert model.plan.estimator == estimator.replace("auto", "slopes")
+        results.append(walk(crystal, model))
+    errors = np.sqrt(sum(np.diag(result.covariance) for result in results))
+    assert (np.abs(results[0].mean - results[1].mean) <= 4 * errors + 1e-10).all()
+    assert (np.abs(results[0].mean) > 8 * errors)[[3, -6, -4]].all()
 
 
 @pytest.mark.parametrize("restoration", ["partial", "full"])

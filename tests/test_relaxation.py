@@ -27,7 +27,7 @@ def test_both_optimisers_find_the_same_minimum_and_go_on_when_tightened(tmp_path
             tmp_path / optimizer, optimizer=optimizer, averaging_steps=4, stress_error_gpa=3
         )
         loose, before = relax_in_process(folder), stored(folder)
-        configure(folder, optimizer=optimizer, averaging_steps=4, stress_error_gpa=0.5)
+        configure(folder, optimizer=optimizer, averaging_steps=4, stress_error_gpa=0.2)
         tight = relax_in_process(folder)
         assert tight["converged"] and tight["run"] == loose["run"] and tight["steps"] > loose["steps"]
         assert before.items() <= stored(folder).items()

@@ -33,7 +33,7 @@ def pair_of_determinants():
     """Lanthanum brings projectors up to l = 3, and the odd electron count two spin blocks."""
     crystal = replace(crystal_of(MANY_BODY["si2"]), symbols=("La", "Si"))
     settings = AFQMCSettings.checked(
-        {"ecut_ry": 4, "twist": (0.23, 0.11, 0.37), "raw": True, "dense_ecut_ry": 4}
+        {"pseudos": "gth", "ecut_ry": 4, "twist": (0.23, 0.11, 0.37), "raw": True, "dense_ecut_ry": 4}
     )
     model, geometries = Model.build(crystal, settings), Geometries.single(crystal)
     model = replace(model, plan=model.plan.for_energy())

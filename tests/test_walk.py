@@ -125,9 +125,13 @@ def test_error_bars_match_the_scatter_over_seeds(symmetric):
     crystal, model = raw_model("lih", ecut_ry=5, walkers=24)
     if symmetric:
         crystal, model = model_of(
-            bulk("LiH", "wurtzite", a=3.1, c=5.0, u=0.39), ecut_ry=2.5, walkers=16, dense_ecut_ry=3
+            bulk("LiH", "wurtzite", a=3.1, c=5.0, u=0.39),
+            pseudos="gth",
+            ecut_ry=2.5,
+            walkers=16,
+            dense_ecut_ry=3,
         )
-    results = [walk(crystal, model, Targets(0.02 if symmetric else 0.03, None), seed) for seed in range(40)]
+    results = [walk(crystal, model, Targets(0.014 if symmetric else 0.03, None), seed) for seed in range(40)]
     means, errors = np.array([r.mean for r in results]), np.sqrt([np.diag(r.covariance) for r in results])
     assert np.median([len(r.samples.values) for r in results]) > 32
     varies = errors[0] > 1e-12
@@ -199,7 +203,7 @@ def test_a_degenerate_level_gives_one_trial_whatever_the_eigensolver_returns():
 def test_a_supercell_is_the_same_as_its_repeated_atoms():
     atoms, common = (
         crystal_of(MANY_BODY["lih"]).to_atoms(),
-        {"ecut_ry": 4, "twist": (0.2, 0.1, 0.3), "walkers": 32, "dense_ecut_ry": 6},
+        {"ecut_ry": 4, "twist": (0.2, 0.1, 0.3), "walkers": 32, "dense_ecut_ry": 6, "pseudos": "gth"},
     )
     runs = (
         model_of(atoms, supercell=[2, 1, 1], dense_kpts=(4, 2, 2), **common),
@@ -221,7 +225,14 @@ def test_a_supercell_is_the_same_as_its_repeated_atoms():
 def test_folded_twists_give_the_average_over_all_of_them():
     atoms, settings = (
         bulk("LiH", "rocksalt", a=4.0),
-        {"ecut_ry": 5, "twists": (2, 2, 2), "walkers": 16, "dense_ecut_ry": 6, "dense_kpts": (2, 2, 2)},
+        {
+            "pseudos": "gth",
+            "ecut_ry": 5,
+            "twists": (2, 2, 2),
+            "walkers": 16,
+            "dense_ecut_ry": 6,
+            "dense_kpts": (2, 2, 2),
+        },
     )
     crystal, folded = model_of(atoms, **settings)
     whole = Model.build(crystal, AFQMCSettings.checked(settings), symmetric=False)
@@ -240,7 +251,9 @@ def test_folded_twists_give_the_average_over_all_of_them():
 
 def test_a_metal_with_an_odd_electron_is_computed_with_warnings():
     atoms = bulk("Li")
-    atoms.calc = AFQMC(ecut_ry=5, dense_ecut_ry=8, dense_kpts=(4, 4, 4), walkers=8, seed=1, threads=1)
+    atoms.calc = AFQMC(
+        pseudos="gth", ecut_ry=5, dense_ecut_ry=8, dense_kpts=(4, 4, 4), walkers=8, seed=1, threads=1
+    )
     with pytest.warns(RuntimeWarning):
         assert np.isfinite(atoms.get_stress()).all()
     for cause in ("KZK correction is unpolarised", "magnetic order", "metal"):
