@@ -27,7 +27,7 @@ from pwafqmc.targets import Targets
 from pwafqmc.units import STRESS_IN_GPA
 
 _SHOWN = {0: 1e3, 4: 1e3, 5: 1e3, 6: 1e3, 7: 1e6, 8: 1e6, 9: 1e6, 10: 1e6, 11: 1e6, 12: 1e6}
-_SEEDS = 150
+_SEEDS = 100
 
 
 def _print_row(name: str, values: Array, errors: Array | None = None) -> None:
@@ -103,7 +103,7 @@ def error_bars() -> None:
         ),
         "Diamond Si at 4 Ry, symmetrised, stopped at a stress target": (
             silicon(2, ecut_ry=4, walkers=32),
-            Targets(None, 0.17),
+            Targets(None, 0.14),
         ),
         "The same in eight atoms at 3 Ry, shortest reliable walk": (
             silicon(8, ecut_ry=3, walkers=16),

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from ase.build import bulk
+from scipy.signal import lfilter
 
 from benchmarks.published import converged_from
 from benchmarks.synthetic import Surface, run_fssd, run_surrogate
@@ -14,6 +15,7 @@ from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.fssd import Point, descend
 from pwafqmc.optimize.surrogate import pool
 from pwafqmc.pipeline.outcome import Outcome
+from pwafqmc.pipeline.pooling import pooled_covariance
 from pwafqmc.planewave.ewald import ion_ion
 from pwafqmc.pseudo.library import load_pseudos
 from tests.cases import MANY_BODY, crystal_of
@@ -95,6 +97,17 @@ def test_walks_with_singular_covariances_pool_by_their_effort():
     pooled = pool(history, origin, np.eye(9))
     np.testing.assert_allclose(pooled.difference, [0.25, 0.75] @ gradients)
     np.testing.assert_allclose(pooled.covariance, first / 16 + 9 * second / 16)
+
+
+@pytest.mark.parametrize(("windows", "offset"), [(2, 0.0), (40, 5.0)])
+def test_pooled_steps_give_the_noise_of_correlated_samples(windows, offset):
+    """Long steps may also differ by far more than their noise."""
+    rng = np.random.default_rng(1)
+    samples = lfilter([1.0], [1, -0.3], rng.normal(size=(12 * windows + 40, 300)), axis=0)
+    series = [
+        rows + offset * rng.normal(size=300) for rows in np.split(samples, range(40, len(samples), windows))
+    ]
+    assert np.diag(pooled_covariance(series)[0]).mean() == pytest.approx(0.7**-2, rel=0.15)
 
 
 def test_the_published_stage_ends_after_a_visible_descent_only():

@@ -46,7 +46,8 @@ def test_new_defaults_start_a_run_beside_the_old_one(tmp_path, monkeypatch):
     assert Subject(material.crystal, material.settings).model().settings["pseudos"] == {"Si": "gth-q4"}
     config.write_text(text + "defaults: 2\nmax_steps: 1\n")
     new = relax_in_process(tmp_path)
-    assert new["run"] != old["run"] and "core" in new["corrections"]
+    # If this name changes, so that stored runs are orphaned, the change needs a new number of `defaults`.
+    assert old["run"] != new["run"] == "945253c1b7" and "core" in new["corrections"]
     assert before.items() <= stored(tmp_path).items()
     for line, run in (("", new["run"]), ("defaults: 1\n", old["run"])):
         config.write_text(text + line)
