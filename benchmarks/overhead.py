@@ -14,6 +14,7 @@ from benchmarks.cases import REPOSITORY, Row
 from pwafqmc.pipeline.records import Run
 
 _QUICK = {
+    "pseudos": "gth",
     "ecut_ry": 6,
     "dense_ecut_ry": 10,
     "dense_kpts": [1, 1, 1],

@@ -1,8 +1,10 @@
 """Whole relaxations with real walks, their jobs in one process: `python -m benchmarks.relaxations PART`."""
 
+import os
 import sys
 import tempfile
 import time
+from contextlib import chdir
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +13,8 @@ from ase import Atoms
 from ase.build import bulk
 
 from benchmarks.cases import SUPERCELLS
-from tests.projects import make_project, relax_in_process
+from pwafqmc.pipeline.plan import describe_plan
+from tests.projects import make_project, material_in, relax_in_process, snakemake
 
 
 class Relaxed(NamedTuple):
@@ -55,5 +58,18 @@ def optimisers() -> None:
         print(optimizer, relaxed(bulk("Si", a=5.4), **settings, **goal), flush=True)
 
 
+def plans() -> None:
+    """The real workflow at `quality: quick`, on crystals that took no part in the cost model's fit."""
+    crystals = ("AlAs", "zincblende", 5.66), ("BP", "zincblende", 4.54), ("SiC", "zincblende", 4.36)
+    for name, structure, length in (*crystals, ("Ge", "diamond", 5.66), ("CaS", "rocksalt", 5.69)):
+        with tempfile.TemporaryDirectory() as text, chdir(folder := Path(text)):
+            make_project(folder, name, bulk(name, structure, a=length))
+            (folder / "config/config.yaml").write_text("quality: quick\nseed: 1\n")
+            planned = 3600 * float(dict(describe_plan(material_in(folder), 1))["core-hours"].split()[0])
+            before = sum(os.times()[2:4])
+            snakemake(folder)
+            print(f"{name}: planned {planned:.0f} s, took {sum(os.times()[2:4]) - before:.0f} s", flush=True)
+
+
 if __name__ == "__main__":
-    {"error_bars": error_bars, "optimisers": optimisers}[sys.argv[1]]()
+    {"error_bars": error_bars, "optimisers": optimisers, "plans": plans}[sys.argv[1]]()

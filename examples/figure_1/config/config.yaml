@@ -2,5 +2,5 @@
 ecut_ry: 6
 dense_kpts: {size: [6, 6, 6], gamma: true}
 force_error: 0.025
-stress_error_gpa: 0.12
+stress_error_gpa: 0.04
 seed: 1
