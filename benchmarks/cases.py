@@ -55,7 +55,7 @@ def best_seconds(action: Callable[[], object], budget: float = 1.0) -> float:
     """The fastest of at least three calls."""
     times: list[float] = []
     while len(times) < 3 or sum(times) < budget:
-        started = time.process_time()
+        started = time.perf_counter()
         action()
-        times.append(time.process_time() - started)
+        times.append(time.perf_counter() - started)
     return min(times)

@@ -80,7 +80,8 @@ def _displacements(subject: Subject) -> Design:
 def _strains(subject: Subject) -> Design:
     crystal, targets = subject.crystal, replace(subject.targets, force_error=None)
     deformation = np.concatenate([np.zeros(3 * len(crystal)), [1, 1, 1, 0, 0, 0]])
-    error = targets.stress_error_gpa and targets.stress_error_gpa / STRESS_IN_GPA * 0.04 * crystal.volume
+    # Both then give the lattice constant about equally well.
+    error = targets.stress_error_gpa and targets.stress_error_gpa / STRESS_IN_GPA * 0.015 * crystal.volume
     points = _points(crystal, subject.model(), deformation, _STRAINS, targets, error)
     return Design(points, np.array([_lattice_constant(crystal)]))
 
