@@ -52,9 +52,8 @@ class FSSD(Optimiser):
         average = run.check(step - 1).average
         windows = [run.step(step - 1 - back).windows or last.windows for back in range(average.steps)]
         needed = self._missing(run.setup, average) ** 2 * len(windows) ** 2 / np.reciprocal(windows).sum()
-        each = needed / (
-            _AIM * self.settings.averaging_steps * noise_factor(point.stage, self.settings.stages) ** 2
-        )
+        steps = self.settings.averaging_steps * noise_factor(point.stage, self.settings.stages) ** 2
+        each = max(needed / (_AIM * steps), FEWEST_WINDOWS)
         # Errors that symmetry makes zero are no target.
         force, stress = (
             e * (last.windows / each) ** 0.5 if e > 1e-8 else None for e in run.check(step - 1).errors
