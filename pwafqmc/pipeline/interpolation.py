@@ -4,6 +4,7 @@ import numpy as np
 
 from pwafqmc.arrays import Array
 from pwafqmc.pipeline.records import Extrapolation, Run
+from pwafqmc.pipeline.tasks import guide_files
 from pwafqmc.targets import Targets
 
 # A slope is good to about a tenth, and its error may take a seventh of the step's error target.
@@ -14,21 +15,20 @@ _STEPS_SEARCHED = 30
 
 def extrapolation(run: Run, step: int, position: Array, targets: Targets) -> Extrapolation | None:
     """None where the guide has to be computed."""
-    slopes = run.lda_structure().slopes if run.lda_structure_file.exists() else None
+    minimum = run.lda_structure() if run.lda_structure_file.exists() else None
     coordinates, allowed = run.setup.coordinates, targets.goal(len(run.setup.crystal)).errors[1:]
     computed = [
-        n for n in range(max(1, step - _STEPS_SEARCHED), step) if (run.step_folder(n) / "lda.h5").exists()
+        number
+        for number in range(max(1, step - _STEPS_SEARCHED), step)
+        if all(path.exists() for path in guide_files(run.step_folder(number), run.setup.model))
     ]
-    if slopes is None or not computed or not np.isfinite(allowed).any():
+    if not minimum or minimum.slopes is None or not computed or not np.isfinite(allowed).any():
         return None
     taken = {number: run.step(number) for number in computed}
     nearest = min(taken, key=lambda n: float(np.linalg.norm(taken[n].measurement.position - position)))
     origin, evaluation = taken[nearest].measurement.position, taken[nearest].evaluation
-    changes = (position - origin) @ slopes
-    far = (
-        max(np.linalg.norm(position - origin), np.linalg.norm(position - run.lda_structure().position) / 2)
-        > _LONGEST
-    )
+    changes = (position - origin) @ minimum.slopes
+    far = max(np.linalg.norm(position - origin), np.linalg.norm(position - minimum.position) / 2) > _LONGEST
     if far or (np.abs(changes.sum(axis=0)[1:]) > _LARGEST_CHANGE * allowed).any():
         return None
     # The energy is the work of the gradient along the way.

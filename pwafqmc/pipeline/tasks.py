@@ -38,10 +38,12 @@ _STEPS_TO_START_FROM = 20
 def result_files(folder: Path, task: Task) -> list[Path]:
     model = task.model
     kinds = () if task.dft_only else ("trial", "afqmc") if model.raw else ("trial", "afqmc", "kzk")
-    names = [f"{kind}-{twist}" for kind in kinds for twist in range(len(model.twists))]
-    if not (model.raw or task.extrapolation):
-        names += ["lda", "core"] if model.core else ["lda"]
-    return [folder / f"{name}.h5" for name in names]
+    files = [folder / f"{kind}-{twist}.h5" for kind in kinds for twist in range(len(model.twists))]
+    return files if model.raw or task.extrapolation else files + guide_files(folder, model)
+
+
+def guide_files(folder: Path, model: Model) -> list[Path]:
+    return [folder / "lda.h5", folder / "core.h5"] if model.core else [folder / "lda.h5"]
 
 
 def make_trial(task: Task, output: Path, twist: int, threads: int) -> None:
