@@ -12,7 +12,7 @@ from ase.io import write
 
 from benchmarks.cases import REPOSITORY, Row, best_seconds, reference_case
 from pwafqmc import DFT
-from pwafqmc.units import HARTREE_IN_EV
+from pwafqmc.support.units import HARTREE_IN_EV
 
 _PSEUDO = REPOSITORY.parent / "shared/pseudo/Si.pz-hgh.UPF"
 

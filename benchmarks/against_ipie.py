@@ -9,7 +9,7 @@ from benchmarks.kernels import forward_seconds
 from pwafqmc.afqmc.engine import LANES
 from pwafqmc.afqmc.propagator import Propagator
 from pwafqmc.afqmc.reference import NumpyEngine
-from pwafqmc.arrays import Array
+from pwafqmc.support.arrays import Array
 
 _TIMESTEP, _WALKERS, _STEPS_BETWEEN_ORTHOGONALISATIONS = 0.04, 64, 5
 

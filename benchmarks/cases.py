@@ -12,9 +12,9 @@ from ase.build import bulk
 from pwafqmc.afqmc.propagator import Propagator
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.evaluation import make_propagators, trial_at_twist
-from pwafqmc.model import Model
-from pwafqmc.settings import AFQMCSettings
+from pwafqmc.method.evaluation import make_propagators, trial_at_twist
+from pwafqmc.method.model import Model
+from pwafqmc.method.settings import AFQMCSettings
 
 REPOSITORY = Path(__file__).parents[1]
 REFERENCES = json.loads((REPOSITORY / "tests/data/many_body.json").read_text())

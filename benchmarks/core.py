@@ -13,21 +13,21 @@ from ase.build import bulk
 from scipy.optimize import newton
 
 from benchmarks.cases import REPOSITORY
-from pwafqmc.corrections import core_correction, guide_at
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.kpoints import expand_kpoints, with_whole_stars
 from pwafqmc.crystal.symmetry import find_space_group
-from pwafqmc.defaults import converged_cutoff_ry
 from pwafqmc.dft.scf import Discretisation, ground_state
-from pwafqmc.evaluation import evaluate
-from pwafqmc.model import Model
+from pwafqmc.method.corrections import core_correction, guide_at
+from pwafqmc.method.defaults import converged_cutoff_ry
+from pwafqmc.method.evaluation import evaluate
+from pwafqmc.method.model import Model
+from pwafqmc.method.settings import AFQMCSettings
+from pwafqmc.method.targets import Targets
 from pwafqmc.pseudo.embedded import accurate_name, embedded_potential
 from pwafqmc.pseudo.library import Pseudos, load_pseudos
 from pwafqmc.pseudo.table import accurate_recipe
-from pwafqmc.settings import AFQMCSettings
-from pwafqmc.targets import Targets
-from pwafqmc.units import STRESS_IN_GPA
+from pwafqmc.support.units import STRESS_IN_GPA
 
 SOLIDS = json.loads((REPOSITORY / "tests/data/solids.json").read_text())["solids"]
 HALIDES = {"KCl": 6.29, "RbCl": 6.58}  # at room temperature

@@ -13,8 +13,8 @@ from pwafqmc.afqmc.engine import LANES, Engine
 from pwafqmc.afqmc.population import Population, Workers
 from pwafqmc.afqmc.propagator import Propagator
 from pwafqmc.afqmc.reference import NumpyEngine
-from pwafqmc.parallel import thread_pool
-from pwafqmc.ranks import Ranks
+from pwafqmc.support.parallel import thread_pool
+from pwafqmc.support.ranks import Ranks
 
 
 def fftw_seconds(grid: tuple[int, ...]) -> float:

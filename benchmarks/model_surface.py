@@ -16,10 +16,11 @@ import numpy as np
 from pwafqmc.afqmc.results import Samples, WalkResult
 from pwafqmc.afqmc.weights import Health
 from pwafqmc.dft.scf import WarmStart
-from pwafqmc.evaluation import TrialResult
-from pwafqmc.pipeline import jobs, tasks
-from pwafqmc.pipeline.records import FinishedWalk, Run, Task
-from pwafqmc.pipeline.storage import save
+from pwafqmc.method.evaluation import TrialResult
+from pwafqmc.pipeline import jobs
+from pwafqmc.runs import tasks
+from pwafqmc.runs.records import FinishedWalk, Run, Task
+from pwafqmc.runs.storage import save
 
 _NOISE = 1e-5
 

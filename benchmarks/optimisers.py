@@ -10,13 +10,13 @@ import numpy as np
 
 from benchmarks.cases import reference_case
 from benchmarks.synthetic import Result, Surface, run_fssd, run_published_fssd, run_surrogate
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.kpoints import KPointSet
 from pwafqmc.crystal.symmetry import SpaceGroup, symmetriser
 from pwafqmc.dft.functionals import Functional
 from pwafqmc.dft.scf import Discretisation, WarmStart, ground_state
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS, Gradient, finite_difference_hessian, minimise
+from pwafqmc.support.arrays import Array
 
 _SEEDS, _NOISE = 60, 6e-4  # Ha/Bohr, in one of FSSD's last steps
 _STARTS = 0.1, 1.0  # Bohr from the minimum, in turn

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.cases import REPOSITORY, Row
-from pwafqmc.pipeline.records import Run
+from pwafqmc.runs.records import Run
 
 _QUICK = {
     "pseudos": "gth",

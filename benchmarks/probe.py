@@ -5,20 +5,31 @@
 
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 from ase.build import bulk
 
+import pwafqmc
 from pwafqmc.afqmc.compiled import CompiledEngine
 from pwafqmc.afqmc.population import Population, Workers
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.evaluation import Targets, make_propagators, run_walk, trial_at_twist
-from pwafqmc.model import Model
-from pwafqmc.parallel import thread_pool
-from pwafqmc.ranks import Ranks
-from pwafqmc.settings import AFQMCSettings
-from pwafqmc.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
+
+if (Path(pwafqmc.__file__).parent / "method").is_dir():
+    from pwafqmc.method.evaluation import Targets, make_propagators, run_walk, trial_at_twist
+    from pwafqmc.method.model import Model
+    from pwafqmc.method.settings import AFQMCSettings
+    from pwafqmc.support.parallel import thread_pool
+    from pwafqmc.support.ranks import Ranks
+    from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
+else:
+    from pwafqmc.evaluation import Targets, make_propagators, run_walk, trial_at_twist
+    from pwafqmc.model import Model
+    from pwafqmc.parallel import thread_pool
+    from pwafqmc.ranks import Ranks
+    from pwafqmc.settings import AFQMCSettings
+    from pwafqmc.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
 
 _CUBE = np.array([[-1, 1, 1], [1, -1, 1], [1, 1, -1]])
 SUPERCELLS = {2: 1, 8: _CUBE, 16: 2, 32: np.diag([2, 2, 1]) @ _CUBE}

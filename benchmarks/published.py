@@ -5,9 +5,9 @@ It has the product's steps and noise. It differs in when a stage ends, and in ta
 
 import numpy as np
 
-from pwafqmc.arrays import Array
 from pwafqmc.optimize.fssd import Point, descend
 from pwafqmc.optimize.smooth import Gradient
+from pwafqmc.support.arrays import Array
 
 _REFERENCE_STEPS, _MARGIN, _STEPS_AFTER_THE_CUT, _RATIO = 10, 5, 15, 5.0
 # The test needs a visible descent, so a stage that starts inside the noise would never end.

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks import published
-from pwafqmc.arrays import Array
 from pwafqmc.optimize import surrogate
 from pwafqmc.optimize.averaging import Average, Measurement
 from pwafqmc.optimize.convergence import Distances, judge
 from pwafqmc.optimize.fssd import STAGE_RATIO, Point, default_first_step, descend, noise_factor
 from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS, Gradient, Minimum, minimum_with_curvature
+from pwafqmc.support.arrays import Array
 
 _STAGES, _AVERAGING_STEPS, _FEWEST_BLOCKS = 2, 8, 4
 

@@ -14,17 +14,17 @@ from pwafqmc.afqmc.propagator import Propagator
 from pwafqmc.afqmc.reference import NumpyEngine
 from pwafqmc.afqmc.statistics import reblock
 from pwafqmc.afqmc.walk import Walk
-from pwafqmc.arrays import Array
-from pwafqmc.corrections import kzk_at_twist
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.evaluation import run_walk, trial_at_twist
-from pwafqmc.model import Model
-from pwafqmc.parallel import thread_pool
-from pwafqmc.ranks import Ranks
-from pwafqmc.settings import AFQMCSettings
-from pwafqmc.targets import Targets
-from pwafqmc.units import STRESS_IN_GPA
+from pwafqmc.method.corrections import kzk_at_twist
+from pwafqmc.method.evaluation import run_walk, trial_at_twist
+from pwafqmc.method.model import Model
+from pwafqmc.method.settings import AFQMCSettings
+from pwafqmc.method.targets import Targets
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.parallel import thread_pool
+from pwafqmc.support.ranks import Ranks
+from pwafqmc.support.units import STRESS_IN_GPA
 
 _SHOWN = {0: 1e3, 4: 1e3, 5: 1e3, 6: 1e3, 7: 1e6, 8: 1e6, 9: 1e6, 10: 1e6, 11: 1e6, 12: 1e6}
 _SEEDS = 100

@@ -10,15 +10,15 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.cases import REPOSITORY, Case, Row, reference_case, silicon
-from pwafqmc import cost
 from pwafqmc.afqmc.compiled import CompiledEngine
 from pwafqmc.afqmc.population import Population, Workers
 from pwafqmc.afqmc.results import WalkResult
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.evaluation import run_walk, trial_at_twist
-from pwafqmc.parallel import thread_pool
-from pwafqmc.ranks import Ranks
-from pwafqmc.targets import Targets
+from pwafqmc.method import cost
+from pwafqmc.method.evaluation import run_walk, trial_at_twist
+from pwafqmc.method.targets import Targets
+from pwafqmc.support.parallel import thread_pool
+from pwafqmc.support.ranks import Ranks
 
 
 def timed_walk(case: Case, seconds: float) -> WalkResult:

@@ -18,7 +18,7 @@ from pymatgen.io.ase import AseAtomsAdaptor
 from pwafqmc import DFT
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.soap import soap_distances
-from pwafqmc.units import BOHR_IN_ANGSTROM
+from pwafqmc.support.units import BOHR_IN_ANGSTROM
 
 EXAMPLES = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent
 DOCS = Path(__file__).parents[1] / "docs"

@@ -6,7 +6,7 @@ The names in `__all__` are the public interface. Everything else may change.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pwafqmc.errors import ConvergenceError, InputError, WalkError
+from pwafqmc.support.errors import ConvergenceError, InputError, WalkError
 
 if TYPE_CHECKING:
     from pwafqmc.calculators import AFQMC, DFT

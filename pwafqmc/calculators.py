@@ -11,28 +11,28 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, all_changes
 
-from pwafqmc import cost, limits
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.kpoints import expand_kpoints, grid_with_spacing, reduce_kpoints
 from pwafqmc.crystal.symmetry import find_space_group
-from pwafqmc.defaults import converged_cutoff_ry
 from pwafqmc.dft.occupations import NARROW_SMEARING, SMEARING, overlap_warning
 from pwafqmc.dft.scf import Discretisation, WarmStart, ground_state
-from pwafqmc.evaluation import evaluate
-from pwafqmc.model import Model, without_core
-from pwafqmc.parallel import available_cores, thread_pool
+from pwafqmc.method import cost, limits
+from pwafqmc.method.defaults import converged_cutoff_ry
+from pwafqmc.method.evaluation import evaluate
+from pwafqmc.method.model import Model, without_core
+from pwafqmc.method.progress import Reporter
+from pwafqmc.method.quality import QUALITIES
+from pwafqmc.method.settings import AFQMCSettings, DFTSettings, Settings
+from pwafqmc.method.targets import Targets
 from pwafqmc.planewave.derivatives import Derivatives
-from pwafqmc.progress import Reporter
 from pwafqmc.pseudo.caveats import caveats
 from pwafqmc.pseudo.embedded import PREFIX, accurate_name
 from pwafqmc.pseudo.library import choose_pseudos, load_pseudos
-from pwafqmc.quality import QUALITIES
-from pwafqmc.ranks import Ranks
-from pwafqmc.settings import AFQMCSettings, DFTSettings, Settings
-from pwafqmc.targets import Targets
-from pwafqmc.units import (
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.parallel import available_cores, thread_pool
+from pwafqmc.support.ranks import Ranks
+from pwafqmc.support.units import (
     FORCE_IN_EV_PER_ANGSTROM,
     HARTREE_IN_EV,
     RYDBERG_IN_HARTREE,

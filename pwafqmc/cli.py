@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from pwafqmc import __version__
-from pwafqmc.errors import USER_ERRORS, InputError
+from pwafqmc.support.errors import USER_ERRORS, InputError
 
 
 def shipped(relative: str) -> Path:
@@ -43,8 +43,8 @@ def run(flags: Sequence[str]) -> None:
 
 
 def status() -> None:
-    from pwafqmc.pipeline.project import Project
-    from pwafqmc.pipeline.status import describe_material
+    from pwafqmc.runs.project import Project
+    from pwafqmc.runs.status import describe_material
 
     project = Project.find()
     for material in project.materials.values():
@@ -54,10 +54,10 @@ def status() -> None:
 
 
 def plan(path: Path, config_file: Path | None, cores: int | None) -> None:
-    from pwafqmc.parallel import available_cores
-    from pwafqmc.pipeline.config import CONFIG_FILE, Config
-    from pwafqmc.pipeline.material import Material
-    from pwafqmc.pipeline.plan import describe_plan
+    from pwafqmc.runs.config import CONFIG_FILE, Config
+    from pwafqmc.runs.material import Material
+    from pwafqmc.runs.plan import describe_plan
+    from pwafqmc.support.parallel import available_cores
 
     if config_file and not config_file.exists():
         raise InputError(f"{config_file}: no such file")

@@ -8,11 +8,11 @@ import pytest
 
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.evaluation import run_walk, trial_at_twist
-from pwafqmc.model import Model
-from pwafqmc.settings import AFQMCSettings
-from pwafqmc.targets import Targets
-from pwafqmc.units import FORCE_IN_EV_PER_ANGSTROM, HARTREE_IN_EV, STRESS_IN_EV_PER_ANGSTROM3
+from pwafqmc.method.evaluation import run_walk, trial_at_twist
+from pwafqmc.method.model import Model
+from pwafqmc.method.settings import AFQMCSettings
+from pwafqmc.method.targets import Targets
+from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, HARTREE_IN_EV, STRESS_IN_EV_PER_ANGSTROM3
 
 REPOSITORY = Path(__file__).parents[1]
 DATA = REPOSITORY / "tests/data"

@@ -11,14 +11,13 @@ import ase.io
 from ase.build import bulk
 
 from pwafqmc.pipeline.jobs import run_rule
-from pwafqmc.pipeline.optimisers import optimiser_of
-from pwafqmc.pipeline.project import Project
-from pwafqmc.pipeline.records import Run
-from pwafqmc.pipeline.relaxation import next_step, task_of_step
-from pwafqmc.pipeline.tasks import result_files
-from pwafqmc.ranks import Ranks
-from pwafqmc.studies.design import point_folder
-from pwafqmc.studies.setup import read_study
+from pwafqmc.runs.optimisers import optimiser_of
+from pwafqmc.runs.project import Project
+from pwafqmc.runs.records import Run
+from pwafqmc.runs.relaxation import next_step, task_of_step
+from pwafqmc.runs.tasks import result_files
+from pwafqmc.studies.design import point_folder, read_study
+from pwafqmc.support.ranks import Ranks
 from tests.cases import REPOSITORY
 
 TINY = {

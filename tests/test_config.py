@@ -3,10 +3,10 @@ import pytest
 
 from pwafqmc import InputError
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.model import Model
-from pwafqmc.pipeline.config import Config
+from pwafqmc.method.model import Model
+from pwafqmc.method.settings import DFTSettings, RelaxSettings
 from pwafqmc.pseudo.library import load_pseudos
-from pwafqmc.settings import DFTSettings, RelaxSettings
+from pwafqmc.runs.config import Config
 from tests.cases import REPOSITORY
 
 

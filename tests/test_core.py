@@ -7,12 +7,11 @@ from ase.build import bulk
 from benchmarks.core import HALIDES, model_of, pressure, solid
 from pwafqmc import AFQMC, DFT
 from pwafqmc.cli import main
-from pwafqmc.corrections import core_correction, guide_at
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.method.corrections import core_correction, guide_at
 from pwafqmc.pseudo import table
-from pwafqmc.studies.design import Results
-from pwafqmc.studies.setup import read_study
+from pwafqmc.studies.design import Results, read_study
 from tests.cases import DFT_CASES, crystal_of, shared, vector_of
 from tests.projects import WITH_CORE, make_project, relax_in_process, study_in_process
 

@@ -17,12 +17,12 @@ from pwafqmc.afqmc.results import WalkResult
 from pwafqmc.afqmc.walk import Checkpoint
 from pwafqmc.afqmc.walkers import Walkers
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.errors import Interrupted
-from pwafqmc.evaluation import make_propagators, trial_at_twist
-from pwafqmc.model import Model
-from pwafqmc.pipeline.storage import load
-from pwafqmc.settings import AFQMCSettings
-from pwafqmc.targets import Targets
+from pwafqmc.method.evaluation import make_propagators, trial_at_twist
+from pwafqmc.method.model import Model
+from pwafqmc.method.settings import AFQMCSettings
+from pwafqmc.method.targets import Targets
+from pwafqmc.runs.storage import load
+from pwafqmc.support.errors import Interrupted
 from tests.cases import MANY_BODY, REPOSITORY, crystal_of, raw_model, raw_settings, walk
 from tests.test_walk import StopAfter
 
@@ -82,9 +82,9 @@ import sys
 from pathlib import Path
 from pwafqmc.afqmc.kernels.emitter import WIDE
 from pwafqmc.afqmc.walk import Checkpoint
-from pwafqmc.pipeline.storage import load, save
+from pwafqmc.runs.storage import load, save
 from tests.cases import raw_model, walk
-from pwafqmc.targets import Targets
+from pwafqmc.method.targets import Targets
 assert not WIDE
 checkpoint = load(Path(sys.argv[1]), Checkpoint)
 result = walk(*raw_model("si2", ecut_ry=13, walkers=8), Targets(None, None, windows=2), checkpoint=checkpoint)

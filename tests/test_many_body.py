@@ -12,15 +12,15 @@ from pwafqmc.afqmc.hamiltonian import Hamiltonian
 from pwafqmc.afqmc.population import Population, Workers
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.evaluation import compiled_engine, make_propagators, trial_at_twist
-from pwafqmc.model import Model
-from pwafqmc.parallel import thread_pool
+from pwafqmc.method.evaluation import compiled_engine, make_propagators, trial_at_twist
+from pwafqmc.method.model import Model
+from pwafqmc.method.settings import AFQMCSettings
+from pwafqmc.method.targets import Targets
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.planewave.projectors import Projectors
-from pwafqmc.ranks import Ranks
-from pwafqmc.settings import AFQMCSettings
-from pwafqmc.targets import Targets
-from pwafqmc.units import BOHR_IN_ANGSTROM
+from pwafqmc.support.parallel import thread_pool
+from pwafqmc.support.ranks import Ranks
+from pwafqmc.support.units import BOHR_IN_ANGSTROM
 from tests.cases import MANY_BODY, central_differences, crystal_of, raw_model, raw_settings, vector_of, walk
 from tests.diagonalisation import exact_energy
 

@@ -14,10 +14,10 @@ from pwafqmc.optimize.averaging import Measurement
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.fssd import Point, descend
 from pwafqmc.optimize.surrogate import pool
-from pwafqmc.pipeline.outcome import Outcome
-from pwafqmc.pipeline.pooling import pooled_covariance
 from pwafqmc.planewave.ewald import ion_ion
 from pwafqmc.pseudo.library import load_pseudos
+from pwafqmc.runs.outcome import Outcome
+from pwafqmc.runs.pooling import pooled_covariance
 from tests.cases import MANY_BODY, crystal_of
 
 SKEWED = crystal_of(MANY_BODY["si2"])

@@ -7,10 +7,10 @@ from ase.build import bulk
 
 from pwafqmc import AFQMC, InputError
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.defaults import cutoff_ry
-from pwafqmc.model import Model
+from pwafqmc.method.defaults import cutoff_ry
+from pwafqmc.method.model import Model
+from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.pseudo.library import choose_pseudos, load_pseudos
-from pwafqmc.settings import AFQMCSettings
 from tests.cases import DATA, shared
 
 ODD_FORMS = json.loads((DATA / "odd_forms/expected.json").read_text())

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from ase.build import bulk
 
-from pwafqmc.corrections import guide_at
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.pipeline import records
-from pwafqmc.pipeline.relaxation import check_step
-from pwafqmc.units import STRESS_IN_GPA
+from pwafqmc.method.corrections import guide_at
+from pwafqmc.runs import records
+from pwafqmc.runs.relaxation import check_step
+from pwafqmc.support.units import STRESS_IN_GPA
 from tests.cases import DATA
 from tests.projects import WITH_CORE, configure, make_project, material_in, relax_in_process, stored
 

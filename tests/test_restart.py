@@ -12,8 +12,8 @@ import pytest
 
 from pwafqmc import InputError
 from pwafqmc.afqmc.walk import Counters
-from pwafqmc.errors import StorageError
-from pwafqmc.pipeline import storage
+from pwafqmc.runs import storage
+from pwafqmc.support.errors import StorageError
 from tests.projects import SNAKEMAKE, make_project, relax_in_process, snakemake, stored, summary
 
 

@@ -15,11 +15,11 @@ from ase.optimize import BFGS
 
 from pwafqmc import DFT
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.settings import RelaxSettings
+from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.studies import elastic, phonons
 from pwafqmc.studies.biases import _grade
 from pwafqmc.studies.design import Subject
-from pwafqmc.units import BOHR_IN_ANGSTROM, STRESS_IN_EV_PER_ANGSTROM3, STRESS_IN_GPA
+from pwafqmc.support.units import BOHR_IN_ANGSTROM, STRESS_IN_EV_PER_ANGSTROM3, STRESS_IN_GPA
 from tests.cases import vector_of
 from tests.projects import TINY, make_project, relax_in_process, study_in_process
 

@@ -19,12 +19,12 @@ from pwafqmc.afqmc.weights import Health, Weights
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.dft.scf import ground_state
-from pwafqmc.errors import Interrupted
-from pwafqmc.evaluation import evaluate, trial_at_twist
-from pwafqmc.model import Model
-from pwafqmc.pipeline.storage import load, save
-from pwafqmc.settings import AFQMCSettings
-from pwafqmc.targets import Targets
+from pwafqmc.method.evaluation import evaluate, trial_at_twist
+from pwafqmc.method.model import Model
+from pwafqmc.method.settings import AFQMCSettings
+from pwafqmc.method.targets import Targets
+from pwafqmc.runs.storage import load, save
+from pwafqmc.support.errors import Interrupted
 from tests.cases import MANY_BODY, REPOSITORY, crystal_of, raw_model, raw_settings, vector_of, walk
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pwafqmc.afqmc.population import PopulationState
 from pwafqmc.afqmc.trial import Trial
-from pwafqmc.arrays import Array
+from pwafqmc.support.arrays import Array
 
 # If any orbital keeps less overlap than this, bands have crossed or atoms have moved far.
 _LEAST_OVERLAP = 0.9

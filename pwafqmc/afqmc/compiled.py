@@ -12,8 +12,8 @@ from pwafqmc.afqmc.kernels.algebra import WAVES, Matrices
 from pwafqmc.afqmc.kernels.compiler import cache_folder
 from pwafqmc.afqmc.kernels.transforms import ROWS, Scratch, make_plan
 from pwafqmc.afqmc.propagator import Propagator
-from pwafqmc.arrays import Array
-from pwafqmc.locks import exclusive
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.locks import exclusive
 
 # Up to this many plane waves the dense one-body matrix is faster than its split form.
 DENSE_LIMIT = 200

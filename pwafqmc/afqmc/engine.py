@@ -7,7 +7,7 @@ otherwise its own business. Methods work on any slice of groups, so threads can 
 from typing import Protocol
 
 from pwafqmc.afqmc.hamiltonian import Moments
-from pwafqmc.arrays import Array
+from pwafqmc.support.arrays import Array
 
 LANES = 8
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from pwafqmc.afqmc.hamiltonian import Hamiltonian, Moments
 from pwafqmc.afqmc.trial import Trial
-from pwafqmc.arrays import Array
 from pwafqmc.planewave.derivatives import Derivatives
+from pwafqmc.support.arrays import Array
 
 
 class Estimator:

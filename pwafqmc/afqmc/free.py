@@ -8,7 +8,7 @@ import numpy as np
 from pwafqmc.afqmc.population import Population
 from pwafqmc.afqmc.schedule import WalkPlan
 from pwafqmc.afqmc.statistics import reblock
-from pwafqmc.arrays import Array
+from pwafqmc.support.arrays import Array
 
 _FEWEST_BATCHES = 32
 

@@ -5,7 +5,6 @@ H = K + V_loc + V_nl + E_ion + (1/2V) sum_{Q != 0} (4 pi / Q^2) :rho(Q) rho(-Q):
 
 from typing import NamedTuple
 
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.dft.scf import count_electrons
 from pwafqmc.planewave.basis import Basis, Transform
@@ -15,6 +14,7 @@ from pwafqmc.planewave.ewald import ion_ion, self_image
 from pwafqmc.planewave.local import local_potential
 from pwafqmc.planewave.onebody import OneBody
 from pwafqmc.pseudo.library import Pseudos
+from pwafqmc.support.arrays import Array
 
 
 class Moments(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 
 from pwafqmc.afqmc.hamiltonian import Hamiltonian
 from pwafqmc.afqmc.trial import Trial
-from pwafqmc.arrays import Array
+from pwafqmc.support.arrays import Array
 
 
 class HartreeFock(NamedTuple):

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtri
 
-from pwafqmc.arrays import Array
+from pwafqmc.support.arrays import Array
 
 _SLICES = 1 << 16
 _DENSITY_AT_EDGES = np.exp(-(ndtri(np.arange(_SLICES + 1) / _SLICES) ** 2) / 2) / np.sqrt(2 * np.pi)

@@ -26,8 +26,8 @@ from pwafqmc.afqmc.slopes import ShadowMemory, energy_cap
 from pwafqmc.afqmc.trial import Trial
 from pwafqmc.afqmc.walkers import Walkers
 from pwafqmc.afqmc.weights import Health, Weights
-from pwafqmc.arrays import Array
-from pwafqmc.ranks import Ranks
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.ranks import Ranks
 
 # In 1/Ha. Weights spread faster in a larger cell, so the interval shrinks past this many electrons.
 _CONTROL_INTERVAL, _SMALL_CELL = 0.5, 16

@@ -24,7 +24,7 @@ from scipy.special import ive
 from pwafqmc.afqmc.hamiltonian import Hamiltonian
 from pwafqmc.afqmc.local_energy import HartreeFock, hartree_fock
 from pwafqmc.afqmc.trial import Trial
-from pwafqmc.arrays import Array
+from pwafqmc.support.arrays import Array
 
 _TEXTBOOK_ORDER = 4
 

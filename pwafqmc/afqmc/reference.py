@@ -9,8 +9,8 @@ from scipy import fft
 from pwafqmc.afqmc.engine import LANES
 from pwafqmc.afqmc.hamiltonian import Moments
 from pwafqmc.afqmc.propagator import Propagator
-from pwafqmc.arrays import Array
 from pwafqmc.planewave.basis import Basis
+from pwafqmc.support.arrays import Array
 
 _GRID_AXES = (-3, -2, -1)
 

@@ -7,7 +7,7 @@ import numpy as np
 from pwafqmc.afqmc.slopes import SlopeMap
 from pwafqmc.afqmc.statistics import Estimate, equilibration_length, reblock, with_control_variate
 from pwafqmc.afqmc.weights import Health
-from pwafqmc.arrays import Array
+from pwafqmc.support.arrays import Array
 
 # With fewer independent blocks than this, an error bar is itself uncertain by more than a quarter.
 RELIABLE_BLOCKS = 8

@@ -20,7 +20,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pwafqmc.afqmc.trial import Trial
-from pwafqmc.arrays import Array
+from pwafqmc.support.arrays import Array
 
 # The caps, over the medians. Raising 4 and 32 threefold moves a pressure by 0.03(3) GPa.
 _LONGEST, _WIDEST = 5.0, 40.0

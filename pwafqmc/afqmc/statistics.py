@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pwafqmc.arrays import Array
+from pwafqmc.support.arrays import Array
 
 _FEWEST_FOR_A_REGRESSION = 8
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.dft.scf import Discretisation, GroundState, WarmStart, count_electrons, ground_state
-from pwafqmc.parallel import thread_pool
 from pwafqmc.planewave.basis import Basis
 from pwafqmc.pseudo.library import Pseudos
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.parallel import thread_pool
 
 # The length in Bohr of the finite displacement or strain that gives the orbitals' response.
 _RESPONSE_STEP = 2e-3

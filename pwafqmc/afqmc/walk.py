@@ -14,8 +14,8 @@ from pwafqmc.afqmc.propagator import Propagator
 from pwafqmc.afqmc.results import Samples, WalkResult, health_warnings
 from pwafqmc.afqmc.schedule import Goal, WalkPlan
 from pwafqmc.afqmc.slopes import SlopeMap
-from pwafqmc.arrays import Array
-from pwafqmc.errors import Interrupted, WalkError
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.errors import Interrupted, WalkError
 
 _FEWEST_FOR_AN_ERROR_BAR = 4
 _SECONDS_BETWEEN_REPORTS = 10.0

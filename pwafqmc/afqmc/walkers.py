@@ -7,7 +7,7 @@ import numpy as np
 from pwafqmc.afqmc.engine import LANES, Engine
 from pwafqmc.afqmc.estimator import Estimator
 from pwafqmc.afqmc.propagator import Propagator
-from pwafqmc.arrays import Array
+from pwafqmc.support.arrays import Array
 
 
 class Walkers:

@@ -8,8 +8,8 @@ from typing import Literal
 
 import numpy as np
 
-from pwafqmc.arrays import Array
-from pwafqmc.errors import WalkError
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.errors import WalkError
 
 PathRestoration = Literal["none", "partial", "full"]
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pwafqmc.arrays import Array, strain_tensor
-from pwafqmc.errors import InputError
-from pwafqmc.units import BOHR_IN_ANGSTROM
+from pwafqmc.support.arrays import Array, strain_tensor
+from pwafqmc.support.errors import InputError
+from pwafqmc.support.units import BOHR_IN_ANGSTROM
 
 if TYPE_CHECKING:
     from ase import Atoms

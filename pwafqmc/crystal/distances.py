@@ -7,8 +7,8 @@ from ase.data import atomic_numbers, covalent_radii
 from ase.geometry import minkowski_reduce
 
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.errors import InputError
-from pwafqmc.units import BOHR_IN_ANGSTROM
+from pwafqmc.support.errors import InputError
+from pwafqmc.support.units import BOHR_IN_ANGSTROM
 
 # No bond is this short, over the sum of covalent radii, even in alkali metals at megabar pressures.
 _IMPOSSIBLE = 0.5

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
+from pwafqmc.support.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

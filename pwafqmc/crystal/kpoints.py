@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal, lattice_points
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group
-from pwafqmc.errors import InputError
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.errors import InputError
 
 MOST_KPOINTS = 50_000
 

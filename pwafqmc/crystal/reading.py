@@ -13,9 +13,9 @@ from pwafqmc.crystal.cif import parse_cif
 from pwafqmc.crystal.distances import check_distances
 from pwafqmc.crystal.formats import format_of
 from pwafqmc.crystal.symmetry import idealised, primitive_cell
-from pwafqmc.errors import InputError
-from pwafqmc.textfiles import read_text
-from pwafqmc.units import BOHR_IN_ANGSTROM
+from pwafqmc.support.errors import InputError
+from pwafqmc.support.textfiles import read_text
+from pwafqmc.support.units import BOHR_IN_ANGSTROM
 
 _ROUNDING = 1e-3 / BOHR_IN_ANGSTROM
 

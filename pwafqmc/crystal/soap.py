@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.units import BOHR_IN_ANGSTROM
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.units import BOHR_IN_ANGSTROM
 
 
 def soap_distances(reference: Crystal, others: Sequence[Crystal]) -> Array:

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import spglib
 
-from pwafqmc.arrays import Array, from_voigt, to_voigt
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.errors import InputError
+from pwafqmc.support.arrays import Array, from_voigt, to_voigt
+from pwafqmc.support.errors import InputError
 
 # In Bohr. Tight, so that a deliberate small displacement is never symmetrised away.
 EXACT = 1e-4

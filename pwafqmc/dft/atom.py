@@ -9,11 +9,11 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, spherical_jn
 
-from pwafqmc.arrays import Array
 from pwafqmc.dft.functionals import exchange_correlation
-from pwafqmc.mixing import AndersonMixer
 from pwafqmc.planewave.harmonics import solid_harmonics
 from pwafqmc.pseudo.potential import Pseudopotential
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.mixing import AndersonMixer
 
 _SPACING = 0.05
 _RADII = np.arange(1, 240) * _SPACING

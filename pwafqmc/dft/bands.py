@@ -10,13 +10,13 @@ depend on the orbital, so they are the caller's: `potentials` has the multiplica
 
 import numpy as np
 
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.dft.atom import solve_atom
 from pwafqmc.planewave.basis import Basis
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.planewave.onebody import OneBody
 from pwafqmc.pseudo.library import Pseudos
+from pwafqmc.support.arrays import Array
 
 
 class Bands:

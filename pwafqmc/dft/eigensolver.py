@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pwafqmc.arrays import Array
 from pwafqmc.dft.bands import Bands
+from pwafqmc.support.arrays import Array
 
 _MAX_ITERATIONS = 40
 _SUBSPACE_PER_BAND = 4

@@ -8,8 +8,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from pwafqmc.arrays import Array
-from pwafqmc.units import RYDBERG_IN_HARTREE
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.units import RYDBERG_IN_HARTREE
 
 Functional = Literal["lda", "kzk", "pbe", "pbesol", "r2scan"]
 

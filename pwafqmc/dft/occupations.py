@@ -4,8 +4,8 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import erfc
 
-from pwafqmc.arrays import Array
-from pwafqmc.units import HARTREE_IN_EV
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.units import HARTREE_IN_EV
 
 SMEARING = 0.01  # Ha
 # As wide as Fermi-Dirac's at 0.0045 Ry, which the all-electron verification of DFT codes uses. The wider one

@@ -10,7 +10,6 @@ from itertools import repeat
 import numpy as np
 from scipy.fft import next_fast_len
 
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import KPointSet
 from pwafqmc.crystal.symmetry import symmetriser
@@ -26,15 +25,16 @@ from pwafqmc.dft.occupations import (
     whole_occupations,
 )
 from pwafqmc.dft.xc import ExchangeCorrelationTerm
-from pwafqmc.errors import ConvergenceError, InputError
-from pwafqmc.mixing import AndersonMixer
-from pwafqmc.parallel import thread_pool
 from pwafqmc.planewave.basis import Basis, Transform
 from pwafqmc.planewave.coulomb import Coulomb
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.planewave.ewald import ion_ion
 from pwafqmc.planewave.local import local_potential
 from pwafqmc.pseudo.library import Pseudos
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.errors import ConvergenceError, InputError
+from pwafqmc.support.mixing import AndersonMixer
+from pwafqmc.support.parallel import thread_pool
 
 _MAX_ITERATIONS = 100
 # Hartree energy of the density residual, per electron. Forces are then good to about 1e-6 Ha/Bohr.

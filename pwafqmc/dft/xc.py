@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.dft.functionals import Functional, exchange_correlation
-from pwafqmc.libxc import energy_density, needs_kinetic_density
 from pwafqmc.planewave.basis import Transform
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.planewave.local import AtomicField
 from pwafqmc.pseudo.library import Pseudos
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.libxc import energy_density, needs_kinetic_density
 
 # r2SCAN switches form sharply at a core's edge, and the density's own grid then pulls on an atom by up to
 # 4e-4 Ha/Bohr. This one leaves 5e-5.

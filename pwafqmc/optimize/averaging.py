@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pwafqmc.arrays import Array
 from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS
+from pwafqmc.support.arrays import Array
 
 # The relative error allowed for in the guide's curvature.
 _CURVATURE_ERROR = 0.2

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
-from pwafqmc.arrays import Array
 from pwafqmc.optimize.averaging import Average, Measurement, average, fit_hessian
 from pwafqmc.optimize.fssd import STAGE_RATIO, Point
 from pwafqmc.optimize.smooth import Minimum
+from pwafqmc.support.arrays import Array
 
 # From one position to each of several others.
 Distances = Callable[[Array, Array], Array]

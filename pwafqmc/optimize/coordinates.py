@@ -7,8 +7,8 @@ from typing import Literal
 
 import numpy as np
 
-from pwafqmc.arrays import Array, strain_tensor, to_voigt
 from pwafqmc.crystal.cell import Crystal
+from pwafqmc.support.arrays import Array, strain_tensor, to_voigt
 
 Relax = Literal["all", "atoms", "cell"]
 

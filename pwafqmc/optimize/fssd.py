@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pwafqmc.arrays import Array
+from pwafqmc.support.arrays import Array
 
 _MOMENTUM = 1 / np.e
 STAGE_RATIO = 4.0

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.surrogate import Shortfall
-from pwafqmc.units import BOHR_IN_ANGSTROM
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.units import BOHR_IN_ANGSTROM
 
 Property = Callable[[Crystal], Array]
 

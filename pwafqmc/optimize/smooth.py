@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pwafqmc.arrays import Array
+from pwafqmc.support.arrays import Array
 
 Gradient = Callable[[Array], Array]
 

@@ -15,9 +15,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from pwafqmc.arrays import Array
 from pwafqmc.optimize.averaging import Average, Measurement
 from pwafqmc.optimize.smooth import Gradient, minimise
+from pwafqmc.support.arrays import Array
 
 TRUST_RADIUS = 0.3  # Bohr
 # The size of M over that of the guide's Hessian, and the distance in Bohr at which the remainder matches it.

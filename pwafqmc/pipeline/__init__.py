@@ -1,1 +1,1 @@
-"""What the Snakemake rules call: project files, stages and stored results."""
+"""What the Snakemake rules call: scheduling, jobs and publishing."""

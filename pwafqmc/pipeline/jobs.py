@@ -9,18 +9,18 @@ import traceback
 from contextlib import ExitStack
 from pathlib import Path
 
-from pwafqmc import limits
-from pwafqmc.errors import USER_ERRORS, InputError, Interrupted
-from pwafqmc.locks import exclusive
-from pwafqmc.parallel import available_cores
-from pwafqmc.pipeline import relaxation, tasks
-from pwafqmc.pipeline.material import Material
-from pwafqmc.pipeline.records import Run, Task
-from pwafqmc.pipeline.status import describe_check
-from pwafqmc.pipeline.storage import save
-from pwafqmc.progress import logger
-from pwafqmc.ranks import Ranks
-from pwafqmc.settings import RelaxSettings
+from pwafqmc.method import limits
+from pwafqmc.method.progress import logger
+from pwafqmc.method.settings import RelaxSettings
+from pwafqmc.runs import relaxation, tasks
+from pwafqmc.runs.material import Material
+from pwafqmc.runs.records import Run, Task
+from pwafqmc.runs.status import describe_check
+from pwafqmc.runs.storage import save
+from pwafqmc.support.errors import USER_ERRORS, InputError, Interrupted
+from pwafqmc.support.locks import exclusive
+from pwafqmc.support.parallel import available_cores
+from pwafqmc.support.ranks import Ranks
 
 INTERRUPTED = 75  # EX_TEMPFAIL: the same command will go on from here
 
@@ -28,7 +28,7 @@ INTERRUPTED = 75  # EX_TEMPFAIL: the same command will go on from here
 def task_in(folder: Path, settings: RelaxSettings) -> Task:
     if folder.parent.name == "steps":
         return relaxation.task_of_step(Run(folder.parent.parent), int(folder.name), settings)
-    from pwafqmc.studies.setup import read_study
+    from pwafqmc.studies.design import read_study
 
     return read_study(folder.parent.parent).tasks[int(folder.name)]
 
@@ -85,11 +85,11 @@ def run_rule(rule: str, output: Path, material: Material, threads: int, ranks: R
 
             publish(material)
         case "study_setup":
-            from pwafqmc.studies.setup import set_up_study
+            from pwafqmc.pipeline.studying import set_up_study
 
             set_up_study(material, output)
         case "study":
-            from pwafqmc.studies.setup import conclude_study
+            from pwafqmc.pipeline.studying import conclude_study
 
             conclude_study(material, folder, threads)
 

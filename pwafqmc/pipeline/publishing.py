@@ -3,16 +3,16 @@
 import json
 from pathlib import Path
 
-from pwafqmc import limits
-from pwafqmc.errors import InputError
-from pwafqmc.files import write_atomically
-from pwafqmc.locks import exclusive
-from pwafqmc.pipeline.material import RESULTS, Material
-from pwafqmc.pipeline.records import Run
-from pwafqmc.pipeline.relaxation import has_settled, next_step, set_up
-from pwafqmc.pipeline.storage import save
-from pwafqmc.progress import logger
+from pwafqmc.method import limits
+from pwafqmc.method.progress import logger
 from pwafqmc.report.pages import index_page, material_page
+from pwafqmc.runs.material import RESULTS, Material
+from pwafqmc.runs.records import Run
+from pwafqmc.runs.relaxation import has_settled, next_step, set_up
+from pwafqmc.runs.storage import save
+from pwafqmc.support.errors import InputError
+from pwafqmc.support.files import write_atomically
+from pwafqmc.support.locks import exclusive
 
 PUBLISHED = ("relaxed.cif", "trajectory.extxyz", "report.html", "summary.json")
 _MARKERS = ".summarised-*"
@@ -39,8 +39,8 @@ def require_unchanged(material: Material, planned: str, present: str) -> None:
 
 
 def finish_run(material: Material, run: Run, marker: Path) -> None:
-    from pwafqmc.pipeline.outcome import Outcome
-    from pwafqmc.pipeline.summary import relaxed_cif, summarise, trajectory
+    from pwafqmc.runs.outcome import Outcome
+    from pwafqmc.runs.summary import relaxed_cif, summarise, trajectory
 
     if next_step(run, material.settings) is not None:
         raise InputError(f"{run.folder}: the relaxation has not ended: run the command again")

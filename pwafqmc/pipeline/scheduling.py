@@ -14,18 +14,18 @@ from math import ceil
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pwafqmc import cost
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.errors import InputError
-from pwafqmc.locks import exclusive
+from pwafqmc.method import cost
+from pwafqmc.method.targets import Targets
 from pwafqmc.pipeline.jobs import task_in
-from pwafqmc.pipeline.material import RESULTS, Material
-from pwafqmc.pipeline.optimisers import optimiser_of
-from pwafqmc.pipeline.project import Project
-from pwafqmc.pipeline.records import Run, Setup, Task
-from pwafqmc.pipeline.relaxation import next_step
-from pwafqmc.pipeline.tasks import result_files
-from pwafqmc.targets import Targets
+from pwafqmc.runs.material import RESULTS, Material
+from pwafqmc.runs.optimisers import optimiser_of
+from pwafqmc.runs.project import Project
+from pwafqmc.runs.records import Run, Setup, Task
+from pwafqmc.runs.relaxation import next_step
+from pwafqmc.runs.tasks import result_files
+from pwafqmc.support.errors import InputError
+from pwafqmc.support.locks import exclusive
 
 # A job takes a core for each this many seconds of work: here, and in a queue, where small jobs start sooner.
 _LOCAL_SECONDS_PER_CORE, _QUEUED_SECONDS_PER_CORE = 3.0, 300.0
@@ -139,8 +139,7 @@ class Scheduler:
         ]
 
     def results_of_study(self, folder: Path) -> list[str]:
-        from pwafqmc.studies.design import point_folder
-        from pwafqmc.studies.setup import read_study
+        from pwafqmc.studies.design import point_folder, read_study
 
         files = []
         with suppress(InputError):

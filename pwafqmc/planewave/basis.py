@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal, lattice_points
+from pwafqmc.support.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

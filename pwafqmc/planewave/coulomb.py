@@ -5,10 +5,10 @@ S(Q) = <:rho(Q) rho(-Q):> in the many-body problem, and |n(Q)|^2 for DFT's Hartr
 
 import numpy as np
 
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.planewave.basis import Basis
 from pwafqmc.planewave.derivatives import Derivatives
+from pwafqmc.support.arrays import Array
 
 
 class Coulomb:

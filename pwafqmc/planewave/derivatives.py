@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pwafqmc.arrays import Array, to_voigt
 from pwafqmc.crystal.cell import Crystal
+from pwafqmc.support.arrays import Array, to_voigt
 
 
 @dataclass(frozen=True, eq=False)

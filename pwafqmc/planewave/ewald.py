@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.special import erfc
 
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal, lattice_points
 from pwafqmc.planewave.basis import Basis
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.pseudo.library import Pseudos
+from pwafqmc.support.arrays import Array
 
 # Both sums stop where their terms have fallen by exp(-_REACH^2).
 _REACH = 6.0

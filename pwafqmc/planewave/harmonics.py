@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pwafqmc.arrays import Array
+from pwafqmc.support.arrays import Array
 
 # For each l and m: 4 pi times the squared normalisation, and the coefficient of each monomial.
 _POLYNOMIALS: dict[int, list[tuple[float, dict[str, int]]]] = {

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.planewave.basis import Basis
 from pwafqmc.planewave.derivatives import Derivatives
+from pwafqmc.support.arrays import Array
 
 
 class Kinetic:

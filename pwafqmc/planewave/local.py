@@ -7,11 +7,11 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.planewave.basis import Basis
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.pseudo.library import Pseudos
+from pwafqmc.support.arrays import Array
 
 # From q^2 to a radial function's transform and its derivative by q^2.
 FormFactor = Callable[[Array], tuple[Array, Array]]

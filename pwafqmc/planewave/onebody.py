@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.planewave.basis import Basis, Transform
 from pwafqmc.planewave.kinetic import Kinetic
 from pwafqmc.planewave.projectors import Projectors
 from pwafqmc.pseudo.library import Pseudos
+from pwafqmc.support.arrays import Array
 
 # Orbitals go to the grid in batches of about this many values, which bounds memory and stays in cache.
 _BATCH_VALUES = 100_000

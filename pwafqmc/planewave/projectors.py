@@ -10,13 +10,13 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.planewave.basis import Basis
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.planewave.harmonics import solid_harmonics
 from pwafqmc.pseudo.library import Pseudos
 from pwafqmc.pseudo.potential import Pseudopotential
+from pwafqmc.support.arrays import Array
 
 
 class Projectors:

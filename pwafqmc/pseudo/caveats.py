@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 
-from pwafqmc.libxc import NAMES, needs_kinetic_density
 from pwafqmc.pseudo.embedded import PREFIX, SOFT
 from pwafqmc.pseudo.library import Pseudos
 from pwafqmc.pseudo.table import LARGE_MISSES
+from pwafqmc.support.libxc import NAMES, needs_kinetic_density
 
 # Below this part of its cutoff an accurate potential's pressure is off by a GPa or more.
 _TOO_LOW = 0.85

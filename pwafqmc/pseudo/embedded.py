@@ -10,13 +10,13 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from pwafqmc.errors import InputError, StorageError
-from pwafqmc.files import cache_folder, write_atomically
-from pwafqmc.libxc import NAMES
-from pwafqmc.parallel import thread_pool
 from pwafqmc.pseudo.potential import Pseudopotential
 from pwafqmc.pseudo.recipe import Recipe
 from pwafqmc.pseudo.table import ELEMENTS, accurate_recipe, soft_recipe
+from pwafqmc.support.errors import InputError, StorageError
+from pwafqmc.support.files import cache_folder, write_atomically
+from pwafqmc.support.libxc import NAMES
+from pwafqmc.support.parallel import thread_pool
 
 PREFIX = "embedded:"
 SOFT = PREFIX + "soft"

@@ -12,10 +12,10 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import erf
 
-from pwafqmc.arrays import Array
-from pwafqmc.errors import InputError
 from pwafqmc.pseudo.potential import Pseudopotential
-from pwafqmc.textfiles import fortran_float
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.errors import InputError
+from pwafqmc.support.textfiles import fortran_float
 
 # The integrands are even, smooth and decaying, so the midpoint rule converges exponentially.
 _SPACING = 0.02

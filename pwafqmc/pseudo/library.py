@@ -8,14 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from pwafqmc.errors import InputError
 from pwafqmc.pseudo.embedded import PREFIX, embedded_potential, embedded_recipe
 from pwafqmc.pseudo.gth import parse_gth
 from pwafqmc.pseudo.potential import MAX_ANGULAR_MOMENTUM, Pseudopotential
 from pwafqmc.pseudo.psp8 import parse_psp8
 from pwafqmc.pseudo.table import ELEMENTS
 from pwafqmc.pseudo.upf import parse_upf
-from pwafqmc.textfiles import read_text
+from pwafqmc.support.errors import InputError
+from pwafqmc.support.textfiles import read_text
 
 Pseudos = Mapping[str, Pseudopotential]
 

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
 from scipy.special import erf, spherical_jn
 
-from pwafqmc.arrays import Array
-from pwafqmc.errors import InputError
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.errors import InputError
 
 MAX_ANGULAR_MOMENTUM = 3
 _TABLE_SPACING = 0.05  # 1/Bohr

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 from ase.data import chemical_symbols
 
-from pwafqmc.arrays import Array
-from pwafqmc.errors import InputError
 from pwafqmc.pseudo.potential import Pseudopotential
-from pwafqmc.textfiles import fortran_float
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.errors import InputError
+from pwafqmc.support.textfiles import fortran_float
 
 
 def parse_psp8(text: str) -> Pseudopotential:

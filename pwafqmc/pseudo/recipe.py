@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ase.data import atomic_numbers
 
-from pwafqmc.libxc import Semilocal
+from pwafqmc.support.libxc import Semilocal
 
 _FILLING = "1s2 2s2 2p6 3s2 3p6 4s2 3d10 4p6 5s2 4d10 5p6 6s2 4f14 5d10 6p6"
 

@@ -1,7 +1,7 @@
 """The parameters of the embedded potentials. `docs/potentials.md` says how they were chosen."""
 
-from pwafqmc.libxc import Semilocal
 from pwafqmc.pseudo.recipe import Recipe
+from pwafqmc.support.libxc import Semilocal
 
 # The valence shells and the semicore shells that the accurate potential adds; then the radius in Bohr and
 # the projectors for each l, of the accurate potential and of the soft one.

@@ -9,11 +9,11 @@ import re
 
 import numpy as np
 
-from pwafqmc.arrays import Array
-from pwafqmc.errors import InputError
 from pwafqmc.pseudo.potential import Pseudopotential
-from pwafqmc.textfiles import fortran_float
-from pwafqmc.units import RYDBERG_IN_HARTREE
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.errors import InputError
+from pwafqmc.support.textfiles import fortran_float
+from pwafqmc.support.units import RYDBERG_IN_HARTREE
 
 Header = dict[str, str]
 Nonlocal = tuple[list[int], Array, Array]  # angular momenta, projectors, couplings

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.pipeline.outcome import LATTICE_NAMES, Outcome
-from pwafqmc.pipeline.records import Step
-from pwafqmc.units import BOHR_IN_ANGSTROM, FORCE_IN_EV_PER_ANGSTROM, HARTREE_IN_EV, STRESS_IN_GPA
+from pwafqmc.runs.outcome import LATTICE_NAMES, Outcome
+from pwafqmc.runs.records import Step
+from pwafqmc.support.units import BOHR_IN_ANGSTROM, FORCE_IN_EV_PER_ANGSTROM, HARTREE_IN_EV, STRESS_IN_GPA
 
 
 def data_uri(png: bytes) -> str:

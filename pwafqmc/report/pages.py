@@ -9,8 +9,8 @@ from urllib.parse import quote
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from pwafqmc.errors import InputError
-from pwafqmc.libxc import NAMES
+from pwafqmc.support.errors import InputError
+from pwafqmc.support.libxc import NAMES
 
 
 def with_uncertainty(value: float, error: float) -> str:
@@ -22,9 +22,9 @@ def with_uncertainty(value: float, error: float) -> str:
 
 
 def material_page(run_folder: Path) -> str:
-    from pwafqmc.pipeline.outcome import Outcome
-    from pwafqmc.pipeline.records import Run
     from pwafqmc.report import figures
+    from pwafqmc.runs.outcome import Outcome
+    from pwafqmc.runs.records import Run
 
     run, summary = Run(run_folder), _read(run_folder / "summary.json")
     outcome, steps = Outcome.of(run, summary["converged"]), [run.step(n + 1) for n in range(summary["steps"])]

@@ -12,13 +12,13 @@ from matplotlib.figure import Figure
 from pwafqmc.afqmc.engine import LANES
 from pwafqmc.afqmc.schedule import path_lengths
 from pwafqmc.afqmc.statistics import reblock
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.defaults import compact_supercell
-from pwafqmc.model import Model
-from pwafqmc.pipeline.tasks import read_walks
+from pwafqmc.method.defaults import compact_supercell
+from pwafqmc.method.model import Model
+from pwafqmc.runs.tasks import read_walks
 from pwafqmc.studies.design import Design, Findings, Point, Results, Study, StudySetup, Subject, with_error
-from pwafqmc.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
 
 # Name, unit, entries of the vector, and the factor to that unit.
 _QUANTITIES = (

@@ -14,15 +14,15 @@ from matplotlib.figure import Figure
 from scipy.optimize import least_squares
 from scipy.special import chdtrc
 
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.symmetry import EXACT, conventional_basis
-from pwafqmc.errors import InputError
-from pwafqmc.model import Model
+from pwafqmc.method.model import Model
+from pwafqmc.method.targets import Targets
 from pwafqmc.studies.design import Design, Findings, Point, Results, Study, Subject, resampled, with_error
-from pwafqmc.targets import Targets
-from pwafqmc.units import BOHR_IN_ANGSTROM, FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.errors import InputError
+from pwafqmc.support.units import BOHR_IN_ANGSTROM, FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
 
 # As fractions of the lattice constant: where the derivative is measured, and where the energy is.
 _DISPLACEMENTS = np.linspace(-0.015, 0.015, 7), np.linspace(-0.02, 0.02, 5)

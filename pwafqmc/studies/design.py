@@ -10,15 +10,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.evaluation import Evaluation
-from pwafqmc.model import Model
-from pwafqmc.pipeline.records import Task
-from pwafqmc.pipeline.tasks import read_evaluation, read_guide
-from pwafqmc.settings import RelaxSettings
-from pwafqmc.targets import Targets
+from pwafqmc.method.evaluation import Evaluation
+from pwafqmc.method.model import Model
+from pwafqmc.method.settings import RelaxSettings
+from pwafqmc.method.targets import Targets
+from pwafqmc.runs.records import Task
+from pwafqmc.runs.storage import load
+from pwafqmc.runs.tasks import read_evaluation, read_guide
+from pwafqmc.support.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -116,3 +117,7 @@ def resampled(evaluations: Sequence[Evaluation]) -> Array:
 
 def with_error(value: Any, error: Any) -> dict[str, Any]:
     return {"value": np.asarray(value).tolist(), "error": np.asarray(error).tolist()}
+
+
+def read_study(folder: Path) -> StudySetup:
+    return load(folder / "setup.h5", StudySetup)

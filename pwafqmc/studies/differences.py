@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.kpoints import rotations_of_supercell
-from pwafqmc.errors import InputError
 from pwafqmc.studies.design import Point, Subject
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.errors import InputError
 
 DISPLACEMENT, STRAIN = 0.1, 0.02  # Bohr, and a fraction; both from end to end
 # A difference's error targets over the config's. It is far smaller than the forces themselves.

@@ -10,12 +10,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from pymatgen.analysis.elasticity import ElasticTensor
 
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.symmetry import EXACT, actions, conventional_basis, find_space_group
 from pwafqmc.studies.design import Design, Findings, Results, Study, Subject, resampled, with_error
 from pwafqmc.studies.differences import DISPLACEMENT, STRAIN, difference_point
-from pwafqmc.units import STRESS_IN_GPA
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.units import STRESS_IN_GPA
 
 _MODULI = {"k_voigt": "bulk_modulus_voigt", "k_reuss": "bulk_modulus_reuss", "g_vrh": "shear_modulus_hill"}
 

@@ -8,15 +8,15 @@ from matplotlib.figure import Figure
 
 from pwafqmc.afqmc.free import project_freely
 from pwafqmc.afqmc.population import Population, Workers
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.errors import InputError
-from pwafqmc.evaluation import TrialResult, compiled_engine, make_propagators
-from pwafqmc.parallel import thread_pool
-from pwafqmc.pipeline.storage import load
-from pwafqmc.ranks import Ranks
+from pwafqmc.method.evaluation import TrialResult, compiled_engine, make_propagators
+from pwafqmc.method.targets import Targets
+from pwafqmc.runs.storage import load
 from pwafqmc.studies.design import Design, Findings, Point, Results, Study, Subject, with_error
-from pwafqmc.targets import Targets
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.errors import InputError
+from pwafqmc.support.parallel import thread_pool
+from pwafqmc.support.ranks import Ranks
 
 _MOST_ELECTRONS = 16
 _LONGEST_TIME = 6  # 1/Ha

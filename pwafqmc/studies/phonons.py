@@ -12,13 +12,13 @@ from phonopy.file_IO import get_FORCE_CONSTANTS_lines
 from phonopy.harmonic.dynmat_to_fc import DynmatToForceConstants
 from phonopy.structure.atoms import PhonopyAtoms
 
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.errors import InputError
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.studies.design import Design, Findings, Point, Results, Study, Subject, resampled, with_error
 from pwafqmc.studies.differences import DISPLACEMENT, difference_point
-from pwafqmc.units import BOHR_IN_ANGSTROM, FORCE_IN_EV_PER_ANGSTROM
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.errors import InputError
+from pwafqmc.support.units import BOHR_IN_ANGSTROM, FORCE_IN_EV_PER_ANGSTROM
 
 _FEWEST_ATOMS_FOR_LDA = 16
 _DRAWS = 100

@@ -7,7 +7,7 @@ from typing import Any
 
 import numba
 
-from pwafqmc import files
+from pwafqmc.support import files
 
 # Kernels allocate nothing, so Numba's reference counting can go: its atomic operations on shared
 # tables would make threads wait for each other.

@@ -7,7 +7,7 @@ from pwafqmc.afqmc.kernels.compiler import entry_point, routine
 from pwafqmc.afqmc.kernels.lanes import Lanes, broadcast, load, multiply_add, scalar, store
 from pwafqmc.afqmc.kernels.step import Tables, Workspace
 from pwafqmc.afqmc.kernels.transforms import from_grid, sweep
-from pwafqmc.arrays import Array
+from pwafqmc.support.arrays import Array
 
 
 class EnergyTables(NamedTuple):

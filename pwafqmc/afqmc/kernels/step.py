@@ -25,7 +25,7 @@ from pwafqmc.afqmc.kernels.transforms import (
     from_grid,
     to_grid,
 )
-from pwafqmc.arrays import Array
+from pwafqmc.support.arrays import Array
 
 
 class Exponential(NamedTuple):

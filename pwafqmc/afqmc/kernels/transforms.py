@@ -14,8 +14,8 @@ import numpy as np
 from pwafqmc.afqmc.kernels.compiler import routine
 from pwafqmc.afqmc.kernels.lanes import broadcast, conj, load, multiply_add, scalar, store
 from pwafqmc.afqmc.kernels.tiles import MOST_PAIRS, fourier_tile
-from pwafqmc.arrays import Array
 from pwafqmc.planewave.basis import Basis, axis_angles
+from pwafqmc.support.arrays import Array
 
 ROWS = 6
 

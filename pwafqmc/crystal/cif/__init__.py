@@ -9,7 +9,7 @@ from pwafqmc.crystal.cif.contents import check_contents, expand, read_sites
 from pwafqmc.crystal.cif.groups import Operations, listed_operations, named_groups
 from pwafqmc.crystal.distances import shortest_bond
 from pwafqmc.crystal.symmetry import find_space_group
-from pwafqmc.errors import InputError
+from pwafqmc.support.errors import InputError
 
 # Shortest bonds, over the sum of covalent radii, that tell a sound origin choice from a crowded one.
 _SOUND, _CROWDED = 0.95, 0.88

@@ -8,8 +8,8 @@ import gemmi
 import numpy as np
 from ase.geometry import cellpar_to_cell
 
-from pwafqmc.arrays import Array
-from pwafqmc.errors import InputError
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.errors import InputError
 
 
 class Block:

@@ -11,11 +11,11 @@ from ase import Atoms
 from ase.data import atomic_numbers
 from ase.formula import Formula
 
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.cell import MOST_ATOMS
 from pwafqmc.crystal.cif.block import Block, number
 from pwafqmc.crystal.cif.groups import Operations
-from pwafqmc.errors import InputError
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.errors import InputError
 
 # Images of a site that land this close, in Angstrom, are one atom whose coordinates were rounded.
 # The distance grows from the first to the second as fewer decimals are given.

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import gemmi
 import numpy as np
 
-from pwafqmc.arrays import Array
 from pwafqmc.crystal.cif.block import Block
-from pwafqmc.errors import InputError
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.errors import InputError
 
 _MOST_OPERATIONS = 1536  # a face-centred cubic group in a cell doubled along each axis
 

@@ -7,9 +7,6 @@ import numpy as np
 from ase.data import atomic_numbers
 from scipy.interpolate import BSpline
 
-from pwafqmc.arrays import Array
-from pwafqmc.errors import ConvergenceError
-from pwafqmc.libxc import needs_kinetic_density
 from pwafqmc.pseudo.generator.atom import densities, solve_all_electron, splines
 from pwafqmc.pseudo.generator.core import model_core
 from pwafqmc.pseudo.generator.local import bump, height_that_scatters_like, local_part
@@ -18,6 +15,9 @@ from pwafqmc.pseudo.generator.orbitals import REACH, WAVE_NUMBERS, Channel
 from pwafqmc.pseudo.generator.projectors import LocalHamiltonian, Projectors
 from pwafqmc.pseudo.potential import Pseudopotential
 from pwafqmc.pseudo.recipe import Recipe
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.errors import ConvergenceError
+from pwafqmc.support.libxc import needs_kinetic_density
 
 _KEPT = 800  # points of the mesh, which is 10 Bohr
 # The kinetic energy in Ha that an orbital may keep above the wave number that it is optimised for.

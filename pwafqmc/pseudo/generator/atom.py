@@ -15,11 +15,11 @@ from scipy.interpolate import BSpline
 from scipy.linalg import eigh
 from scipy.special import erf
 
-from pwafqmc.arrays import Array
-from pwafqmc.errors import ConvergenceError
-from pwafqmc.libxc import Semilocal, energy_density
-from pwafqmc.mixing import AndersonMixer
 from pwafqmc.pseudo.recipe import Shell
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.errors import ConvergenceError
+from pwafqmc.support.libxc import Semilocal, energy_density
+from pwafqmc.support.mixing import AndersonMixer
 
 BOX = 30.0  # Bohr
 SPEED_OF_LIGHT = 137.035999084

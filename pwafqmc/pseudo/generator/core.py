@@ -10,10 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import erf
 
-from pwafqmc.arrays import Array
 from pwafqmc.pseudo.generator.atom import Atom
 from pwafqmc.pseudo.generator.mesh import RADII, STEP
 from pwafqmc.pseudo.recipe import Shell
+from pwafqmc.support.arrays import Array
 
 # The largest Fourier coefficient of tau, in Ha, that may lie beyond the density's cutoff.
 _LEFT_OUT = 5e-4

@@ -5,11 +5,11 @@ from numpy.polynomial import polynomial
 from scipy.interpolate import BSpline
 from scipy.linalg import eigh
 
-from pwafqmc.arrays import Array
 from pwafqmc.pseudo.generator.atom import Atom, splines
 from pwafqmc.pseudo.generator.mesh import RADII, xc_potentials
 from pwafqmc.pseudo.generator.orbitals import inner_basis, inner_quadrature
 from pwafqmc.pseudo.recipe import Recipe
+from pwafqmc.support.arrays import Array
 
 
 def local_part(atom: Atom, recipe: Recipe, smooth_xc: Array) -> Array:

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from pwafqmc.arrays import Array
-from pwafqmc.libxc import Semilocal
 from pwafqmc.pseudo.generator.atom import exchange_correlation
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.libxc import Semilocal
 
 STEP = 0.0125
 # The integrands are even in r and smooth, so the midpoint rule is as good as any.

@@ -16,7 +16,7 @@ from scipy.linalg import null_space
 from scipy.optimize import brentq
 from scipy.special import erfc, spherical_jn
 
-from pwafqmc.arrays import Array
+from pwafqmc.support.arrays import Array
 
 _TERMS = 9
 _JOINED = 4  # the value and three derivatives

@@ -14,10 +14,10 @@ from numpy.polynomial import Polynomial
 from scipy.interpolate import make_interp_spline
 from scipy.linalg import eigh, null_space
 
-from pwafqmc.arrays import Array
 from pwafqmc.pseudo.generator.atom import eigenstates, hamiltonians, splines
 from pwafqmc.pseudo.generator.mesh import RADII, STEP, slope
 from pwafqmc.pseudo.generator.orbitals import SmoothOrbital, inner_basis
+from pwafqmc.support.arrays import Array
 
 # Where a ghost is put, in Ha Bohr^2 over the squared radius: about where a state with two nodes belongs.
 _LIFTED_LEVEL = 40.0

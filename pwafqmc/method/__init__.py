@@ -1,0 +1,1 @@
+"""From settings to one corrected evaluation: defaults, the model, corrections, cost and limits."""

@@ -1,0 +1,198 @@
+"""What a calculation will cost, from its sizes alone.
+
+The constants are fits to runs on one AVX-512 core; `docs/performance.md` says how well they do.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pwafqmc.afqmc.engine import LANES
+from pwafqmc.afqmc.schedule import Goal
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.kpoints import reduce_kpoints, with_whole_stars
+from pwafqmc.crystal.symmetry import symmetriser
+from pwafqmc.dft.scf import count_electrons
+from pwafqmc.method.model import Model
+from pwafqmc.method.targets import FEWEST_WINDOWS, Targets
+from pwafqmc.pseudo.library import Pseudos
+from pwafqmc.support.libxc import needs_kinetic_density
+
+_PROCESS_BYTES = 3.5e8  # Python and its libraries
+_SECONDS_PER_MULTIPLY_ADD = 0.05e-9  # complex, in the kernels
+_SECONDS_OF_PYTHON_PER_STEP = 1e-5
+
+
+@dataclass(frozen=True)
+class Sizes:
+    atoms: int
+    orbitals: int
+    projectors: int
+    waves: float
+    grid_points: float
+    volume: float
+
+    @classmethod
+    def of(
+        cls, crystal: Crystal, pseudos: Pseudos, ecut_ry: float, supercell: np.ndarray | None = None
+    ) -> "Sizes":
+        cell = crystal.cell if supercell is None else supercell @ crystal.cell
+        volume = abs(np.linalg.det(cell))
+        copies = round(volume / crystal.volume)
+        projectors = sum(2 * ell + 1 for symbol in crystal.symbols for ell in pseudos[symbol].angular_momenta)
+        grid = np.maximum(2 * np.sqrt(ecut_ry) * np.linalg.norm(cell, axis=1) / np.pi - 1, 3)
+        orbitals = (copies * count_electrons(crystal, pseudos) + 1) // 2
+        waves = volume * min(ecut_ry, 1e9) ** 1.5 / (6 * np.pi**2)
+        return cls(copies * len(crystal), orbitals, copies * projectors, waves, float(grid.prod()), volume)
+
+    @property
+    def transform_seconds(self) -> float:
+        """Of one orbital of one walker."""
+        return self.grid_points * (0.33 + 0.009 * self.grid_points ** (1 / 3)) * 1e-9
+
+
+@dataclass(frozen=True)
+class Job:
+    core_seconds: float
+    bytes: float
+
+
+def dft_job(sizes: Sizes, kpoints: int, threads: int = 1) -> Job:
+    bands = sizes.orbitals + max(5, sizes.orbitals // 3)
+    per_band = 0.2e-3 + 60e-9 * sizes.grid_points + 6e-9 * sizes.waves * (sizes.projectors + 4 * bands)
+    seconds = 6 * (kpoints * (sizes.orbitals + 2) * per_band + 0.6e-6 * sizes.grid_points)
+    stored = kpoints * sizes.waves * (32 * bands + 24 * sizes.projectors + 16 * sizes.atoms + 400)
+    working = min(threads, kpoints) * (300 * bands * sizes.waves + 100 * sizes.grid_points)
+    return Job(seconds, _PROCESS_BYTES + stored + working + sizes.waves * (400 * sizes.atoms + 15_000))
+
+
+def dense_job(crystal: Crystal, model: Model, threads: int = 1) -> Job:
+    kpoints = len(reduce_kpoints(model.dense_points, model.group).points)
+    return dft_job(Sizes.of(crystal, model.pseudos, model.dense_ecut_ry), kpoints, threads)
+
+
+def core_job(crystal: Crystal, model: Model, threads: int = 1) -> Job:
+    if not (core := model.core):
+        return Job(0.0, 0.0)
+    kpoints = len(with_whole_stars(core.points, model.group).points)
+    sides = (model.pseudos | core.accurate, core.ecut_ry), (model.pseudos, model.dense_ecut_ry)
+    jobs = [dft_job(Sizes.of(crystal, *side), kpoints, threads) for side in sides]
+    transforms = 1 + needs_kinetic_density(core.functional)
+    return Job(transforms * sum(job.core_seconds for job in jobs), max(job.bytes for job in jobs))
+
+
+def guide_job(crystal: Crystal, model: Model, threads: int = 1) -> Job:
+    """One point of the optimisers' guide."""
+    jobs = dense_job(crystal, model, threads), core_job(crystal, model, threads)
+    return Job(sum(job.core_seconds for job in jobs), max(job.bytes for job in jobs))
+
+
+def dense_relaxation(crystal: Crystal, model: Model, threads: int = 1) -> Job:
+    one = guide_job(crystal, model, threads)
+    return Job((4 + 0.8 * _directions(crystal, model)) * one.core_seconds, one.bytes)
+
+
+def kzk_job(crystal: Crystal, model: Model, dense: bool = True) -> Job:
+    cutoffs = [model.ecut_ry, model.dense_ecut_ry][: 1 + dense]
+    jobs = [dft_job(Sizes.of(crystal, model.pseudos, cutoff, model.supercell), 1) for cutoff in cutoffs]
+    return Job(sum(job.core_seconds for job in jobs), max(job.bytes for job in jobs))
+
+
+def _directions(crystal: Crystal, model: Model) -> int:
+    """How many deformations symmetry allows."""
+    return round(np.trace(symmetriser(crystal, model.group)))
+
+
+def _shadows(crystal: Crystal, model: Model) -> int:
+    return {"backprop": 0, "corrected": 1, "slopes": _directions(crystal, model)}[model.plan.estimator]
+
+
+def trial_job(crystal: Crystal, model: Model, threads: int = 1) -> Job:
+    sizes, directions = (
+        Sizes.of(crystal, model.pseudos, model.ecut_ry, model.supercell),
+        _directions(crystal, model),
+    )
+    one = dft_job(sizes, 1)
+    memory = _PROCESS_BYTES + (one.bytes - _PROCESS_BYTES) * min(threads, directions)
+    return Job(
+        one.core_seconds * (1 + 0.7 * directions), memory + 64 * directions * sizes.orbitals * sizes.waves
+    )
+
+
+def walk_bytes(crystal: Crystal, model: Model, threads: int, ranks: int = 1, members: int = 1) -> float:
+    """The peak of one process."""
+    sizes, plan = Sizes.of(crystal, model.pseudos, model.ecut_ry, model.supercell), model.plan
+    held = sizes.orbitals * (1 + model.electrons % 2)
+    determinant, fields = held * sizes.waves, 8 * sizes.waves
+    groups = -(-plan.groups // ranks)
+    past = determinant * len(plan.lengths) + fields * plan.lengths[0] if plan.estimator != "slopes" else 0.0
+    per_walker = 72 * determinant + 8 * past + 2.5 * fields / plan.timestep
+    members += _shadows(crystal, model) * (members == 1)
+    per_thread = 8 * LANES * ((5 * held + 4) * sizes.grid_points + 3 * determinant + 5 * fields)
+    tables = 56 * held * sizes.grid_points + sizes.waves * (
+        250 * (sizes.projectors + held) + 400 * sizes.atoms
+    )
+    tables += 16 * _directions(crystal, model) * determinant
+    return _PROCESS_BYTES + members * (
+        groups * LANES * per_walker + min(threads, groups) * per_thread + tables
+    )
+
+
+def window_seconds(crystal: Crystal, model: Model) -> tuple[float, float]:
+    """For one walker and its shadows: a window's forward steps, and its measurements."""
+    sizes, plan = Sizes.of(crystal, model.pseudos, model.ecut_ry, model.supercell), model.plan
+    blocks, n, shadows = 1 + model.electrons % 2, sizes.orbitals, _shadows(crystal, model)
+    algebra = _SECONDS_PER_MULTIPLY_ADD * blocks * n * sizes.waves * (8 * n + 4 * sizes.projectors)
+    step = (7 * n * blocks + 5) * sizes.transform_seconds + algebra + _SECONDS_OF_PYTHON_PER_STEP
+    energies = 2 * plan.window_time if shadows else 1
+    measuring = (1 + shadows) * (0.6 * energies * step + blocks * 3 * n**2 * sizes.transform_seconds)
+    if plan.back_propagates:
+        moments = blocks * (10 * n**2 + 4 * n + 4) * sizes.transform_seconds + 3 * algebra
+        measuring += 0.75 * plan.lengths[0] * step + len(plan.lengths) * moments
+    return (1 + shadows) * plan.lengths[0] * step, measuring
+
+
+def sample_variances(crystal: Crystal, model: Model) -> tuple[float, float]:
+    """Of the noisiest force and stress components, for one walker and one window."""
+    sizes = Sizes.of(crystal, model.pseudos, model.ecut_ry, model.supercell)
+    reduction = model.reduction(crystal)
+    # Averaging over copies and symmetry leaves this fraction of the variance.
+    kept = np.square(reduction).sum(axis=1)
+    charge = max(pseudo.valence for pseudo in model.pseudos.values())
+    density, cutoff, size = model.electrons / sizes.volume, model.ecut_ry / 6, max(model.electrons / 8, 1)
+    force = 0.15 * (charge / 4) ** 1.3 * density * cutoff**0.7 * size
+    stress = 4.5e-3 * density / sizes.volume * cutoff**0.5 * size
+    return force * kept[1:-6].max(), stress * kept[-6:].max()
+
+
+def windows_to_reach(crystal: Crystal, model: Model, goal: Goal) -> float:
+    force, stress = sample_variances(crystal, model)
+    return float(max(force / goal.errors[1] ** 2, stress / goal.errors[-1] ** 2)) / (
+        model.plan.groups * LANES
+    )
+
+
+def walk_job(
+    crystal: Crystal,
+    model: Model,
+    targets: Targets,
+    weight: float,
+    threads: int,
+    ranks: int = 1,
+    members: int = 1,
+    carried: bool = False,
+    pooled: bool = False,
+) -> Job:
+    """One twist's walk, with walkers `carried` from the step before and samples `pooled` with its, or not.
+
+    Correlated members cancel all but a fiftieth of the variance.
+    """
+    goal, walkers = targets.goal(len(crystal), weight), model.plan.groups * LANES
+    needed = 1.15 * windows_to_reach(crystal, model, goal) * (1 if members == 1 else 0.02)
+    forward, measuring = window_seconds(crystal, model)
+    windows = goal.windows or max(needed, FEWEST_WINDOWS if pooled else goal.fewest_samples)
+    burn_in = 1 if carried else model.plan.burn_in_windows(0.15)
+    seconds = members * walkers * (burn_in * forward + windows * (forward + measuring))
+    limit = goal.max_seconds * threads * ranks
+    seconds = limit if not goal.has_targets and np.isfinite(limit) else min(seconds, limit)
+    return Job(seconds, walk_bytes(crystal, model, threads, ranks, members))

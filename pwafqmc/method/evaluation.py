@@ -1,0 +1,230 @@
+"""Corrected energy, forces and stress at one geometry: the pieces, and how they combine."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pwafqmc.afqmc.carrying import Legacy
+from pwafqmc.afqmc.engine import Engine
+from pwafqmc.afqmc.hamiltonian import Hamiltonian
+from pwafqmc.afqmc.population import Workers
+from pwafqmc.afqmc.propagator import Propagator
+from pwafqmc.afqmc.results import WalkResult
+from pwafqmc.afqmc.schedule import Goal
+from pwafqmc.afqmc.trial import DEGENERATE, Trial, lda_trial
+from pwafqmc.afqmc.walk import Checkpoint, Supervisor, Walk
+from pwafqmc.afqmc.weights import Health
+from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.dft.occupations import overlap_warning
+from pwafqmc.dft.scf import WarmStart
+from pwafqmc.method.corrections import DFTResult, Guide, KZKResult, guide_at, kzk_at_twist
+from pwafqmc.method.cost import windows_to_reach
+from pwafqmc.method.model import Model
+from pwafqmc.method.shadows import make_shadows
+from pwafqmc.method.targets import Targets
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.parallel import thread_pool
+from pwafqmc.support.ranks import Ranks
+
+
+@dataclass(frozen=True, eq=False)
+class TrialResult:
+    trials: tuple[Trial, ...]  # one for each member
+    lda: Array  # (energy, forces, stress) at the twist
+    warm_start: WarmStart
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """Vectors are (energy, forces, stress) of the crystal, averaged over twists and symmetrised."""
+
+    raw: Array
+    cutoff_correction: Array
+    finite_size_correction: Array
+    lda: Array | None  # converged in cutoff and k-points; None in a raw run
+    covariance: Array
+    health: Health
+    independent_blocks: float
+    seconds: float  # of the walks
+    core_seconds: float
+    dft_seconds: float
+    warnings: tuple[str, ...]
+    core_correction: Array | None = None
+
+    @property
+    def corrected(self) -> Array:
+        return self._with_core(self.raw + self.cutoff_correction + self.finite_size_correction)
+
+    @property
+    def guide(self) -> Array:
+        """The surface without noise that is nearest to the corrected one. A raw run has none."""
+        assert self.lda is not None
+        return self._with_core(self.lda)
+
+    def _with_core(self, vector: Array) -> Array:
+        return vector if self.core_correction is None else vector + self.core_correction
+
+    @property
+    def errors(self) -> Array:
+        return np.sqrt(np.diag(self.covariance))
+
+
+def trial_at_twist(
+    geometries: Geometries, model: Model, twist: int, previous: TrialResult | None = None, threads: int = 1
+) -> TrialResult:
+    waves, start = model.waves(geometries.reference, twist), previous.warm_start if previous else None
+    trials, vectors, started = [], [], time.perf_counter()
+    for crystal in geometries.members:
+        reduction = model.reduction(crystal)
+        reported = reduction[1:, 1:] * (not model.plan.mixed_only)
+        trial, state = lda_trial(
+            crystal.repeated(model.supercell), model.pseudos, waves, reported, start, threads
+        )
+        trials.append(trial)
+        vectors.append(reduction @ state.derivatives.vector)
+    return TrialResult(
+        tuple(trials),
+        geometries.coefficients @ vectors,
+        replace(state.warm_start, states=()),
+        time.perf_counter() - started,
+    )
+
+
+def make_propagators(geometries: Geometries, model: Model, trials: Sequence[Trial]) -> list[Propagator]:
+    cells = [crystal.repeated(model.supercell) for crystal in geometries.members]
+    return [
+        Propagator(
+            Hamiltonian(cell, model.pseudos, trial.basis), trial, model.plan.timestep, model.plan.textbook
+        )
+        for cell, trial in zip(cells, trials, strict=True)
+    ]
+
+
+def compiled_engine(propagator: Propagator) -> Engine:
+    # Only the walks need Numba, which is slow to import.
+    from pwafqmc.afqmc.compiled import CompiledEngine
+
+    return CompiledEngine(propagator)
+
+
+def run_walk(
+    geometries: Geometries,
+    model: Model,
+    trials: Sequence[Trial],
+    goal: Goal,
+    seed: np.random.SeedSequence,
+    *,
+    threads: int,
+    ranks: Ranks | None = None,
+    supervisor: Supervisor | None = None,
+    checkpoint: Checkpoint | None = None,
+    legacy: Legacy | None = None,
+    make_engine: Callable[[Propagator], Engine] = compiled_engine,
+) -> WalkResult:
+    with thread_pool(threads) as pool:
+        pairs = zip(geometries.coefficients, geometries.members, strict=True)
+        reductions = np.array([coefficient * model.reduction(crystal) for coefficient, crystal in pairs])
+        propagators, workers = (
+            make_propagators(geometries, model, trials),
+            Workers(pool, threads, ranks or Ranks()),
+        )
+        # Back-propagation's bias cancels in a difference between nearby geometries.
+        plan = model.plan if len(trials) == 1 else replace(model.plan, estimator="backprop")
+        shadows = (
+            None if plan.estimator == "backprop" else make_shadows(geometries.members[0], model, trials[0])
+        )
+        walk = Walk(propagators, make_engine, plan, reductions, seed, workers, shadows)
+        if checkpoint:
+            walk.resume(checkpoint)
+        elif legacy:
+            walk.inherit(legacy)
+        forecast = windows_to_reach(geometries.reference, model, goal) if len(trials) == 1 else 0.0
+        return walk.run(replace(goal, forecast=forecast), supervisor)
+
+
+def combine(
+    model: Model,
+    trials: Sequence[TrialResult],
+    walks: Sequence[WalkResult],
+    kzk: Sequence[KZKResult],
+    guide: Guide | None,
+    nearby_cutoff: Array | float = 0.0,
+) -> Evaluation:
+    """The sequences have an entry for each twist. A raw run has no `kzk` and no `guide`.
+
+    `nearby_cutoff` stands in for the cutoff part where the dense KZK was left out.
+    """
+    weights, (lda, core) = model.twist_weights, guide or (None, None)
+    raw = weights @ [walk.mean for walk in walks]
+    cutoff = finite_size = np.zeros_like(raw)
+    warnings = [*model.warnings(), *(text for walk in walks for text in walk.warnings)]
+    if any(walk.trial_gap < DEGENERATE for walk in walks):
+        warnings.append(
+            "the trial's top level is degenerate, which raises the phaseless bias; use another twist"
+        )
+    dft_runs: list[TrialResult | DFTResult] = [*trials, *((core.accurate, core.walked) if core else ())]
+    if lda:
+        dense = [result.dense for result in kzk if result.dense]
+        dft_runs += [lda, *dense, *(result.at_cutoff for result in kzk)]
+        at_cutoff = weights @ [result.at_cutoff.vector for result in kzk]
+        cutoff = (
+            weights @ [run.vector for run in dense] - at_cutoff
+            if len(dense) == len(kzk)
+            else cutoff + nearby_cutoff
+        )
+        finite_size = lda.vector - at_cutoff - cutoff
+        warnings += overlap_warning(lda.band_overlap)
+        if lda.smeared and len(weights) == 1:
+            warnings.append(
+                "the crystal is a metal in LDA, and one twist leaves a large shell error; set `twists`"
+            )
+    return Evaluation(
+        raw=raw,
+        cutoff_correction=cutoff,
+        finite_size_correction=finite_size,
+        lda=lda.vector if lda else None,
+        covariance=np.tensordot(weights**2, [walk.covariance for walk in walks], 1),
+        health=sum((walk.health for walk in walks), Health()),
+        independent_blocks=sum(walk.independent_blocks for walk in walks),
+        seconds=sum(walk.seconds for walk in walks),
+        core_seconds=sum(walk.core_seconds for walk in walks),
+        dft_seconds=sum(run.seconds for run in dft_runs),
+        warnings=tuple(dict.fromkeys(warnings)),
+        core_correction=core.vector if core else None,
+    )
+
+
+def evaluate(
+    geometries: Geometries,
+    model: Model,
+    targets: Targets,
+    seed: np.random.SeedSequence,
+    threads: int = 1,
+    ranks: Ranks | None = None,
+    supervise: Callable[[float], Supervisor] = lambda weight: Supervisor(),
+) -> Evaluation:
+    """All the pieces in one process. DFT comes first, so that its failures cost no walk."""
+    twists, ranks = range(len(model.twists)), ranks or Ranks()
+    guide = None if model.raw else guide_at(geometries, model, threads=threads)
+    kzk = [kzk_at_twist(geometries, model, twist) for twist in twists if not model.raw]
+    trials, walks = [], []
+    for twist, weight, stream in zip(twists, model.twist_weights, seed.spawn(len(twists)), strict=True):
+        # Orbitals are fixed only up to a phase, so all ranks use the first one's.
+        trials.append(ranks.first(trial_at_twist(geometries, model, twist, threads=threads)))
+        goal, supervisor = targets.goal(len(geometries.reference), weight), supervise(weight)
+        walks.append(
+            run_walk(
+                geometries,
+                model,
+                trials[-1].trials,
+                goal,
+                stream,
+                threads=threads,
+                ranks=ranks,
+                supervisor=supervisor,
+            )
+        )
+    return combine(model, trials, walks, kzk, guide)

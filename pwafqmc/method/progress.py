@@ -1,0 +1,31 @@
+"""Progress in words. Messages go to the `pwafqmc` logger."""
+
+import logging
+
+from pwafqmc.afqmc.walk import Progress, Supervisor
+from pwafqmc.method.targets import Targets
+from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA, duration
+
+logger = logging.getLogger("pwafqmc")
+
+
+class Reporter(Supervisor):
+    def __init__(self, label: str, targets: Targets, weight: float = 1.0) -> None:
+        """A twist's error bars are shown as they will count in the average, for its `weight`."""
+        self._label, self._targets, self._scale = label, targets, weight**0.5
+
+    def report(self, progress: Progress) -> None:
+        parts = ["equilibrating"]
+        if progress.errors is not None:
+            errors, targets = progress.errors * self._scale, self._targets
+            parts = [
+                _against("force", errors[1:-6].max() * FORCE_IN_EV_PER_ANGSTROM, targets.force_error, "eV/A"),
+                _against("stress", errors[-6:].max() * STRESS_IN_GPA, targets.stress_error_gpa, "GPa"),
+            ]
+        left = f"about {duration(progress.seconds_left)} left" if progress.seconds_left else "done"
+        logger.info(f"{self._label}: {', '.join(parts)}; walk {left}")
+
+
+def _against(name: str, error: float, target: float | None, unit: str) -> str:
+    shown = f"{name} error {round(error, 8):.2g} {unit}"
+    return shown if target is None else f"{shown} (target {target:.2g})"

@@ -1,0 +1,188 @@
+"""Every setting, with its unit and default: the calculators' arguments and the config keys."""
+
+from collections.abc import Sequence
+from difflib import get_close_matches
+from os import PathLike, fspath
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from ase.data import atomic_numbers
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from pwafqmc.method.quality import NEWEST_DEFAULTS, QUALITIES
+from pwafqmc.support.errors import InputError
+
+
+def _plain(value: Any) -> Any:
+    """Lists, numbers and strings in place of arrays, NumPy scalars and paths."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, PathLike):
+        return fspath(value)
+    if isinstance(value, str) and value == "None":  # YAML has only `null`, but people type this
+        return None
+    return _plain(value.kpts) if hasattr(value, "kpts") else value
+
+
+def _not_a_switch(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("a number is needed")
+    return value
+
+
+def pseudos_by_element(value: Any) -> Any:
+    """One name or folder stands for all elements."""
+    if not isinstance(value, dict):
+        return {} if value is None else {"default": value}
+    keys = {key: "default" if key == "default" else str(key).strip().capitalize() for key in value}
+    for written, key in keys.items():
+        if key != "default" and not atomic_numbers.get(key):
+            raise ValueError(f"{written!r} is not an element symbol")
+    return {keys[written]: choice for written, choice in value.items()}
+
+
+def _as_matrix(value: Any) -> Any:
+    array = np.array(value, dtype=object)
+    if value is None:
+        return None
+    if array.shape not in ((), (3,), (3, 3)) or any(type(entry) is not int for entry in array.flat):
+        raise ValueError("a size such as 2 or [2, 2, 1], or a 3 x 3 matrix of whole numbers, is needed")
+    if any(abs(entry) > 20 for entry in array.flat) or (array.ndim < 2 and min(array.flat) < 1):
+        raise ValueError("a size runs from 1 to 20, and a matrix entry from -20 to 20")
+    matrix = array.astype(int) if array.ndim == 2 else np.eye(3, dtype=int) * array.astype(int)
+    if abs(np.linalg.det(matrix)) < 0.5:
+        raise ValueError("the matrix is singular")
+    return matrix.tolist()
+
+
+_Word = BeforeValidator(lambda value: str(value).strip().lower())
+Supercell = Annotated[list[list[int]] | None, BeforeValidator(_as_matrix)]
+Positive = Annotated[float, BeforeValidator(_not_a_switch), Field(gt=0)]
+Count = Annotated[int, BeforeValidator(_not_a_switch), Field(gt=0)]
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    ecut_ry: Positive | None = None  # None: from the pseudopotentials
+    pseudos: dict[str, str] = {}  # element or "default" -> name, file or folder
+    threads: Count | None = None  # None: all the cores that the job has
+
+    @field_validator("pseudos", mode="before")
+    @classmethod
+    def _by_element(cls, value: Any) -> Any:
+        return pseudos_by_element(value)
+
+    @classmethod
+    def checked(cls, values: dict[str, Any], also_known: Sequence[str] = ()) -> Self:
+        """Raises an `InputError` that names the first bad key."""
+        try:
+            return cls.model_validate(_plain(values))
+        except ValidationError as error:
+            first = error.errors()[0]
+            cause = first["msg"].removeprefix("Value error, ")
+            if not first["loc"]:
+                raise InputError(cause) from None
+            key = str(first["loc"][0])
+            if key == "tolerance" and first["type"] in ("extra_forbidden", "model_type"):
+                raise InputError(f"tolerance: its keys are {' and '.join(Tolerance.model_fields)}") from None
+            if first["type"] in ("extra_forbidden", "invalid_key"):
+                similar = get_close_matches(key.lower(), [*cls.model_fields, *also_known], n=1)
+                hint = f"; did you mean {similar[0]!r}?" if similar else ""
+                raise InputError(f"unknown setting {key!r}{hint}") from None
+            raise InputError(f"{key}: {cause[0].lower()}{cause[1:]} (got {values.get(key)!r})") from None
+
+
+class DFTSettings(Settings):
+    xc: Annotated[Literal["lda", "kzk", "pbe", "pbesol", "r2scan"], _Word] = "lda"
+    kpts: Any = None  # any of ASE's forms; None: a grid that converges an insulator
+    smearing_ry: Annotated[Positive, Field(ge=1e-3, le=0.1)] | None = None  # Gaussian, of a metal
+    drop_core_correction: bool = False
+
+
+class AFQMCSettings(Settings):
+    defaults: Annotated[Count, Field(le=NEWEST_DEFAULTS)] | None = None  # None: the newest, or a stored run's
+    quality: Annotated[Literal["quick", "standard", "accurate"], _Word] = "standard"
+    supercell: Supercell = None
+    twist: tuple[float, float, float] | None = None  # reciprocal-lattice units; None: the Baldereschi point
+    twists: Any = None  # a set to average over, in any of ASE's forms for k-points
+    dense_ecut_ry: Positive | None = None
+    dense_kpts: Any = None
+    drop_core_correction: bool = False
+    core_correction: bool | None = (
+        None  # None: for the elements that are walked on an embedded soft potential
+    )
+    core_xc: Annotated[Literal["r2scan", "pbe", "pbesol"], _Word] = "r2scan"
+    core_ecut_ry: Positive | None = None  # None: from the accurate potentials
+    core_kpts: Any = None
+    force_error: Positive | None  # eV/Angstrom; this and the next two default to the quality's
+    stress_error_gpa: Positive | None
+    walkers: Annotated[Count, Field(ge=8, le=1_000_000)]
+    max_seconds: Positive | None = None  # of the walks at one geometry
+    seed: Annotated[int, Field(ge=0)] | None = None  # None: a new one
+    raw: bool = False
+    timestep: Annotated[Positive, Field(ge=1e-4, le=1)] | None = None  # 1/Ha; None: from the cutoff
+    estimator: Annotated[Literal["auto", "slopes", "corrected", "backprop"], _Word] = "auto"
+    backprop_time: Annotated[Positive, Field(le=20)] | None = None  # 1/Ha; None: by what is waited for
+    path_restoration: Annotated[Literal["none", "partial", "full"], _Word] = "none"
+    memory_gb: Positive | None = None  # that one process may use; None: what this machine has
+
+    @model_validator(mode="before")
+    @classmethod
+    def _defaults_of_the_quality(cls, values: dict[str, Any]) -> dict[str, Any]:
+        if values.get("twist") is not None and values.get("twists") is not None:
+            raise ValueError("give either `twist` or `twists`, not both")
+        preset = QUALITIES.get(str(values.get("quality")).strip().lower(), QUALITIES["standard"])
+        names = "force_error", "stress_error_gpa", "walkers"
+        return {**{name: getattr(preset, name) for name in names}, **values}
+
+    @model_validator(mode="after")
+    def _restoration_has_paths(self) -> Self:
+        if self.path_restoration != "none" and self.estimator in ("slopes", "corrected"):
+            raise ValueError("`path_restoration` needs `estimator: backprop`")
+        return self
+
+
+class Tolerance(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    lattice_percent: Positive | None = None
+    positions_angstrom: Positive | None = None
+
+
+class RelaxSettings(AFQMCSettings):
+    optimizer: Annotated[Literal["fssd", "surrogate"], _Word] = "fssd"
+    tolerance: Tolerance | None = None  # None: the two error targets
+    start: Annotated[Literal["dft", "input"], _Word] | None = None  # None: DFT's minimum, unless raw
+    relax: Annotated[Literal["all", "atoms", "cell"], _Word] = "all"
+    symmetry: bool = True
+    stages: Annotated[Count, Field(le=6)] = 2
+    step_size: Positive | None = None  # Angstrom, in the first stage; None: from the degrees of freedom
+    averaging_steps: Annotated[Count, Field(ge=2)] = 8  # the fewest that a stage averages
+    max_steps: Annotated[Count, Field(le=9999)] = 100
+    ranks: Count = 1  # MPI processes that share each walk
+    checkpoint_seconds: Positive = 300.0
+    max_job_minutes: Count = 1440  # the longest that a job asks a queue for
+    phonon_supercell: Supercell = None  # of the DFT force constants; None: at least 16 atoms
+
+    @model_validator(mode="after")
+    def _options_fit_together(self) -> Self:
+        if self.start == "dft" and self.raw:
+            raise ValueError("`start: dft` needs the dense DFT, which `raw` leaves out")
+        if self.start == "input" and self.optimizer == "surrogate":
+            raise ValueError("`start: input` needs `optimizer: fssd`: the surrogate starts at DFT's minimum")
+        if self.optimizer == "surrogate" and self.raw:
+            raise ValueError("`optimizer: surrogate` follows the dense DFT, which `raw` leaves out")
+        return self

@@ -1,0 +1,43 @@
+"""How precise one evaluation has to be."""
+
+from dataclasses import dataclass, replace
+from math import ceil
+
+import numpy as np
+
+from pwafqmc.afqmc.results import RELIABLE_BLOCKS
+from pwafqmc.afqmc.schedule import Goal
+from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
+
+FEWEST_WINDOWS = 2
+
+
+@dataclass(frozen=True)
+class Targets:
+    """For the twist average at one geometry. None is not waited for."""
+
+    force_error: float | None  # eV/Angstrom
+    stress_error_gpa: float | None
+    max_seconds: float | None = None
+    fewest_blocks: int = RELIABLE_BLOCKS
+    energy_error: float | None = None  # Ha
+    windows: float | None = None  # of all twists, where earlier walks have shown how many the targets take
+
+    def scaled(self, factor: float) -> "Targets":
+        force, stress = (None if t is None else t * factor for t in (self.force_error, self.stress_error_gpa))
+        return replace(self, force_error=force, stress_error_gpa=stress)
+
+    def tightening_to(self, wanted: "Targets") -> float:
+        """Below one if the wanted targets are tighter."""
+        pairs = (self.force_error, wanted.force_error), (self.stress_error_gpa, wanted.stress_error_gpa)
+        return min([1.0, *(new / (old or np.inf) for old, new in pairs if new)])
+
+    def goal(self, atoms: int, weight: float = 1.0) -> Goal:
+        """For a twist of that weight. Time in proportion to weight is the cheapest way to the total."""
+        force = (self.force_error or np.inf) / FORCE_IN_EV_PER_ANGSTROM
+        stress = (self.stress_error_gpa or np.inf) / STRESS_IN_GPA
+        errors = np.array([self.energy_error or np.inf, *[force] * 3 * atoms, *[stress] * 6])
+        windows = None if self.windows is None else max(ceil(self.windows * weight), FEWEST_WINDOWS)
+        return Goal(
+            errors / np.sqrt(weight), (self.max_seconds or np.inf) * weight, self.fewest_blocks, windows
+        )

@@ -1,0 +1,91 @@
+"""The two jobs that open and close a study. Its points run under the same rules as a relaxation's steps."""
+
+import io
+import json
+import zlib
+from importlib import import_module
+from pathlib import Path
+
+from pwafqmc import __version__
+from pwafqmc.method import limits
+from pwafqmc.method.progress import logger
+from pwafqmc.pipeline.publishing import refresh_report, require_unchanged
+from pwafqmc.runs.material import Material
+from pwafqmc.runs.records import Run, Task
+from pwafqmc.runs.relaxation import has_settled
+from pwafqmc.runs.storage import FORMAT_VERSION, save
+from pwafqmc.studies import OF_THE_RELAXED_STRUCTURE, STUDIES
+from pwafqmc.studies.design import Results, Study, StudySetup, Subject, read_study
+from pwafqmc.support.files import write_atomically
+
+
+def find_study(name: str) -> Study:
+    study: Study = getattr(import_module(f"pwafqmc.studies.{STUDIES[name]}"), name.upper())
+    return study
+
+
+def set_up_study(material: Material, output: Path) -> None:
+    name, crystal, settings = output.parent.name.partition("-")[0], material.crystal, material.settings
+    require_unchanged(material, output.parent.name, material.study_folder(name).name)
+    if name in OF_THE_RELAXED_STRUCTURE:
+        from pwafqmc.runs.outcome import Outcome
+
+        run = Run(material.run_folder)
+        outcome = Outcome.of(run, has_settled(run, settings))
+        if not outcome.settled:
+            logger.warning(
+                f"{material.name}: warning: {name} is computed for a structure that did not converge"
+            )
+        # The relaxed structure has a symmetry of its own, but keeps the twists that it was found with.
+        chosen = {
+            key: run.setup.model.settings.get(key)
+            for key in ("twist", "supercell", "dense_kpts", "core_kpts")
+        }
+        crystal, settings = (
+            outcome.symmetrised,
+            settings.checked({**settings.model_dump(), **chosen, "symmetry": True}),
+        )
+    subject, seed = Subject(crystal, settings), material.choose_seed()
+    points, values = find_study(name).design(subject)
+    tasks = []
+    for index, (geometries, model, targets, dft_only) in enumerate(points):
+        limits.check_limits(geometries.reference, model, settings.ranks)
+        label, stream = (
+            f"{material.name} {name} point {index + 1} of {len(points)}",
+            (zlib.crc32(name.encode()), index),
+        )
+        tasks.append(Task(label, geometries, model, targets, seed, stream, material.input_hashes, dft_only))
+    setup = StudySetup(name, material.run_id, crystal, subject.model(), subject.targets, tuple(tasks), values)
+    save(output, setup, tasks[0].provenance)
+
+
+def conclude_study(material: Material, folder: Path, threads: int) -> None:
+    results = Results(setup := read_study(folder), folder, threads)
+    findings, evaluations = find_study(setup.study).conclude(results), results.evaluations
+    warnings = list(dict.fromkeys(text for evaluation in evaluations for text in evaluation.warnings))
+    picture = io.BytesIO()
+    findings.figure.savefig(picture, format="png", dpi=110)
+    write_atomically(folder / "plot.png", picture.getvalue())
+    for name, text in findings.files.items():
+        write_atomically(folder / name, text)
+    record = {
+        "format_version": FORMAT_VERSION,
+        "program_version": __version__,
+        "study": setup.study,
+        "verdict": findings.verdict,
+        "warnings": warnings,
+        **findings.data,
+        "afqmc_core_hours": sum(evaluation.core_seconds for evaluation in evaluations) / 3600,
+        "settings": {**setup.model.settings, "seed": setup.tasks[0].seed},
+        "input_hashes": setup.tasks[0].input_hashes,
+        "run": setup.run_id,
+    }
+    write_atomically(
+        folder / "findings.json", json.dumps(record, indent=1, default=lambda a: a.tolist()) + "\n"
+    )
+    refresh_report(material, Run(material.run_folder))
+    logger.info(
+        f"{material.name}: {setup.study}: {findings.verdict}\nThe plot and the numbers are in {folder}"
+    )
+    for text in warnings:
+        logger.warning(f"{material.name}: warning: {text}")

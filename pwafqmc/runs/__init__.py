@@ -1,0 +1,1 @@
+"""A project on disk: its config, materials and records, and a relaxation's steps."""

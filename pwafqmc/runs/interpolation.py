@@ -1,0 +1,42 @@
+"""The guide near a step where it was computed, from its slopes at its minimum."""
+
+import numpy as np
+
+from pwafqmc.method.targets import Targets
+from pwafqmc.runs.records import Extrapolation, Run
+from pwafqmc.runs.tasks import guide_files
+from pwafqmc.support.arrays import Array
+
+# A slope is good to about a tenth, and its error may take a seventh of the step's error target.
+_LARGEST_CHANGE = 1.5
+_LONGEST = 0.15  # Bohr
+_STEPS_SEARCHED = 30
+
+
+def extrapolation(run: Run, step: int, position: Array, targets: Targets) -> Extrapolation | None:
+    """None where the guide has to be computed."""
+    minimum = run.lda_structure() if run.lda_structure_file.exists() else None
+    coordinates, allowed = run.setup.coordinates, targets.goal(len(run.setup.crystal)).errors[1:]
+    computed = [
+        number
+        for number in range(max(1, step - _STEPS_SEARCHED), step)
+        if all(path.exists() for path in guide_files(run.step_folder(number), run.setup.model))
+    ]
+    if not minimum or minimum.slopes is None or not computed or not np.isfinite(allowed).any():
+        return None
+    taken = {number: run.step(number) for number in computed}
+    nearest = min(taken, key=lambda n: float(np.linalg.norm(taken[n].measurement.position - position)))
+    origin, evaluation = taken[nearest].measurement.position, taken[nearest].evaluation
+    changes = (position - origin) @ minimum.slopes
+    far = max(np.linalg.norm(position - origin), np.linalg.norm(position - minimum.position) / 2) > _LONGEST
+    if far or (np.abs(changes.sum(axis=0)[1:]) > _LARGEST_CHANGE * allowed).any():
+        return None
+    # The energy is the work of the gradient along the way.
+    for change, start in zip(changes, (evaluation.lda, evaluation.core_correction), strict=False):
+        assert start is not None
+        ends = (
+            coordinates.gradient_matrix(origin) @ start[1:],
+            coordinates.gradient_matrix(position) @ (start + change)[1:],
+        )
+        change[0] = np.mean(ends, axis=0) @ (position - origin)
+    return Extrapolation(nearest, changes)

@@ -1,0 +1,122 @@
+"""A structure file with its settings, and the names under which its results are kept."""
+
+import hashlib
+import json
+import re
+import secrets
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.symmetry import idealised
+from pwafqmc.method.core import accurate_pseudos
+from pwafqmc.method.defaults import USUAL_BACKPROP_TIME
+from pwafqmc.method.model import pseudos_for_afqmc
+from pwafqmc.method.quality import NEWEST_DEFAULTS
+from pwafqmc.method.settings import RelaxSettings
+from pwafqmc.support.errors import InputError
+from pwafqmc.support.textfiles import read_text
+from pwafqmc.support.units import BOHR_IN_ANGSTROM
+
+RESULTS = Path("results")
+# A space group that the input has to within this distance, in Bohr, is kept.
+SYMMETRY_TOLERANCE = 0.01 / BOHR_IN_ANGSTROM
+# These say how far to go, and with what means. A run continues when they change.
+ADJUSTABLE = {"force_error", "stress_error_gpa", "tolerance", "max_seconds", "max_steps"}
+_MEANS = {"threads", "ranks", "memory_gb", "checkpoint_seconds", "max_job_minutes"}
+
+
+def folder_name(name: str) -> str:
+    """Snakemake reads these characters as syntax in a path, or hands them to a cluster's shell unquoted."""
+    return re.sub(r"""[<>{}'"`$\\,]""", "_", name)
+
+
+def short_hash(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:10]
+
+
+@dataclass(frozen=True)
+class Material:
+    name: str
+    path: Path
+    given: RelaxSettings
+
+    @cached_property
+    def settings(self) -> RelaxSettings:
+        """With the newest `defaults` that have stored results, unless the user chose."""
+        if self.given.defaults:
+            return self.given
+        numbers = range(NEWEST_DEFAULTS, 0, -1)
+        candidates = [replace(self, given=self.given.model_copy(update={"defaults": n})) for n in numbers]
+        return next((other for other in candidates if other._has_results()), candidates[0]).given
+
+    @property
+    def notes(self) -> list[str]:
+        if self.given.defaults or self.settings.defaults == NEWEST_DEFAULTS:
+            return []
+        return [
+            "keeps the older defaults that its stored results began with. "
+            f"Set `defaults: {NEWEST_DEFAULTS}` in the config for a run with the new defaults beside them, "
+            f"or `defaults: {self.settings.defaults}` to stay"
+        ]
+
+    def _has_results(self) -> bool:
+        studies = [path.parent for path in self.folder.glob("studies/*/setup.h5")]
+        # Bad input is reported where the material is checked.
+        with suppress(InputError):
+            return self.folder.exists() and (
+                (self.run_folder / "structure.h5").exists()
+                or any(folder == self.study_folder(folder.name.partition("-")[0]) for folder in studies)
+            )
+        return False
+
+    @cached_property
+    def crystal(self) -> Crystal:
+        from pwafqmc.crystal.reading import read_structure
+
+        crystal = Crystal.from_atoms(read_structure(self.path))
+        return idealised(crystal, SYMMETRY_TOLERANCE) if self.given.symmetry else crystal
+
+    @cached_property
+    def input_hashes(self) -> dict[str, Any]:
+        """SHA-256 of each file's text."""
+        hashes: dict[str, Any] = {"structure": hashlib.sha256(read_text(self.path).encode()).hexdigest()}
+        for key, load in (("pseudos", pseudos_for_afqmc), ("accurate_pseudos", accurate_pseudos)):
+            if pseudos := load(self.crystal, self.settings):
+                hashes[key] = {element: pseudo.digest for element, pseudo in pseudos.items()}
+        return hashes
+
+    @cached_property
+    def run_id(self) -> str:
+        """Changes with the physics. Default values are left out, so that a new setting changes nothing.
+
+        The number of the `defaults` stands for them, but for the first, whose runs were named without it.
+        """
+        ignored = {*ADJUSTABLE, *_MEANS, "pseudos", "phonon_supercell"}
+        if self.settings.defaults == 1:
+            ignored |= {"defaults", *["backprop_time"] * (self.settings.backprop_time == USUAL_BACKPROP_TIME)}
+        physics = self.settings.model_dump(mode="json", exclude=ignored, exclude_defaults=True)
+        return short_hash([self.input_hashes, physics])
+
+    @property
+    def goal_id(self) -> str:
+        """Changes with how far the run is to go."""
+        return short_hash(self.settings.model_dump(mode="json", include=ADJUSTABLE))
+
+    @property
+    def folder(self) -> Path:
+        return RESULTS / folder_name(self.name)
+
+    @property
+    def run_folder(self) -> Path:
+        return self.folder / "runs" / self.run_id
+
+    def study_folder(self, study: str) -> Path:
+        extra = self.settings.phonon_supercell if study == "phonons" else None
+        return self.folder / "studies" / f"{study}-{short_hash([self.run_id, self.goal_id, extra])}"
+
+    def choose_seed(self) -> int:
+        return secrets.randbits(48) if self.settings.seed is None else self.settings.seed

@@ -1,0 +1,10 @@
+"""The optimisers of `pwafqmc.optimize`, applied to a stored run."""
+
+from pwafqmc.method.settings import RelaxSettings
+from pwafqmc.runs.optimisers.base import Optimiser
+from pwafqmc.runs.optimisers.fssd import FSSD
+from pwafqmc.runs.optimisers.surrogate import Surrogate
+
+
+def optimiser_of(settings: RelaxSettings) -> Optimiser:
+    return FSSD(settings) if settings.optimizer == "fssd" else Surrogate(settings)

@@ -1,0 +1,99 @@
+"""What the loop of a relaxation asks of an optimiser."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+from pwafqmc.method.settings import RelaxSettings
+from pwafqmc.method.targets import Targets
+from pwafqmc.optimize.averaging import Measurement
+from pwafqmc.optimize.convergence import Verdict
+from pwafqmc.optimize.fssd import Point
+from pwafqmc.optimize.precision import shortfall
+from pwafqmc.optimize.surrogate import Proposal, Shortfall
+from pwafqmc.runs.records import Check, Run, Setup, Step
+from pwafqmc.support.arrays import Array
+
+_FEWEST_BLOCKS_IN_A_ROUGH_STEP = 4
+_SHORTEST_HISTORY = 60
+_BOND_STIFFNESS = 20.0  # eV/Angstrom^2
+
+
+def rough(targets: Targets) -> Targets:
+    """For a step that is pooled with others, so that its own error bars may be rough."""
+    return replace(targets, fewest_blocks=_FEWEST_BLOCKS_IN_A_ROUGH_STEP)
+
+
+@dataclass(frozen=True)
+class Optimiser(ABC):
+    settings: RelaxSettings
+    dense_runs_per_step: ClassVar[float]
+    # Then steps share their samples for error bars, and their converged DFT.
+    takes_many_steps: ClassVar[bool]
+
+    @abstractmethod
+    def typical_targets(self, setup: Setup) -> list[Targets]:
+        """One for each step, from a start near the minimum."""
+
+    @abstractmethod
+    def needs_lda_structure(self, run: Run, step: int) -> bool: ...
+
+    @abstractmethod
+    def first_position(self, run: Run) -> Array: ...
+
+    @abstractmethod
+    def targets(self, run: Run, step: int, point: Point) -> Targets: ...
+
+    @abstractmethod
+    def propose(
+        self, run: Run, step: int, point: Point, measurement: Measurement, threads: int
+    ) -> tuple[Point, Proposal | None]:
+        """Where the measurement at `point` leads."""
+
+    @abstractmethod
+    def judge(self, run: Run, step: int, recent: Sequence[Step]) -> tuple[Verdict, Targets]:
+        """Also the targets that the verdict holds for."""
+
+    @abstractmethod
+    def is_converged(self, run: Run, check: Check) -> bool:
+        """By the present settings, which may ask for more than those that the check was made with."""
+
+    @abstractmethod
+    def seconds_left(self, run: Run, check: Check) -> float: ...
+
+    @abstractmethod
+    def describe_stage(self, stage: int) -> str:
+        """Empty if there are no stages."""
+
+    @property
+    def final_targets(self) -> Targets:
+        return self.targets_within(self.settings.force_error, self.settings.stress_error_gpa)
+
+    def targets_within(self, force_error: float | None, stress_error_gpa: float | None) -> Targets:
+        """What is held fixed is not waited for."""
+        return Targets(
+            None if self.settings.relax == "cell" else force_error,
+            None if self.settings.relax == "atoms" else stress_error_gpa,
+            self.settings.max_seconds,
+        )
+
+    def shortfall(self, setup: Setup, position: Array) -> Shortfall:
+        tolerance, goal = self.settings.tolerance, self.final_targets.goal(len(setup.crystal))
+        limits = (tolerance.lattice_percent, tolerance.positions_angstrom) if tolerance else None
+        return shortfall(setup.coordinates, position, limits, goal.errors[1:])
+
+    def pooled_targets(self, setup: Setup) -> Targets:
+        """What the tolerance will ask for, from typical stiffnesses."""
+        if not (tolerance := self.settings.tolerance):
+            return self.final_targets
+        # The bulk modulus roughly follows the valence density. Silicon has 98 GPa at 0.03 per Bohr^3.
+        modulus = 98 * (setup.model.electrons / (setup.model.copies * setup.crystal.volume) / 0.03) ** 1.17
+        force = tolerance.positions_angstrom and _BOND_STIFFNESS * tolerance.positions_angstrom
+        stress = tolerance.lattice_percent and 3 * modulus * tolerance.lattice_percent / 100
+        return self.targets_within(force, stress)
+
+    def recent_steps(self, run: Run, last: int) -> list[Step]:
+        """Older steps tell nothing more, and leaving them out keeps the cost of a step flat."""
+        count = max(_SHORTEST_HISTORY, 2 * self.settings.averaging_steps, 2 * len(run.setup.axes))
+        return [run.step(number) for number in range(max(1, last - count + 1), last + 1)]

@@ -1,0 +1,108 @@
+"""What a relaxation will do and cost, before it starts."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from pwafqmc.crystal.symmetry import find_space_group
+from pwafqmc.dft.scf import count_electrons
+from pwafqmc.method import cost, limits
+from pwafqmc.method.model import Model
+from pwafqmc.method.settings import RelaxSettings
+from pwafqmc.method.targets import Targets
+from pwafqmc.runs.material import Material
+from pwafqmc.runs.optimisers import optimiser_of
+from pwafqmc.runs.records import Setup
+from pwafqmc.runs.relaxation import set_up
+from pwafqmc.support.libxc import NAMES
+from pwafqmc.support.units import duration
+
+_START_UP_SECONDS = 0.6  # of each job
+
+
+def core_seconds(
+    setup: Setup, settings: RelaxSettings, steps: Sequence[Targets], cores: int
+) -> tuple[float, float]:
+    """Of the walks, and of everything else."""
+    crystal, model = setup.crystal, setup.model
+    if not steps:
+        return 0.0, 0.0
+    optimiser, twists = optimiser_of(settings), len(model.twists)
+    walks = sum(
+        count
+        * cost.walk_job(
+            crystal, model, targets, weight, cores, carried=later, pooled=later and optimiser.takes_many_steps
+        ).core_seconds
+        for (targets, later), count in Counter((targets, n > 0) for n, targets in enumerate(steps)).items()
+        for weight in model.twist_weights
+    )
+    per_step = (
+        twists * (cost.trial_job(crystal, model).core_seconds + 4 * _START_UP_SECONDS) + 3 * _START_UP_SECONDS
+    )
+    if model.raw:
+        return walks, len(steps) * per_step
+    per_step += twists * cost.kzk_job(crystal, model, not optimiser.takes_many_steps).core_seconds
+    per_step += optimiser.dense_runs_per_step * cost.guide_job(crystal, model).core_seconds
+    return walks, len(steps) * per_step + cost.dense_relaxation(crystal, model).core_seconds
+
+
+def _describe_core(model: Model) -> str:
+    if not (core := model.core):
+        return "none"
+    electrons = ", ".join(f"{element}: {pseudo.valence:g}" for element, pseudo in core.accurate.items())
+    basis = f"{core.ecut_ry:g} Ry, {len(core.points)} k-points"
+    return f"{NAMES[core.functional]} at {basis}; electrons of {electrons}"
+
+
+def describe_plan(material: Material, cores: int) -> list[tuple[str, str]]:
+    limits.check_atoms(len(material.crystal))
+    setup, settings = set_up(material), material.settings
+    crystal, model, chosen = setup.crystal, setup.model, setup.model.settings
+    limits.check_limits(crystal, model, settings.ranks)
+    threads = settings.threads or max(cores // settings.ranks, 1)
+    cores = threads * settings.ranks
+    memory = limits.check_memory_of_jobs(crystal, model, threads, settings.ranks, settings.memory_gb)
+    steps = optimiser_of(settings).typical_targets(setup)[: settings.max_steps] if len(setup.axes) else []
+    walks, rest = core_seconds(setup, settings, steps, threads)
+    group, sizes = (
+        find_space_group(crystal),
+        cost.Sizes.of(crystal, model.pseudos, model.ecut_ry, model.supercell),
+    )
+    twists = f"{len(model.twists)} after symmetry" if settings.twists is not None else str(chosen["twist"])
+    dense = f"{model.dense_ecut_ry:g} Ry, {len(model.dense_points)} k-points"
+    errors = (("force", settings.force_error, "eV/A"), ("stress", settings.stress_error_gpa, "GPa"))
+    return [
+        (
+            "formula",
+            f"{crystal.to_atoms().get_chemical_formula('metal')} in the primitive cell",
+        ),
+        ("space group", f"{group.symbol} ({group.number}), {'kept' if settings.symmetry else 'released'}"),
+        (
+            "electrons",
+            f"{count_electrons(crystal, model.pseudos)} ({model.electrons} in the simulation cell)",
+        ),
+        ("pseudopotentials", ", ".join(f"{element}: {name}" for element, name in chosen["pseudos"].items())),
+        ("quality", settings.quality),
+        ("simulation cell", f"{sizes.atoms} atoms, supercell {np.array(model.supercell).tolist()}"),
+        ("cutoff", f"{model.ecut_ry:g} Ry, about {sizes.waves:.0f} plane waves"),
+        ("twist", twists),
+        ("dense DFT", "none (raw)" if model.raw else dense),
+        ("core correction", _describe_core(model)),
+        ("walk", f"{settings.walkers} walkers, time step {model.plan.timestep:.3g}/Ha"),
+        ("estimator", model.plan.estimator),
+        (
+            "error targets",
+            ", ".join(f"{name} {value:g} {unit}" for name, value, unit in errors if value) or "none",
+        ),
+        ("degrees of freedom", f"{len(setup.axes)} (relax: {settings.relax})"),
+        ("steps", f"about {len(steps)} of {settings.optimizer}, if the start is near the minimum"),
+        ("memory", f"{memory / 1e9:.2f} GB"),
+        ("core-hours", f"{(walks + rest) / 3600:.3g} ({walks / 3600:.3g} in walks)"),
+        (
+            "time",
+            f"about {duration((walks + rest) / cores)} on {cores} cores",
+        ),
+        *(("note", text) for text in material.notes),
+        *(("warning", text) for text in model.warnings()),
+    ]

@@ -1,0 +1,80 @@
+"""A project folder: its structures and its config, checked before anything is computed."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pwafqmc.crystal.formats import format_of
+from pwafqmc.method import limits
+from pwafqmc.method.model import Model
+from pwafqmc.runs.config import CONFIG_FILE, Config
+from pwafqmc.runs.material import Material, folder_name
+from pwafqmc.support.errors import InputError
+
+STRUCTURES = Path("structures")
+
+
+@dataclass(frozen=True)
+class Project:
+    materials: Mapping[str, Material]  # by the name of its folder in results/
+    refusals: list[str]  # one for each structure that is left out
+    notes: list[str]
+
+    @classmethod
+    def find(cls, overrides: Mapping[str, Any] | None = None, origin: str = "") -> "Project":
+        """Reads the config, but no structure."""
+        config = Config.read(CONFIG_FILE, overrides, origin)
+        entries = sorted(STRUCTURES.iterdir()) if STRUCTURES.is_dir() else []
+        visible = [path for path in entries if not re.match(r"\.|readme", path.name, re.IGNORECASE)]
+        files = [path for path in visible if format_of(path) and not path.is_dir()]
+        notes = [
+            f"{path}: is skipped: not a known kind of structure file" for path in visible if path not in files
+        ]
+        if not files:
+            raise InputError(f"{STRUCTURES.resolve()}: has no structure files; put a CIF there")
+        counts, materials, refusals = Counter(folder_name(path.stem).casefold() for path in files), {}, []
+        for path in files:
+            if counts[folder_name(path.stem).casefold()] > 1:
+                refusals.append(f"{path}: shares the name {path.stem!r} with another file; rename one")
+            elif re.search("[\\x00-\\x1f\\udc80-\\udcff]", path.name):
+                refusals.append(f"{str(path)!r}: its name has a control character or is not UTF-8; rename it")
+            else:
+                materials[folder_name(path.stem)] = Material(path.stem, path, config.settings(path.stem))
+        for entry in config.unmatched([path.stem for path in files]):
+            notes.append(
+                f"{config.source}: materials: {entry}: is not used, since no structure has that name"
+            )
+        return cls(materials, refusals, notes)
+
+    def checked(self) -> "Project":
+        """A fault in one structure leaves that one out. A fault in a pseudopotential or setting raises."""
+        materials, refusals = {}, list(self.refusals)
+        for name, material in self.materials.items():
+            if refusal := _refusal(material):
+                refusals.append(refusal)
+            else:
+                materials[name] = material
+        notes = [f"{material.name}: {text}" for material in materials.values() for text in material.notes]
+        return Project(materials, refusals, [*self.notes, *notes])
+
+
+def _refusal(material: Material) -> str | None:
+    settings = material.settings
+    try:
+        limits.check_atoms(len(material.crystal))
+    except InputError as error:
+        return error.about(material.path)
+    try:
+        if (material.run_folder / "structure.h5").exists():
+            return None
+        model = Model.build(material.crystal, settings, settings.symmetry)
+    except InputError as error:
+        raise InputError(f"{error} (needed for {material.path}; see {CONFIG_FILE})") from None
+    try:
+        limits.check_limits(material.crystal, model, settings.ranks)
+    except InputError as error:
+        return error.about(material.path)
+    return None

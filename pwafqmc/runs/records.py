@@ -1,0 +1,171 @@
+"""What a relaxation stores, and where."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from pwafqmc.afqmc.results import WalkResult
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.method.evaluation import Evaluation
+from pwafqmc.method.model import Model
+from pwafqmc.method.targets import Targets
+from pwafqmc.optimize.averaging import Average, Measurement
+from pwafqmc.optimize.coordinates import Coordinates
+from pwafqmc.optimize.fssd import Point
+from pwafqmc.optimize.smooth import Minimum
+from pwafqmc.optimize.surrogate import Proposal
+from pwafqmc.runs.storage import load
+from pwafqmc.support.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """structure.h5: all that a run needs, so that it never reads the user's files again."""
+
+    name: str
+    input_hashes: dict[str, Any]
+    seed: int
+    crystal: Crystal
+    axes: Array  # of the optimiser's coordinates
+    model: Model
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return Coordinates(self.crystal, self.axes)
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        return {"settings": {**self.model.settings, "seed": self.seed}, "input_hashes": self.input_hashes}
+
+
+@dataclass(frozen=True, eq=False)
+class Extrapolation:
+    """The guide is an earlier step's, plus these changes of LDA and of any core correction."""
+
+    step: int
+    changes: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """One evaluation: a relaxation's step, or a study's point."""
+
+    label: str
+    geometries: Geometries
+    model: Model
+    targets: Targets
+    seed: int
+    stream: tuple[int, ...]  # sets it apart from every other task with that seed
+    input_hashes: dict[str, Any]
+    dft_only: bool = False
+    extrapolation: Extrapolation | None = None
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        targets = {
+            key: getattr(self.targets, key) for key in ("force_error", "stress_error_gpa", "max_seconds")
+        }
+        return {
+            "settings": {**self.model.settings, **targets, "seed": self.seed},
+            "input_hashes": self.input_hashes,
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class FinishedWalk:
+    """afqmc-<twist>.h5"""
+
+    result: WalkResult
+    targets: Targets
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    rows: Array  # one twist's samples, less DFT on the same plane waves
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """step.h5: the corrected forces and stress at one geometry, and where they lead."""
+
+    crystal: Crystal
+    evaluation: Evaluation
+    targets: Targets
+    measurement: Measurement
+    proposal: Point
+    surrogate: Proposal | None
+    residuals: tuple[Residuals, ...] = ()  # for each twist, if the error bars are pooled over steps
+    windows: float = 0.0  # of such a step
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """check.h5: the state of the run after a step."""
+
+    step: int
+    stage: int
+    next_point: Point
+    average: Average  # the best estimate of the minimum
+    stage_steps: int
+    stage_converged: bool
+    converged: bool
+    soap_distance: float  # NaN where the test of the forces failed first
+    soap_threshold: float
+    targets: Targets  # the loosest among the averaged steps
+    errors: tuple[float, ...]  # the step's largest: force in eV/Angstrom, stress in GPa
+    core_seconds: float  # of all walks so far
+    walk_seconds: float  # of this step, by the clock
+    step_seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class GuideMinimum(Minimum):
+    """lda_structure.h5"""
+
+    core_corrections: Array | None = None  # there, with each of `core.REFERENCES`
+    slopes: Array | None = None  # (LDA and any core correction, coordinates, vector)
+
+
+@dataclass(frozen=True)
+class Run:
+    folder: Path
+
+    @property
+    def structure_file(self) -> Path:
+        return self.folder / "structure.h5"
+
+    @property
+    def lda_structure_file(self) -> Path:
+        return self.folder / "lda_structure.h5"
+
+    @property
+    def setup(self) -> Setup:
+        return _load_setup(self.structure_file, self.structure_file.stat().st_mtime_ns)
+
+    def lda_structure(self) -> GuideMinimum:
+        return load(self.lda_structure_file, GuideMinimum)
+
+    def step_folder(self, step: int) -> Path:
+        return self.folder / "steps" / f"{step:04d}"
+
+    def step(self, number: int) -> Step:
+        return load(self.step_folder(number) / "step.h5", Step)
+
+    def check(self, number: int) -> Check:
+        return load(self.step_folder(number) / "check.h5", Check)
+
+    def finished_steps(self) -> int:
+        """Counted from the first, so that a deleted file is computed again."""
+        steps = 0
+        while all((self.step_folder(steps + 1) / name).exists() for name in ("step.h5", "check.h5")):
+            steps += 1
+        return steps
+
+
+@lru_cache(maxsize=256)
+def _load_setup(path: Path, _modified: int) -> Setup:
+    return load(path, Setup)

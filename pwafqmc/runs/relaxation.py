@@ -1,0 +1,134 @@
+"""The loop of a relaxation: what the next step is, and what its result means."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
+from pwafqmc.method.model import Model
+from pwafqmc.method.settings import RelaxSettings
+from pwafqmc.optimize.averaging import Measurement, fit_hessian
+from pwafqmc.optimize.coordinates import Coordinates
+from pwafqmc.optimize.fssd import STAGE_RATIO, Point, default_first_step
+from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS
+from pwafqmc.runs.guide import GuideSurface
+from pwafqmc.runs.interpolation import extrapolation
+from pwafqmc.runs.material import Material
+from pwafqmc.runs.optimisers import optimiser_of
+from pwafqmc.runs.pooling import effective_windows, pooled, residuals_of
+from pwafqmc.runs.records import Check, GuideMinimum, Run, Setup, Step, Task
+from pwafqmc.runs.tasks import Evaluated
+from pwafqmc.support.units import BOHR_IN_ANGSTROM, FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
+
+_START_UP_SECONDS = 3.0  # of all the jobs of a step
+
+
+def set_up(material: Material) -> Setup:
+    crystal, settings = material.crystal, material.settings
+    group = find_space_group(crystal) if settings.symmetry else SpaceGroup.trivial()
+    axes = Coordinates.allowed(crystal, symmetriser(crystal, group), settings.relax).axes
+    model = Model.build(crystal, settings, settings.symmetry)
+    return Setup(material.name, material.input_hashes, material.choose_seed(), crystal, axes, model)
+
+
+def has_settled(run: Run, settings: RelaxSettings) -> bool:
+    """Whether a run that has ended did so by converging. One with nothing to relax has no steps."""
+    steps = run.finished_steps()
+    return not steps or optimiser_of(settings).is_converged(run, run.check(steps))
+
+
+def next_step(run: Run, settings: RelaxSettings) -> int | None:
+    """None once the run has ended."""
+    steps, optimiser = run.finished_steps(), optimiser_of(settings)
+    ended = steps >= settings.max_steps or (steps and optimiser.is_converged(run, run.check(steps)))
+    return None if ended or not len(run.setup.axes) else steps + 1
+
+
+def point_of_step(run: Run, step: int, settings: RelaxSettings) -> Point:
+    optimiser = optimiser_of(settings)
+    if step == 1:
+        size = len(run.setup.axes)
+        length = settings.step_size / BOHR_IN_ANGSTROM if settings.step_size else default_first_step(size)
+        return Point.opening(optimiser.first_position(run), 0, length)
+    check = run.check(step - 1)
+    if not check.converged:
+        return check.next_point
+    # The targets were tightened after the run had ended: its steps shrink as its noise does.
+    ratio = max(check.targets.tightening_to(optimiser.final_targets) * STAGE_RATIO, 1.0)
+    return replace(check.next_point, step_length=check.next_point.step_length * ratio)
+
+
+def task_of_step(run: Run, step: int, settings: RelaxSettings) -> Task:
+    setup, point, optimiser = run.setup, point_of_step(run, step, settings), optimiser_of(settings)
+    stage, targets = optimiser.describe_stage(point.stage), optimiser.targets(run, step, point)
+    label = f"{setup.name} step {step}" + (f" ({stage})" if stage else "")
+    geometries = Geometries.single(setup.coordinates.crystal(point.position))
+    near = extrapolation(run, step, point.position, targets) if optimiser.takes_many_steps else None
+    return Task(
+        label, geometries, setup.model, targets, setup.seed, (0, step), setup.input_hashes, extrapolation=near
+    )
+
+
+def take_step(run: Run, number: int, settings: RelaxSettings, results: Evaluated, threads: int) -> Step:
+    point, coordinates, optimiser = (
+        point_of_step(run, number, settings),
+        run.setup.coordinates,
+        optimiser_of(settings),
+    )
+    (evaluation, guide, targets, walks, dft), weights = results, run.setup.model.twist_weights
+    residuals, windows = tuple(map(residuals_of, walks, dft)) if optimiser.takes_many_steps else (), 0.0
+    if residuals:
+        evaluation = pooled(
+            evaluation, residuals, optimiser.recent_steps(run, number - 1), point.stage, weights
+        )
+        windows = effective_windows(residuals, weights)
+    matrix = coordinates.gradient_matrix(point.position)
+    covariance = matrix @ evaluation.covariance[1:, 1:] @ matrix.T
+    gradient, effort = matrix @ evaluation.corrected[1:], float(evaluation.health.walker_steps)
+    measurement = Measurement(point.position, gradient, covariance, matrix @ guide[1:], point.stage, effort)
+    proposal, fitted = optimiser.propose(run, number, point, measurement, threads)
+    return Step(
+        coordinates.crystal(point.position),
+        evaluation,
+        targets,
+        measurement,
+        proposal,
+        fitted,
+        residuals,
+        windows,
+    )
+
+
+def check_step(run: Run, number: int, settings: RelaxSettings) -> Check:
+    optimiser, previous = optimiser_of(settings), run.check(number - 1) if number > 1 else None
+    steps = optimiser.recent_steps(run, number)
+    verdict, targets = optimiser.judge(run, number, steps)
+    stage, evaluation = steps[-1].measurement.stage, steps[-1].evaluation
+    errors = evaluation.errors
+    return Check(
+        step=number,
+        stage=stage,
+        next_point=verdict.next_point,
+        average=verdict.average,
+        stage_steps=previous.stage_steps + 1 if previous and previous.stage == stage else 1,
+        stage_converged=verdict.stage_converged,
+        converged=verdict.converged,
+        soap_distance=verdict.distance,
+        soap_threshold=verdict.threshold,
+        targets=targets,
+        errors=(errors[1:-6].max() * FORCE_IN_EV_PER_ANGSTROM, errors[-6:].max() * STRESS_IN_GPA),
+        core_seconds=evaluation.core_seconds + (previous.core_seconds if previous else 0.0),
+        walk_seconds=evaluation.seconds,
+        step_seconds=evaluation.seconds + evaluation.dft_seconds + _START_UP_SECONDS,
+    )
+
+
+def lda_structure(run: Run, settings: RelaxSettings, threads: int) -> GuideMinimum:
+    """The guide's minimum next to where the run has got, with its Hessian."""
+    size = len(run.setup.axes)
+    start, hessian = np.zeros(size), TYPICAL_STIFFNESS * np.eye(size)
+    if done := run.finished_steps():
+        start, history = run.check(done).average.position, optimiser_of(settings).recent_steps(run, done)
+        hessian = fit_hessian([step.measurement for step in history], start, history[-1].proposal.step_length)
+    return GuideSurface(run.setup, threads).minimum(start, hessian)

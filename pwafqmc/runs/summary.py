@@ -1,0 +1,213 @@
+"""The contents of summary.json, relaxed.cif and the trajectory."""
+
+import io
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import ase.io
+import numpy as np
+from ase.calculators.singlepoint import SinglePointCalculator
+from pymatgen.analysis.structure_matcher import StructureMatcher
+from pymatgen.core import Structure
+from pymatgen.io.cif import CifWriter
+
+from pwafqmc import __version__
+from pwafqmc.afqmc.weights import Health
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.symmetry import find_space_group
+from pwafqmc.method.core import REFERENCES
+from pwafqmc.method.settings import RelaxSettings
+from pwafqmc.planewave.derivatives import Derivatives
+from pwafqmc.runs.material import ADJUSTABLE
+from pwafqmc.runs.outcome import LATTICE_NAMES, Outcome
+from pwafqmc.runs.records import Run, Step
+from pwafqmc.runs.storage import FORMAT_VERSION
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.units import (
+    BOHR_IN_ANGSTROM,
+    FORCE_IN_EV_PER_ANGSTROM,
+    HARTREE_IN_EV,
+    STRESS_IN_EV_PER_ANGSTROM3,
+    STRESS_IN_GPA,
+)
+
+# Rough error bars in single steps are expected, and average out.
+_ONLY_OF_A_STEP = "the error bars are unreliable"
+_FEWEST_BLOCKS_IN_AN_AVERAGE = 8
+
+
+def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequence[Step]) -> dict[str, Any]:
+    setup, checks = run.setup, [run.check(number + 1) for number in range(len(steps))]
+    averaged = steps[-checks[-1].average.steps :] if steps else []
+    start = Outcome(setup.coordinates, 0 * outcome.position, 0 * outcome.covariance)
+    volume = outcome.measure(lambda crystal: np.array([crystal.volume * BOHR_IN_ANGSTROM**3]))
+    notes = [*setup.model.notes] + [
+        text for step in averaged for text in step.evaluation.warnings if not text.startswith(_ONLY_OF_A_STEP)
+    ]
+    # A pooled step counts the blocks of those before it.
+    counted = averaged[-1:] if steps and steps[-1].residuals else averaged
+    if steps and sum(step.evaluation.independent_blocks for step in counted) < _FEWEST_BLOCKS_IN_AN_AVERAGE:
+        notes.append(f"{_ONLY_OF_A_STEP}: too few independent blocks")
+    if not outcome.settled:
+        notes.insert(
+            0,
+            f"did not converge in {len(steps)} steps: this is the last estimate; raise `max_steps` to go on",
+        )
+    if not steps:
+        notes.append("symmetry leaves nothing to relax, so nothing was computed")
+    input_group = find_space_group(setup.crystal)
+    return {
+        "format_version": FORMAT_VERSION,
+        "program_version": __version__,
+        "name": setup.name,
+        "formula": setup.crystal.to_atoms().get_chemical_formula("metal"),
+        "converged": outcome.settled,
+        "steps": len(steps),
+        "averaged_steps": len(averaged),
+        "degrees_of_freedom": len(setup.axes),
+        "units": {"length": "angstrom", "angle": "degree"},
+        "space_group": {
+            "symbol": outcome.group.symbol,
+            "number": outcome.group.number,
+            "tolerance": outcome.symmetry_tolerance * BOHR_IN_ANGSTROM,
+        },
+        "lattice": outcome.lattice(),
+        "conventional_lattice": outcome.conventional_lattice(),
+        "volume": {"value": float(volume[0][0]), "error": float(volume[1][0])},
+        "cell": (outcome.crystal.cell * BOHR_IN_ANGSTROM).tolist(),
+        "positions": outcome.positions(),
+        "input": {
+            "space_group": {"symbol": input_group.symbol, "number": input_group.number},
+            "same_structure_type": bool(
+                StructureMatcher().fit(_structure(setup.crystal), _structure(outcome.crystal))
+            ),
+            **_geometry(start, outcome),
+        },
+        "lda": _lda(run, outcome),
+        "corrections": _corrections(averaged),
+        "core_correction": _core(run, outcome),
+        "health": sum((step.evaluation.health for step in steps), Health()).counts(),
+        "warnings": list(dict.fromkeys(notes)),
+        "cost": {
+            "afqmc_core_hours": sum(step.evaluation.core_seconds for step in steps) / 3600,
+            "wall_hours": sum(check.step_seconds for check in checks) / 3600,
+        },
+        "settings": {**setup.provenance["settings"], **settings.model_dump(mode="json", include=ADJUSTABLE)},
+        "simulation_cell": {
+            "atoms": len(setup.crystal) * setup.model.copies,
+            "electrons": setup.model.electrons,
+            "twists": setup.model.twists.tolist(),
+            "twist_weights": setup.model.twist_weights.tolist(),
+        },
+        "input_hashes": setup.input_hashes,
+        "run": run.folder.name,
+    }
+
+
+def _geometry(other: Outcome, outcome: Outcome) -> dict[str, Any]:
+    def values(lattice: dict[str, Any]) -> dict[str, float]:
+        return {name: entry["value"] for name, entry in lattice.items()}
+
+    return {
+        "lattice": values(other.lattice()),
+        "conventional_lattice": values(other.conventional_lattice(like=outcome)),
+        "fractional": [atom["fractional"] for atom in other.positions()],
+    }
+
+
+def _lda(run: Run, outcome: Outcome) -> dict[str, Any] | None:
+    if not run.lda_structure_file.exists():
+        return None
+    minimum = run.lda_structure()
+    lda = Outcome(outcome.coordinates, minimum.position, 0 * outcome.covariance)
+    return {"converged": minimum.found, **_geometry(lda, outcome)}
+
+
+def _sizes(vector: Array) -> dict[str, float]:
+    values = Derivatives(vector)
+    return {
+        "energy_ev": values.energy * HARTREE_IN_EV,
+        "largest_force_ev_per_angstrom": float(np.abs(values.forces).max()) * FORCE_IN_EV_PER_ANGSTROM,
+        "pressure_gpa": -float(values.stress[:3].mean()) * STRESS_IN_GPA,
+    }
+
+
+def _corrections(steps: Sequence[Step]) -> dict[str, Any]:
+    """Averaged over the steps that the structure is."""
+
+    vectors = {
+        name: [getattr(step.evaluation, f"{name}_correction") for step in steps]
+        for name in ("cutoff", "finite_size", "core")
+    }
+    return {
+        name: _sizes(np.mean(rows, axis=0)) for name, rows in vectors.items() if rows and rows[0] is not None
+    }
+
+
+def _core(run: Run, outcome: Outcome) -> dict[str, Any] | None:
+    if not (core := run.setup.model.core):
+        return None
+    chosen = {"functional": core.functional, "valence": {e: p.valence for e, p in core.accurate.items()}}
+    if (
+        not run.lda_structure_file.exists()
+        or (vectors := (minimum := run.lda_structure()).core_corrections) is None
+    ):
+        return {**chosen, "by_functional": None, "uncertainty": None}
+    changes = (vectors - vectors[REFERENCES.index(core.functional)])[:, 1:]
+    shifts = -np.linalg.solve(
+        minimum.hessian, outcome.coordinates.gradient_matrix(minimum.position) @ changes.T
+    ).T
+    others = [
+        Outcome(outcome.coordinates, outcome.position + shift, 0 * outcome.covariance) for shift in shifts
+    ]
+    lattices = [_geometry(other, outcome)["conventional_lattice"] for other in others]
+    rows = zip(REFERENCES, vectors, lattices, strict=True)
+    return {
+        **chosen,
+        "by_functional": {
+            xc: {**_sizes(vector), "conventional_lattice": lattice} for xc, vector, lattice in rows
+        },
+        "uncertainty": {
+            name: float(np.std([row[name] for row in lattices], ddof=1)) for name in LATTICE_NAMES
+        },
+    }
+
+
+def _structure(crystal: Crystal) -> Structure:
+    return Structure(crystal.cell * BOHR_IN_ANGSTROM, crystal.symbols, crystal.fractional)
+
+
+def relaxed_cif(outcome: Outcome) -> str:
+    with warnings.catch_warnings():
+        # Of deprecations between pymatgen and spglib, which users can do nothing about.
+        warnings.simplefilter("ignore")
+        text = str(CifWriter(_structure(outcome.symmetrised), symprec=1e-4))
+    state = "Relaxed" if outcome.settled else "NOT CONVERGED: the last estimate"
+    return f"# {state} by pwafqmc {__version__}. The error bars are in summary.json.\n{text}"
+
+
+def trajectory(steps: Sequence[Step], start: Crystal) -> str:
+    """Extended XYZ, with the corrected energy, forces and stress of each step and their errors."""
+    frames = []
+    for number, step in enumerate(steps, 1):
+        atoms, value, error = (
+            step.crystal.to_atoms(),
+            Derivatives(step.evaluation.corrected),
+            Derivatives(step.evaluation.errors),
+        )
+        atoms.info.update(
+            step=number, stage=step.measurement.stage + 1, energy_error=error.energy * HARTREE_IN_EV
+        )
+        atoms.info["stress_error"] = error.stress * STRESS_IN_EV_PER_ANGSTROM3
+        atoms.arrays["forces_error"] = error.forces * FORCE_IN_EV_PER_ANGSTROM
+        atoms.calc = SinglePointCalculator(
+            atoms,
+            energy=value.energy * HARTREE_IN_EV,
+            forces=value.forces * FORCE_IN_EV_PER_ANGSTROM,
+            stress=value.stress * STRESS_IN_EV_PER_ANGSTROM3,
+        )
+        frames.append(atoms)
+    text = io.StringIO()
+    ase.io.write(text, frames or [start.to_atoms()], format="extxyz")
+    return text.getvalue()

@@ -1,0 +1,1 @@
+"""What every layer uses: arrays, units, errors, files, threads and ranks."""

@@ -1,0 +1,48 @@
+"""Semilocal functionals from libxc, which PySCF's wheel carries."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from pwafqmc.support.arrays import Array
+
+Semilocal = Literal["lda", "pbe", "pbesol", "r2scan"]
+
+NAMES: dict[Semilocal, str] = {"lda": "LDA", "pbe": "PBE", "pbesol": "PBEsol", "r2scan": "r2SCAN"}
+_CODES = {
+    "lda": "LDA_X,LDA_C_PZ",
+    "pbe": "GGA_X_PBE,GGA_C_PBE",
+    "pbesol": "GGA_X_PBE_SOL,GGA_C_PBE_SOL",
+    "r2scan": "MGGA_X_R2SCAN,MGGA_C_R2SCAN",
+}
+_VACUUM = 1e-10  # electrons per Bohr^3
+
+
+class EnergyDensity(NamedTuple):
+    """e(n, |grad n|^2, tau) per volume, with tau = (1/2) sum |grad psi|^2, and its three derivatives."""
+
+    value: Array
+    by_density: Array
+    by_square: Array
+    by_kinetic: Array
+
+
+def needs_kinetic_density(functional: str) -> bool:
+    return functional == "r2scan"
+
+
+def energy_density(functional: Semilocal, density: Array, slope: Array, kinetic: Array) -> EnergyDensity:
+    """`slope` is the length of the density's gradient."""
+    # PySCF takes half a second to import, which jobs that need only LDA are spared.
+    from pyscf.dft.libxc import eval_xc
+    from pyscf.lib import with_omp_threads
+
+    present, zero = density > _VACUUM, np.zeros(len(density))
+    rows = np.array([np.where(present, density, 1.0), slope, zero, zero, kinetic])
+    used = 5 if needs_kinetic_density(functional) else 1 if functional == "lda" else 4
+    with with_omp_threads(1):
+        per_electron, slopes = eval_xc(_CODES[functional], rows[:used])[:2]
+    by_density, by_square, by_kinetic = [*(row for row in slopes if row is not None), zero, zero][:3]
+    return EnergyDensity(
+        *(row * present for row in (density * per_electron, by_density, by_square, by_kinetic))
+    )
