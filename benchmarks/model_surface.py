@@ -1,13 +1,7 @@
-"""The workflow's jobs with no physics in them: a harmonic cell, and atoms on an endless slope.
+"""The workflow's jobs with no physics in them: a harmonic cell, and atoms on an endless slope."""
 
-Each job is forked from this server, which leaves out the imports: their cost is the same at every step.
-"""
-
-import json
-import os
-import socketserver
+import socket
 import sys
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +11,7 @@ from pwafqmc.afqmc.results import Samples, WalkResult
 from pwafqmc.afqmc.weights import Health
 from pwafqmc.dft.scf import WarmStart
 from pwafqmc.method.evaluation import TrialResult
-from pwafqmc.pipeline import jobs
+from pwafqmc.pipeline.server import serve
 from pwafqmc.runs import tasks
 from pwafqmc.runs.records import FinishedWalk, Run, Task
 from pwafqmc.runs.storage import save
@@ -59,20 +53,6 @@ def _walk(task: Task, output: Path, *_: Any) -> None:
     save(output, FinishedWalk(result, task.targets), task.provenance)
 
 
-class _Job(socketserver.StreamRequestHandler):
-    def handle(self) -> None:
-        folder, *sys.argv[1:] = json.loads(self.rfile.readline())
-        os.chdir(folder)
-        self.wfile.write(str(jobs.main()).encode())
-
-
-class _Server(socketserver.ForkingMixIn, socketserver.UnixStreamServer):
-    pass
-
-
 if __name__ == "__main__":
     tasks.make_trial, tasks.make_walk = _trial, _walk
-    import_module("dscribe.descriptors")
-    with _Server(sys.argv[1], _Job) as server:
-        print("ready", flush=True)
-        server.serve_forever()
+    serve(socket.socket(fileno=int(sys.argv[1])))

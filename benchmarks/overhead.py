@@ -54,18 +54,6 @@ def per_step() -> Iterator[Row]:
 
 
 def long_loop() -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as folder:
-        os.environ["MODEL_SOCKET"] = address = str(Path(folder, "socket"))
-        command = [sys.executable, "-m", "benchmarks.model_surface", address]
-        with subprocess.Popen(
-            command, cwd=REPOSITORY, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
-        ) as server:
-            try:
-                assert server.stdout and server.stdout.readline()
-                total = _relax(
-                    REPOSITORY / "benchmarks/model_surface.smk", {**_QUICK, "raw": True, "max_steps": 300}
-                )[0]
-            finally:
-                server.terminate()
+    total = _relax(REPOSITORY / "benchmarks/model_surface.smk", {**_QUICK, "raw": True, "max_steps": 300})[0]
     thirds = ", ".join(f"{np.median(part):.2f}" for part in np.array_split(total, 3))
     yield Row(f"Seconds per step in each third of a {len(total) + 1}-step loop on a model surface", thirds)

@@ -10,14 +10,14 @@ from pathlib import Path
 import ase.io
 from ase.build import bulk
 
-from pwafqmc.pipeline.jobs import run_rule
+from pwafqmc.pipeline.job import Job
+from pwafqmc.pipeline.jobs import job_of
 from pwafqmc.runs.optimisers import optimiser_of
 from pwafqmc.runs.project import Project
 from pwafqmc.runs.records import Run
 from pwafqmc.runs.relaxation import next_step, task_of_step
 from pwafqmc.runs.tasks import result_files
 from pwafqmc.studies.design import point_folder, read_study
-from pwafqmc.support.ranks import Ranks
 from tests.cases import REPOSITORY
 
 TINY = {
@@ -86,7 +86,7 @@ def _make(material, path):
     if not path.exists():
         rules = {"setup.h5": "study_setup", "findings.json": "study", "summary.json": "publish"}
         rule = "summary" if path.name.startswith(".") else rules.get(path.name, path.stem.partition("-")[0])
-        run_rule(rule, path, material, 1, Ranks(), False)
+        job_of(rule)(Job(path, material))
 
 
 def relax_in_process(folder):
@@ -106,7 +106,7 @@ def relax_in_process(folder):
             ]:
                 _make(material, path)
         _make(material, material.folder / f".summarised-{material.run_id}-{material.goal_id}")
-        run_rule("publish", material.folder / "summary.json", material, 1, Ranks(), False)
+        job_of("publish")(Job(material.folder / "summary.json", material))
     return summary(folder, material.name)
 
 

@@ -6,12 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from pwafqmc.afqmc.engine import LANES
-from pwafqmc.afqmc.hamiltonian import Moments
+from pwafqmc.afqmc.hamiltonian import Hamiltonian, Moments
 from pwafqmc.afqmc.kernels import energy, moments, step
 from pwafqmc.afqmc.kernels.algebra import WAVES, Matrices
 from pwafqmc.afqmc.kernels.compiler import cache_folder
 from pwafqmc.afqmc.kernels.transforms import ROWS, Scratch, make_plan
 from pwafqmc.afqmc.propagator import Propagator
+from pwafqmc.afqmc.trial import Trial
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.planewave.basis import Basis
+from pwafqmc.pseudo.library import load_pseudos
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.locks import exclusive
 
@@ -180,3 +184,11 @@ class CompiledEngine:
                 overlaps=_lanes(2, probes * max(orbitals, WAVES)),
             )
         return buffers
+
+
+def load_kernels() -> None:
+    """Ahead of any walk, by way of the smallest one."""
+    crystal = Crystal(("H",), 4 * np.eye(3), np.zeros((1, 3)))
+    basis = Basis.within_cutoff(crystal, 3.0)
+    trial = Trial(basis, np.eye(1, len(basis), dtype=complex), 1, 1.0, np.zeros((0, 9)), np.zeros(0))
+    CompiledEngine(Propagator(Hamiltonian(crystal, load_pseudos(["H"], {}), basis), trial, 0.1))

@@ -1,47 +1,23 @@
 """A material's folder shows copies of the files of its current run. Every run keeps its own."""
 
 import json
-from pathlib import Path
 
-from pwafqmc.method import limits
 from pwafqmc.method.progress import logger
+from pwafqmc.pipeline.job import Job
 from pwafqmc.report.pages import index_page, material_page
-from pwafqmc.runs.material import RESULTS, Material
+from pwafqmc.runs.material import MARKERS, PUBLISHED, RESULTS, Material
+from pwafqmc.runs.outcome import Outcome
 from pwafqmc.runs.records import Run
-from pwafqmc.runs.relaxation import has_settled, next_step, set_up
-from pwafqmc.runs.storage import save
+from pwafqmc.runs.relaxation import has_settled, next_step
+from pwafqmc.runs.summary import relaxed_cif, summarise, trajectory
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.files import write_atomically
 from pwafqmc.support.locks import exclusive
 
-PUBLISHED = ("relaxed.cif", "trajectory.extxyz", "report.html", "summary.json")
-_MARKERS = ".summarised-*"
 
-
-def start_run(material: Material, run: Run, local_threads: int | None) -> None:
-    """`local_threads` is None where the jobs will run on other machines."""
-    require_unchanged(material, run.folder.name, material.run_id)
-    setup, settings = set_up(material), material.settings
-    if local_threads or settings.memory_gb:
-        threads = max((local_threads or 1) // settings.ranks, 1)
-        limits.check_memory_of_jobs(setup.crystal, setup.model, threads, settings.ranks, settings.memory_gb)
-    for path in [*material.folder.glob(_MARKERS), *(material.folder / name for name in PUBLISHED)]:
-        path.unlink(missing_ok=True)
-    save(run.structure_file, setup, setup.provenance)
-    logger.info(f"{material.name}: {len(setup.axes)} degrees of freedom; the data go to {run.folder}")
-
-
-def require_unchanged(material: Material, planned: str, present: str) -> None:
-    if planned != present:
-        raise InputError(
-            f"{material.path} or a pseudopotential changed after the start: run the command again"
-        )
-
-
-def finish_run(material: Material, run: Run, marker: Path) -> None:
-    from pwafqmc.runs.outcome import Outcome
-    from pwafqmc.runs.summary import relaxed_cif, summarise, trajectory
-
+def summary(job: Job) -> None:
+    material, marker = job.material, job.output
+    run = Run(material.folder / "runs" / marker.name.split("-")[1])
     if next_step(run, material.settings) is not None:
         raise InputError(f"{run.folder}: the relaxation has not ended: run the command again")
     steps = [run.step(number + 1) for number in range(run.finished_steps())]
@@ -51,7 +27,7 @@ def finish_run(material: Material, run: Run, marker: Path) -> None:
     write_atomically(run.folder / "trajectory.extxyz", trajectory(steps, run.setup.crystal))
     write_atomically(run.folder / "summary.json", json.dumps(summary, indent=1, ensure_ascii=False) + "\n")
     write_atomically(run.folder / "report.html", material_page(run.folder))
-    for path in material.folder.glob(_MARKERS):
+    for path in material.folder.glob(MARKERS):
         path.unlink()
     write_atomically(marker, run.folder.name)
     for path in run.folder.glob("steps/*/walkers-*"):
@@ -63,8 +39,9 @@ def finish_run(material: Material, run: Run, marker: Path) -> None:
         logger.warning(f"{material.name}: warning: {text}")
 
 
-def publish(material: Material) -> None:
-    run = Run(material.folder / "runs" / next(material.folder.glob(_MARKERS)).read_text())
+def publish(job: Job) -> None:
+    material = job.material
+    run = Run(material.folder / "runs" / next(material.folder.glob(MARKERS)).read_text())
     for name in PUBLISHED:
         if not (run.folder / name).exists():
             raise InputError(f"{run.folder / name}: is missing; `--forcerun summary` writes it again")
@@ -77,5 +54,5 @@ def refresh_report(material: Material, run: Run) -> None:
     """Add a study that ended after the relaxation."""
     if (run.folder / "summary.json").exists():
         write_atomically(run.folder / "report.html", material_page(run.folder))
-        if any(marker.read_text() == run.folder.name for marker in material.folder.glob(_MARKERS)):
+        if any(marker.read_text() == run.folder.name for marker in material.folder.glob(MARKERS)):
             write_atomically(material.folder / "report.html", (run.folder / "report.html").read_bytes())

@@ -4,7 +4,6 @@ import json
 import logging
 import os
 import re
-import shlex
 import shutil
 import sys
 from collections.abc import Callable
@@ -17,13 +16,15 @@ from typing import Any, NamedTuple
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method import cost
 from pwafqmc.method.targets import Targets
-from pwafqmc.pipeline.jobs import task_in
+from pwafqmc.pipeline.job import task_in
+from pwafqmc.pipeline.launching import own_process, share_this_package, through_a_server
 from pwafqmc.runs.material import RESULTS, Material
 from pwafqmc.runs.optimisers import optimiser_of
 from pwafqmc.runs.project import Project
 from pwafqmc.runs.records import Run, Setup, Task
 from pwafqmc.runs.relaxation import next_step
 from pwafqmc.runs.tasks import result_files
+from pwafqmc.studies.design import point_folder, read_study
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.locks import exclusive
 
@@ -41,8 +42,11 @@ class Needs(NamedTuple):
 
 
 class Scheduler:
+    server = "pwafqmc.pipeline.server"
+
     def __init__(self, workflow: Any, config: dict[str, Any]) -> None:
         self._workflow, self._lifetime = workflow, ExitStack()
+        share_this_package()
         origin = ", ".join(map(str, workflow.overwrite_configfiles)) or "--config"
         try:
             self.project = Project.find(json.loads(json.dumps(config, default=str)), origin)
@@ -139,18 +143,16 @@ class Scheduler:
         ]
 
     def results_of_study(self, folder: Path) -> list[str]:
-        from pwafqmc.studies.design import point_folder, read_study
-
         files = []
         with suppress(InputError):
             for index, task in enumerate(read_study(folder).tasks):
                 files += result_files(point_folder(folder, index), task)
         return list(map(str, files))
 
-    def launcher(self) -> str:
-        """The mpiexec beside this Python belongs to its mpi4py; the system's may not."""
-        own = Path(sys.executable).with_name("mpiexec")
-        return shlex.quote(str(own)) if own.exists() else "mpiexec"
+    def command(self, ranks: int = 1) -> str:
+        """What starts a job."""
+        alone = self.queued or ranks > 1 or self._workflow.dryrun or not self._workflow.is_main_process
+        return own_process() if alone else through_a_server(self.server)
 
     def _needs(self, rule: str, name: str, task_folder: str) -> Needs:
         settings = self.material(name).settings
@@ -189,14 +191,6 @@ class Scheduler:
 
 def _task_of_setup(setup: Setup) -> Task:
     return Task("", Geometries.single(setup.crystal), setup.model, Targets(None, None), 0, (), {})
-
-
-def job_command() -> str:
-    """Jobs import the same pwafqmc as the Snakefile, installed or not."""
-    package = Path(__file__).parents[2]
-    if (package / "pyproject.toml").exists():
-        os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(package), os.environ.get("PYTHONPATH")]))
-    return f"env OPENBLAS_NUM_THREADS=1 {shlex.quote(sys.executable)} -P -m pwafqmc.pipeline.jobs"
 
 
 def _stop(message: str) -> Any:

@@ -4,13 +4,13 @@ import io
 import json
 import zlib
 from importlib import import_module
-from pathlib import Path
 
 from pwafqmc import __version__
 from pwafqmc.method import limits
 from pwafqmc.method.progress import logger
-from pwafqmc.pipeline.publishing import refresh_report, require_unchanged
-from pwafqmc.runs.material import Material
+from pwafqmc.pipeline.job import Job
+from pwafqmc.pipeline.publishing import refresh_report
+from pwafqmc.runs.outcome import Outcome
 from pwafqmc.runs.records import Run, Task
 from pwafqmc.runs.relaxation import has_settled
 from pwafqmc.runs.storage import FORMAT_VERSION, save
@@ -20,16 +20,15 @@ from pwafqmc.support.files import write_atomically
 
 
 def find_study(name: str) -> Study:
-    study: Study = getattr(import_module(f"pwafqmc.studies.{STUDIES[name]}"), name.upper())
-    return study
+    found: Study = getattr(import_module(f"pwafqmc.studies.{STUDIES[name]}"), name.upper())
+    return found
 
 
-def set_up_study(material: Material, output: Path) -> None:
+def study_setup(job: Job) -> None:
+    material, output = job.material, job.output
     name, crystal, settings = output.parent.name.partition("-")[0], material.crystal, material.settings
-    require_unchanged(material, output.parent.name, material.study_folder(name).name)
+    material.require_unchanged(output.parent.name, material.study_folder(name).name)
     if name in OF_THE_RELAXED_STRUCTURE:
-        from pwafqmc.runs.outcome import Outcome
-
         run = Run(material.run_folder)
         outcome = Outcome.of(run, has_settled(run, settings))
         if not outcome.settled:
@@ -59,7 +58,8 @@ def set_up_study(material: Material, output: Path) -> None:
     save(output, setup, tasks[0].provenance)
 
 
-def conclude_study(material: Material, folder: Path, threads: int) -> None:
+def study(job: Job) -> None:
+    material, folder, threads = job.material, job.folder, job.threads
     results = Results(setup := read_study(folder), folder, threads)
     findings, evaluations = find_study(setup.study).conclude(results), results.evaluations
     warnings = list(dict.fromkeys(text for evaluation in evaluations for text in evaluation.warnings))

@@ -22,6 +22,8 @@ from pwafqmc.support.textfiles import read_text
 from pwafqmc.support.units import BOHR_IN_ANGSTROM
 
 RESULTS = Path("results")
+PUBLISHED = ("relaxed.cif", "trajectory.extxyz", "report.html", "summary.json")
+MARKERS = ".summarised-*"
 # A space group that the input has to within this distance, in Bohr, is kept.
 SYMMETRY_TOLERANCE = 0.01 / BOHR_IN_ANGSTROM
 # These say how far to go, and with what means. A run continues when they change.
@@ -120,3 +122,14 @@ class Material:
 
     def choose_seed(self) -> int:
         return secrets.randbits(48) if self.settings.seed is None else self.settings.seed
+
+    def require_unchanged(self, planned: str, present: str) -> None:
+        if planned != present:
+            raise InputError(
+                f"{self.path} or a pseudopotential changed after the start: run the command again"
+            )
+
+    def withdraw_results(self) -> None:
+        """The run that they came from keeps its own copies."""
+        for path in [*self.folder.glob(MARKERS), *(self.folder / name for name in PUBLISHED)]:
+            path.unlink(missing_ok=True)

@@ -15,6 +15,10 @@ wildcard_constraints:
     twist=r"\d+",
 
 
+def command(_wildcards):
+    return scheduler.command()
+
+
 def material(wildcards):
     return scheduler.arguments(wildcards.name)
 

@@ -7,13 +7,14 @@ rule trial:
     log:
         TASK + "/logs/trial-{twist}.log",
     params:
+        job=command,
         material=material,
     threads: threads_for("trial")
     resources:
         mem_mb_per_cpu=memory_for("trial"),
         runtime=runtime_for("trial"),
     shell:
-        "{JOB} trial" + ARGUMENTS
+        "{params.job} trial" + ARGUMENTS
 
 
 def ranks(wildcards):
@@ -28,16 +29,17 @@ rule afqmc:
     log:
         TASK + "/logs/afqmc-{twist}.log",
     params:
+        job=lambda wildcards: scheduler.command(ranks(wildcards)),
         material=material,
         launch=lambda wildcards, resources: f"{resources.mpi} -n {ranks(wildcards)}" if ranks(wildcards) > 1 else "",
     threads: threads_for("afqmc")
     resources:
         mem_mb_per_cpu=memory_for("afqmc"),
         runtime=runtime_for("afqmc"),
-        mpi=lambda wildcards: scheduler.launcher() if ranks(wildcards) > 1 else None,
+        mpi=lambda wildcards: mpi_launcher() if ranks(wildcards) > 1 else None,
         tasks=ranks,
     shell:
-        "{params.launch} {JOB} afqmc" + ARGUMENTS
+        "{params.launch} {params.job} afqmc" + ARGUMENTS
 
 
 rule kzk:
@@ -46,12 +48,13 @@ rule kzk:
     log:
         TASK + "/logs/kzk-{twist}.log",
     params:
+        job=command,
         material=material,
     resources:
         mem_mb_per_cpu=memory_for("kzk"),
         runtime=runtime_for("kzk"),
     shell:
-        "{JOB} kzk" + ARGUMENTS
+        "{params.job} kzk" + ARGUMENTS
 
 
 rule dense_lda:
@@ -60,13 +63,14 @@ rule dense_lda:
     log:
         TASK + "/logs/lda.log",
     params:
+        job=command,
         material=material,
     threads: threads_for("lda")
     resources:
         mem_mb_per_cpu=memory_for("lda"),
         runtime=runtime_for("lda"),
     shell:
-        "{JOB} lda" + ARGUMENTS
+        "{params.job} lda" + ARGUMENTS
 
 
 rule core_correction:
@@ -75,10 +79,11 @@ rule core_correction:
     log:
         TASK + "/logs/core.log",
     params:
+        job=command,
         material=material,
     threads: threads_for("core")
     resources:
         mem_mb_per_cpu=memory_for("core"),
         runtime=runtime_for("core"),
     shell:
-        "{JOB} core" + ARGUMENTS
+        "{params.job} core" + ARGUMENTS

@@ -5,9 +5,10 @@ checkpoint structure:
     log:
         RUN + "/logs/structure.log",
     params:
+        job=command,
         material=material,
     shell:
-        "{JOB} structure" + ARGUMENTS
+        "{params.job} structure" + ARGUMENTS
 
 
 rule fssd_step:
@@ -21,9 +22,10 @@ rule fssd_step:
     log:
         RUN + "/steps/{step}/logs/step.log",
     params:
+        job=command,
         material=material,
     shell:
-        "{JOB} step" + ARGUMENTS
+        "{params.job} step" + ARGUMENTS
 
 
 # This one relaxes on the guide's surface, so it is no local rule.
@@ -37,13 +39,14 @@ rule surrogate_step:
     log:
         RUN + "/steps/{step}/logs/step.log",
     params:
+        job=command,
         material=material,
     threads: threads_for("lda_structure")
     resources:
         mem_mb_per_cpu=memory_for("lda_structure"),
         runtime=runtime_for("lda_structure"),
     shell:
-        "{JOB} step" + ARGUMENTS
+        "{params.job} step" + ARGUMENTS
 
 
 checkpoint check:
@@ -55,9 +58,10 @@ checkpoint check:
     log:
         RUN + "/steps/{step}/logs/check.log",
     params:
+        job=command,
         material=material,
     shell:
-        "{JOB} check" + ARGUMENTS
+        "{params.job} check" + ARGUMENTS
 
 
 checkpoint lda_structure:
@@ -66,13 +70,14 @@ checkpoint lda_structure:
     log:
         RUN + "/logs/lda_structure.log",
     params:
+        job=command,
         material=material,
     threads: threads_for("lda_structure")
     resources:
         mem_mb_per_cpu=memory_for("lda_structure"),
         runtime=runtime_for("lda_structure"),
     shell:
-        "{JOB} lda_structure" + ARGUMENTS
+        "{params.job} lda_structure" + ARGUMENTS
 
 
 rule summary:
@@ -84,9 +89,10 @@ rule summary:
     log:
         RUN + "/logs/summary-{goal}.log",
     params:
+        job=command,
         material=material,
     shell:
-        "{JOB} summary" + ARGUMENTS
+        "{params.job} summary" + ARGUMENTS
 
 
 rule publish:
@@ -101,6 +107,7 @@ rule publish:
     log:
         "results/{name}/runs/publish.log",
     params:
+        job=command,
         material=material,
     shell:
-        "{JOB} publish" + ARGUMENTS
+        "{params.job} publish" + ARGUMENTS

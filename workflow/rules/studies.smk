@@ -23,9 +23,10 @@ checkpoint study_setup:
     log:
         STUDY + "/logs/setup.log",
     params:
+        job=command,
         material=material,
     shell:
-        "{JOB} study_setup" + ARGUMENTS
+        "{params.job} study_setup" + ARGUMENTS
 
 
 rule study:
@@ -37,10 +38,11 @@ rule study:
     log:
         STUDY + "/logs/study.log",
     params:
+        job=command,
         material=material,
     threads: lambda wildcards: scheduler.local_cores if wildcards.study.startswith("free_projection") else 1
     shell:
-        "{JOB} study" + ARGUMENTS
+        "{params.job} study" + ARGUMENTS
 
 
 # One target for each study, such as `snakemake --cores 2 timestep`.

@@ -1,0 +1,54 @@
+"""One walk's pressure less KZK's, at the experimental lattice constant, for the convergence tests.
+
+`python -m benchmarks.levels Si:4:6:0.1 ...`: the crystal, the primitive cells, the cutoff in Ry and the error
+in per cent of the lattice constant. Further settings may follow, as in `Si:4:6:0.1:walkers=16`.
+"""
+
+import json
+import sys
+import zlib
+
+import numpy as np
+from ase.build import bulk
+
+from benchmarks.cases import REPOSITORY
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.method.corrections import kzk_at_twist
+from pwafqmc.method.evaluation import run_walk, trial_at_twist
+from pwafqmc.method.model import Model
+from pwafqmc.method.settings import AFQMCSettings
+from pwafqmc.method.targets import Targets
+from pwafqmc.support.units import STRESS_IN_GPA
+
+SOLIDS = json.loads((REPOSITORY / "tests/data/solids.json").read_text())
+# Of a face-centred cubic lattice: cubic, face-centred and body-centred.
+CELLS = {1: 1, 4: 1 - 2 * np.eye(3, dtype=int), 8: 2, 16: 4 * np.eye(3, dtype=int) - 1, 27: 3}
+
+
+def measure(case: str) -> str:
+    name, copies, ecut_ry, percent, *more = case.split(":")
+    solid, cells = SOLIDS[name], int(copies)
+    settings = {"supercell": CELLS[cells], "ecut_ry": float(ecut_ry), "walkers": max(64 // cells, 32)}
+    settings |= {key: json.loads(value) for key, value in (entry.split("=") for entry in more)}
+    geometries = Geometries.single(Crystal.from_atoms(bulk(name, solid["structure"], a=solid["a"])))
+    model = Model.build(geometries.reference, AFQMCSettings.checked(settings))
+    per_cent = 0.03 * solid["bulk_modulus_gpa"]
+    goal = Targets(None, float(percent) * per_cent, fewest_blocks=3).goal(len(geometries.reference))
+    trials, seed = (
+        trial_at_twist(geometries, model, 0).trials,
+        np.random.SeedSequence(zlib.crc32(case.encode())),
+    )
+    walk = run_walk(geometries, model, trials, goal, seed, threads=1)
+    excess = walk.mean - kzk_at_twist(geometries, model, 0, dense=False).at_cutoff.vector
+    errors = np.sqrt(np.diag(walk.covariance))
+    return (
+        f"{case}: {-excess[-6] * STRESS_IN_GPA:.2f} +- {errors[-6] * STRESS_IN_GPA:.2f} GPa (1% is {per_cent:.2f}), "
+        f"{1e3 * excess[0]:.1f} +- {1e3 * errors[0]:.1f} mHa; {len(trials[0].basis)} plane waves, "
+        f"{len(walk.samples.values)} windows, {walk.core_seconds:.0f} s"
+    )
+
+
+if __name__ == "__main__":
+    for argument in sys.argv[1:]:
+        print(measure(argument), flush=True)

@@ -1,0 +1,36 @@
+"""The jobs of one evaluation."""
+
+from pwafqmc.method import limits
+from pwafqmc.pipeline.job import Job
+from pwafqmc.runs import tasks
+from pwafqmc.support.errors import InputError
+
+
+def trial(job: Job) -> None:
+    tasks.make_trial(job.task, job.output, job.number, job.threads)
+
+
+def kzk(job: Job) -> None:
+    tasks.make_kzk(job.task, job.output, job.number)
+
+
+def lda(job: Job) -> None:
+    tasks.make_lda(job.task, job.output, job.threads)
+
+
+def core(job: Job) -> None:
+    tasks.make_core(job.task, job.output, job.threads)
+
+
+def afqmc(job: Job) -> None:
+    task, settings, ranks = job.task, job.settings, job.ranks
+    if ranks.count != settings.ranks:
+        raise InputError(
+            f"MPI started {ranks.count} of {settings.ranks} ranks: the launcher must match mpi4py"
+        )
+    threads = job.threads if job.queued else max(job.threads // ranks.count, 1)
+    members = len(task.geometries.members)
+    limits.check_walk_memory(
+        task.geometries.reference, task.model, threads, ranks.count, settings.memory_gb, members
+    )
+    tasks.make_walk(task, job.output, job.number, threads, ranks, settings.checkpoint_seconds)

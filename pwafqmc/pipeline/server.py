@@ -1,0 +1,107 @@
+"""Forks each local job from one process that has done the imports, which take longer than most jobs.
+
+Snakemake runs `client.py` in the job's place. The job has the client's folder, environment and streams, gets
+its signals, and dies with it. The server ends when its standard input does.
+"""
+
+import gc
+import marshal
+import os
+import select
+import signal
+import socket
+import sys
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+from typing import NoReturn
+
+from pwafqmc.pipeline import jobs
+
+_SIGNALS = signal.SIGINT, signal.SIGTERM
+
+
+def serve(listener: socket.socket) -> None:
+    for number in _SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
+    # Waiting for the children adds their CPU time to this process's, and so to Snakemake's.
+    signal.signal(signal.SIGCHLD, lambda *_: _collect(os.WNOHANG))
+    while listener in select.select([listener, sys.stdin], [], [])[0]:
+        with listener.accept()[0] as connection, suppress(OSError, EOFError, ValueError):
+            streams = socket.recv_fds(connection, 1, 3)[1]
+            try:
+                with connection.makefile("rb", buffering=0) as request:
+                    folder, environment, arguments = marshal.loads(request.readall())
+                _prepare(arguments[0])
+                if not os.fork():
+                    listener.close()
+                    _run(connection, streams, folder, environment, arguments)
+            finally:
+                for stream in streams:
+                    os.close(stream)
+    with suppress(OSError):
+        address = Path(listener.getsockname())
+        address.unlink()
+        address.parent.rmdir()
+    listener.close()
+    _collect(0)
+
+
+@cache
+def _prepare(rule: str) -> None:
+    # The job meets the same fault, and reports it.
+    with suppress(Exception):
+        jobs.job_of(rule)
+        if rule == "afqmc":
+            import_module("pwafqmc.afqmc.compiled").load_kernels()
+        elif rule == "check":
+            import_module("dscribe.descriptors")
+    # Or else each child's collector would copy every page.
+    gc.freeze()
+
+
+def _collect(options: int) -> None:
+    with suppress(ChildProcessError):
+        while os.waitpid(-1, options)[0]:
+            pass
+
+
+def _run(
+    connection: socket.socket,
+    streams: Sequence[int],
+    folder: str,
+    environment: dict[str, str],
+    arguments: list[str],
+) -> NoReturn:
+    status = 1
+    try:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        for number in (signal.SIGTERM, signal.SIGCHLD):
+            signal.signal(number, signal.SIG_DFL)
+        for target, stream in enumerate(streams):
+            os.dup2(stream, target)
+        os.chdir(folder)
+        os.environ.clear()
+        os.environ.update(environment)
+        threading.Thread(target=_die_with_client, args=(connection,), daemon=True).start()
+        connection.sendall(b"%d\n" % os.getpid())
+        status = jobs.main(arguments)
+        sys.stdout.flush()
+        connection.sendall(b"%d\n" % status)
+    finally:
+        os._exit(status)
+
+
+def _die_with_client(connection: socket.socket) -> None:
+    hangup = select.poll()
+    hangup.register(connection, select.POLLHUP)
+    hangup.poll()
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    serve(socket.socket(fileno=int(sys.argv[1])))
+    os._exit(0)
