@@ -21,7 +21,7 @@ from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
 from pwafqmc.support.units import STRESS_IN_GPA
 
-SOLIDS = json.loads((REPOSITORY / "tests/data/solids.json").read_text())
+SOLIDS = json.loads((REPOSITORY / "tests/data/solids.json").read_text())["solids"]
 # Of a face-centred cubic lattice: cubic, face-centred and body-centred.
 CELLS = {1: 1, 4: 1 - 2 * np.eye(3, dtype=int), 8: 2, 16: 4 * np.eye(3, dtype=int) - 1, 27: 3}
 
@@ -43,7 +43,8 @@ def measure(case: str) -> str:
     excess = walk.mean - kzk_at_twist(geometries, model, 0, dense=False).at_cutoff.vector
     errors = np.sqrt(np.diag(walk.covariance))
     return (
-        f"{case}: {-excess[-6] * STRESS_IN_GPA:.2f} +- {errors[-6] * STRESS_IN_GPA:.2f} GPa (1% is {per_cent:.2f}), "
+        f"{case}: {-excess[-6] * STRESS_IN_GPA:.2f} +- {errors[-6] * STRESS_IN_GPA:.2f} GPa "
+        f"(1% is {per_cent:.2f}), "
         f"{1e3 * excess[0]:.1f} +- {1e3 * errors[0]:.1f} mHa; {len(trials[0].basis)} plane waves, "
         f"{len(walk.samples.values)} windows, {walk.core_seconds:.0f} s"
     )

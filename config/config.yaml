@@ -7,11 +7,12 @@ seed: 1
 
 # ecut_ry: 25
 # supercell: 2
+# extrapolate_cutoff: true  # as it is when `ecut_ry` is left out
+# extrapolate_cell: true  # as it is when `supercell` is left out
 # twists: [2, 2, 2]
 # pseudos: {Si: gth-q4, O: pseudos/O.upf}
 # core_correction: true  # for those too
-# force_error: 0.05  # eV/Angstrom, in the last stage
-# stress_error_gpa: 1.0
+# tolerance: {lattice_percent: 0.1, positions_angstrom: 0.005}  # statistical errors of the result
 
 # Overrides for one structure, by its file name without the ending.
 materials:
@@ -22,3 +23,5 @@ materials:
     core_kpts: [2, 2, 2]
     twists: [[0.5, 0.5, 0.5], [0.5, 0, 0], [0, 0.5, 0], [0, 0, 0.5]]  # together they have cubic symmetry
     walkers: 32
+    force_error: 0.05
+    stress_error_gpa: 1.0

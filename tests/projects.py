@@ -105,6 +105,8 @@ def relax_in_process(folder):
                 here / "check.h5",
             ]:
                 _make(material, path)
+        if run.lacks_dft_structures:
+            _make(material, run.dft_structures_file)
         _make(material, material.folder / f".summarised-{material.run_id}-{material.goal_id}")
         job_of("publish")(Job(material.folder / "summary.json", material))
     return summary(folder, material.name)

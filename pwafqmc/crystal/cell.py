@@ -62,6 +62,11 @@ class Crystal:
     def volume(self) -> float:
         return float(abs(np.linalg.det(self.cell)))
 
+    @property
+    def spacing(self) -> float:
+        """The edge of a cube that holds one atom."""
+        return float((self.volume / len(self)) ** (1 / 3))
+
     @cached_property
     def reciprocal(self) -> Array:
         """Reciprocal lattice vectors as rows, including the factor 2 pi."""

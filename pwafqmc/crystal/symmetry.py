@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import spglib
@@ -52,6 +52,27 @@ def conventional_basis(crystal: Crystal, tolerance: float) -> Array:
     """The standard cell's vectors as rows, in units of the crystal's own."""
     found = _call_spglib(spglib.get_symmetry_dataset, crystal, tolerance)
     return np.linalg.inv(found.transformation_matrix).T
+
+
+class Setting(NamedTuple):
+    """The standard cell, in which an atom is at matrix @ x + origin."""
+
+    number: int
+    matrix: Array
+    origin: Array
+    rotations: Array
+    translations: Array
+    representatives: Array  # one atom of each orbit
+
+
+def standard_setting(crystal: Crystal) -> Setting:
+    found = _call_spglib(spglib.get_symmetry_dataset, crystal, EXACT)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        listed: Any = spglib.get_symmetry_from_database(found.hall_number)
+    place = found.transformation_matrix, found.origin_shift
+    orbits = np.unique(found.crystallographic_orbits)
+    return Setting(int(found.number), *place, listed["rotations"], listed["translations"], orbits)
 
 
 def primitive_cell(crystal: Crystal, tolerance: float) -> Crystal:

@@ -109,7 +109,9 @@ def dense_lda(
     geometries: Geometries, model: Model, previous: DFTResult | None = None, threads: int = 1
 ) -> DFTResult:
     fold = partial(reduce_kpoints, model.dense_points)
-    return _converged(geometries, model, model.pseudos, "lda", model.dense_ecut_ry, fold, previous, threads)
+    return converged_dft(
+        geometries, model, model.pseudos, "lda", model.dense_ecut_ry, fold, previous, threads
+    )
 
 
 def core_correction(
@@ -120,7 +122,7 @@ def core_correction(
 
     def with_potentials(pseudos: Pseudos, ecut_ry: float, start: DFTResult | None) -> DFTResult:
         fold = partial(with_whole_stars, core.points)
-        return _converged(geometries, model, pseudos, core.functional, ecut_ry, fold, start, threads)
+        return converged_dft(geometries, model, pseudos, core.functional, ecut_ry, fold, start, threads)
 
     return CoreResult(
         with_potentials(model.pseudos | core.accurate, core.ecut_ry, previous.accurate if previous else None),
@@ -128,7 +130,7 @@ def core_correction(
     )
 
 
-def _converged(
+def converged_dft(
     geometries: Geometries,
     model: Model,
     pseudos: Pseudos,

@@ -14,7 +14,7 @@ from pwafqmc.crystal.kpoints import reduce_kpoints, with_whole_stars
 from pwafqmc.crystal.symmetry import symmetriser
 from pwafqmc.dft.scf import count_electrons
 from pwafqmc.method.model import Model
-from pwafqmc.method.targets import FEWEST_WINDOWS, Targets
+from pwafqmc.method.targets import FEWEST_WINDOWS, Share, Targets
 from pwafqmc.pseudo.library import Pseudos
 from pwafqmc.support.libxc import needs_kinetic_density
 
@@ -162,6 +162,8 @@ def sample_variances(crystal: Crystal, model: Model) -> tuple[float, float]:
     density, cutoff, size = model.electrons / sizes.volume, model.ecut_ry / 6, max(model.electrons / 8, 1)
     force = 0.15 * (charge / 4) ** 1.3 * density * cutoff**0.7 * size
     stress = 4.5e-3 * density / sizes.volume * cutoff**0.5 * size
+    if model.plan.estimator == "slopes":
+        stress = 3.6e-4 * density**2 * min(24 / model.electrons, 1)
     return force * kept[1:-6].max(), stress * kept[-6:].max()
 
 
@@ -172,22 +174,34 @@ def windows_to_reach(crystal: Crystal, model: Model, goal: Goal) -> float:
     )
 
 
+def shares(crystal: Crystal, model: Model) -> list[Share]:
+    """For each of the model's parts. Time in proportion to weight x noise x root of cost errs least."""
+    levels = {part.level: part.model for part in model.parts}
+    noise = {name: sample_variances(crystal, level)[1] ** 0.5 for name, level in levels.items()}
+    root = {name: sum(window_seconds(crystal, level)) ** 0.5 for name, level in levels.items()}
+    sizes, roots = np.array([(abs(p.weight) * noise[p.level], root[p.level]) for p in model.parts]).T
+    times, windows = sizes * roots / (sizes @ roots), sizes / roots / (sizes / roots).sum()
+    # Rounding keeps the length of a walk the same on every machine.
+    rows = zip(model.parts, times.round(9).tolist(), windows.round(9).tolist(), strict=True)
+    return [Share(part.weight, time, count) for part, time, count in rows]
+
+
 def walk_job(
     crystal: Crystal,
     model: Model,
     targets: Targets,
-    weight: float,
+    share: Share,
     threads: int,
     ranks: int = 1,
     members: int = 1,
     carried: bool = False,
     pooled: bool = False,
 ) -> Job:
-    """One twist's walk, with walkers `carried` from the step before and samples `pooled` with its, or not.
+    """One walk, with walkers `carried` from the step before and samples `pooled` with its, or not.
 
     Correlated members cancel all but a fiftieth of the variance.
     """
-    goal, walkers = targets.goal(len(crystal), weight), model.plan.groups * LANES
+    goal, walkers = targets.goal(len(crystal), share), model.plan.groups * LANES
     needed = 1.15 * windows_to_reach(crystal, model, goal) * (1 if members == 1 else 0.02)
     forward, measuring = window_seconds(crystal, model)
     windows = goal.windows or max(needed, FEWEST_WINDOWS if pooled else goal.fewest_samples)

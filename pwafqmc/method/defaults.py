@@ -7,7 +7,7 @@ import numpy as np
 
 from pwafqmc.afqmc.schedule import Estimator
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.crystal.kpoints import baldereschi_point, grid_with_spacing, shifted_grid_with_spacing
+from pwafqmc.crystal.kpoints import grid_with_spacing, shifted_grid_with_spacing
 from pwafqmc.dft.atom import solve_atom
 from pwafqmc.method.quality import NEWEST_DEFAULTS, QUALITIES
 from pwafqmc.method.settings import AFQMCSettings
@@ -17,7 +17,7 @@ from pwafqmc.support.arrays import Array
 
 Completed = TypeVar("Completed", bound=AFQMCSettings)
 
-_LOWEST_CUTOFF_RY = 6.0
+_LOWEST_CUTOFF_RY, _CHEAP_CUTOFF_RY = 6.0, 16.0
 _MOST_SLOPES = 3
 USUAL_BACKPROP_TIME = 2.0
 # The core correction is a difference, in which most of a grid's error cancels.
@@ -45,6 +45,14 @@ def cutoff_ry(pseudos: Pseudos, tolerance: float) -> float:
 def converged_cutoff_ry(pseudos: Pseudos, tolerance: float) -> float:
     """A generated potential converges so steeply that it has one right cutoff, whatever the tolerance."""
     return max(p.converged_cutoff_ry or cutoff_ry({e: p}, tolerance) for e, p in pseudos.items())
+
+
+def _walk_cutoff_ry(settings: AFQMCSettings, pseudos: Pseudos) -> float:
+    """At the very lowest cutoffs, the errors of cell and cutoff do not add."""
+    own = cutoff_ry(pseudos, QUALITIES[settings.quality].walk_tolerance)
+    if settings.defaults == 1 or settings.quality != "standard":
+        return own
+    return max(own, min(cutoff_ry(pseudos, QUALITIES["accurate"].walk_tolerance), _CHEAP_CUTOFF_RY))
 
 
 def default_timestep(ecut_ry: float) -> float:
@@ -85,23 +93,16 @@ def compact_supercell(crystal: Crystal, copies: int) -> Array:
 
 
 def completed(settings: Completed, crystal: Crystal, pseudos: Pseudos, accurate: Pseudos) -> Completed:
-    """The settings with every physical choice made. `accurate` has the elements whose core is corrected."""
+    """The settings with every choice made but the levels'. `accurate` has the corrected elements."""
     quality = QUALITIES[settings.quality]
-    ecut_ry = settings.ecut_ry or cutoff_ry(pseudos, quality.walk_tolerance)
-    supercell = (
-        settings.supercell or compact_supercell(crystal, ceil(quality.fewest_atoms / len(crystal))).tolist()
-    )
+    ecut_ry = settings.ecut_ry or _walk_cutoff_ry(settings, pseudos)
     chosen = {
         "defaults": settings.defaults or NEWEST_DEFAULTS,
         "pseudos": pseudo_names(crystal, settings),
         "ecut_ry": ecut_ry,
-        "supercell": supercell,
         "dense_ecut_ry": settings.dense_ecut_ry or max(ecut_ry, cutoff_ry(pseudos, quality.dense_tolerance)),
         "backprop_time": settings.backprop_time or default_backprop_time(settings),
-        "timestep": settings.timestep or default_timestep(ecut_ry),
     }
-    if settings.twist is None and settings.twists is None:
-        chosen["twist"] = tuple(baldereschi_point(np.array(supercell) @ crystal.cell).tolist())
     if settings.dense_kpts is None:
         chosen["dense_kpts"] = grid_with_spacing(crystal, quality.kpoint_spacing)
     if accurate:

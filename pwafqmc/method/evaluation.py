@@ -20,10 +20,10 @@ from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.dft.occupations import overlap_warning
 from pwafqmc.dft.scf import WarmStart
 from pwafqmc.method.corrections import DFTResult, Guide, KZKResult, guide_at, kzk_at_twist
-from pwafqmc.method.cost import windows_to_reach
+from pwafqmc.method.cost import shares, windows_to_reach
 from pwafqmc.method.model import Model
 from pwafqmc.method.shadows import make_shadows
-from pwafqmc.method.targets import Targets
+from pwafqmc.method.targets import Share, Targets
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.parallel import thread_pool
 from pwafqmc.support.ranks import Ranks
@@ -53,10 +53,16 @@ class Evaluation:
     dft_seconds: float
     warnings: tuple[str, ...]
     core_correction: Array | None = None
+    cell_extrapolation: Array | None = None
+    cutoff_extrapolation: Array | None = None
+    excesses: Array | None = None  # each walk's result less KZK's on the same plane waves
 
     @property
     def corrected(self) -> Array:
-        return self._with_core(self.raw + self.cutoff_correction + self.finite_size_correction)
+        limits = sum(
+            part for part in (self.cell_extrapolation, self.cutoff_extrapolation) if part is not None
+        )
+        return self._with_core(self.raw + self.cutoff_correction + self.finite_size_correction + limits)
 
     @property
     def guide(self) -> Array:
@@ -145,6 +151,11 @@ def run_walk(
         return walk.run(replace(goal, forecast=forecast), supervisor)
 
 
+def level_weights(model: Model, level: str) -> Array:
+    """Over the model's parts: they average one level's twists."""
+    return np.array([part.twist_weight * (part.level == level) for part in model.parts])
+
+
 def combine(
     model: Model,
     trials: Sequence[TrialResult],
@@ -153,13 +164,16 @@ def combine(
     guide: Guide | None,
     nearby_cutoff: Array | float = 0.0,
 ) -> Evaluation:
-    """The sequences have an entry for each twist. A raw run has no `kzk` and no `guide`.
+    """The sequences have an entry for each of the model's parts. A raw run has no `kzk` and no `guide`.
 
     `nearby_cutoff` stands in for the cutoff part where the dense KZK was left out.
     """
-    weights, (lda, core) = model.twist_weights, guide or (None, None)
-    raw = weights @ [walk.mean for walk in walks]
+    parts, more, (lda, core) = model.parts, model.extrapolations, guide or (None, None)
+    main, small, hard = (level_weights(model, name) for name in ("main", "small", "hard"))
+    small = small if more.small else main
+    raw = main @ [walk.mean for walk in walks]
     cutoff = finite_size = np.zeros_like(raw)
+    excesses = to_cell = to_cutoff = None
     warnings = [*model.warnings(), *(text for walk in walks for text in walk.warnings)]
     if any(walk.trial_gap < DEGENERATE for walk in walks):
         warnings.append(
@@ -167,17 +181,18 @@ def combine(
         )
     dft_runs: list[TrialResult | DFTResult] = [*trials, *((core.accurate, core.walked) if core else ())]
     if lda:
-        dense = [result.dense for result in kzk if result.dense]
-        dft_runs += [lda, *dense, *(result.at_cutoff for result in kzk)]
-        at_cutoff = weights @ [result.at_cutoff.vector for result in kzk]
-        cutoff = (
-            weights @ [run.vector for run in dense] - at_cutoff
-            if len(dense) == len(kzk)
-            else cutoff + nearby_cutoff
-        )
-        finite_size = lda.vector - at_cutoff - cutoff
+        pairs = zip(parts, kzk, strict=True)
+        dense = [(part, run.dense, run.at_cutoff) for part, run in pairs if part.splits and run.dense]
+        dft_runs += [lda, *(run for _, run, _ in dense), *(result.at_cutoff for result in kzk)]
+        at_cutoff = np.array([result.at_cutoff.vector for result in kzk])
+        gains = [part.twist_weight * (high.vector - low.vector) for part, high, low in dense]
+        cutoff = cutoff + (sum(gains) if len(gains) == np.count_nonzero(small) else nearby_cutoff)
+        finite_size = lda.vector - main @ at_cutoff - cutoff
+        excesses = np.array([walk.mean for walk in walks]) - at_cutoff
+        to_cell = more.cell_factor * (main - small) @ excesses if more.cell_factor else None
+        to_cutoff = more.cutoff_factor * (hard - small) @ excesses if more.cutoff_factor else None
         warnings += overlap_warning(lda.band_overlap)
-        if lda.smeared and len(weights) == 1:
+        if lda.smeared and len(model.twists) == 1:
             warnings.append(
                 "the crystal is a metal in LDA, and one twist leaves a large shell error; set `twists`"
             )
@@ -186,7 +201,7 @@ def combine(
         cutoff_correction=cutoff,
         finite_size_correction=finite_size,
         lda=lda.vector if lda else None,
-        covariance=np.tensordot(weights**2, [walk.covariance for walk in walks], 1),
+        covariance=np.tensordot([part.weight**2 for part in parts], [walk.covariance for walk in walks], 1),
         health=sum((walk.health for walk in walks), Health()),
         independent_blocks=sum(walk.independent_blocks for walk in walks),
         seconds=sum(walk.seconds for walk in walks),
@@ -194,6 +209,9 @@ def combine(
         dft_seconds=sum(run.seconds for run in dft_runs),
         warnings=tuple(dict.fromkeys(warnings)),
         core_correction=core.vector if core else None,
+        cell_extrapolation=to_cell,
+        cutoff_extrapolation=to_cutoff,
+        excesses=excesses,
     )
 
 
@@ -204,27 +222,24 @@ def evaluate(
     seed: np.random.SeedSequence,
     threads: int = 1,
     ranks: Ranks | None = None,
-    supervise: Callable[[float], Supervisor] = lambda weight: Supervisor(),
+    supervise: Callable[[Share], Supervisor] = lambda share: Supervisor(),
 ) -> Evaluation:
     """All the pieces in one process. DFT comes first, so that its failures cost no walk."""
-    twists, ranks = range(len(model.twists)), ranks or Ranks()
+    parts, ranks = model.parts, ranks or Ranks()
     guide = None if model.raw else guide_at(geometries, model, threads=threads)
-    kzk = [kzk_at_twist(geometries, model, twist) for twist in twists if not model.raw]
+    kzk = [kzk_at_twist(geometries, p.model, p.twist, dense=p.splits) for p in parts if not model.raw]
     trials, walks = [], []
-    for twist, weight, stream in zip(twists, model.twist_weights, seed.spawn(len(twists)), strict=True):
+    for part, share, stream in zip(
+        parts, shares(geometries.reference, model), seed.spawn(len(parts)), strict=True
+    ):
         # Orbitals are fixed only up to a phase, so all ranks use the first one's.
-        trials.append(ranks.first(trial_at_twist(geometries, model, twist, threads=threads)))
-        goal, supervisor = targets.goal(len(geometries.reference), weight), supervise(weight)
-        walks.append(
-            run_walk(
-                geometries,
-                model,
-                trials[-1].trials,
-                goal,
-                stream,
-                threads=threads,
-                ranks=ranks,
-                supervisor=supervisor,
-            )
+        trials.append(ranks.first(trial_at_twist(geometries, part.model, part.twist, threads=threads)))
+        walk = (
+            geometries,
+            part.model,
+            trials[-1].trials,
+            targets.goal(len(geometries.reference), share),
+            stream,
         )
+        walks.append(run_walk(*walk, threads=threads, ranks=ranks, supervisor=supervise(share)))
     return combine(model, trials, walks, kzk, guide)

@@ -61,11 +61,13 @@ def check_atoms(count: int) -> None:
 def check_limits(crystal: Crystal, model: Model, ranks: int) -> None:
     """This and the other checks raise `InputError`, saying what to change."""
     check_atoms(len(crystal) * model.copies)
-    check_plane_waves(Sizes.of(crystal, model.pseudos, model.ecut_ry, model.supercell), "ecut_ry")
-    if not model.raw:
-        check_plane_waves(
-            Sizes.of(crystal, model.pseudos, model.dense_ecut_ry, model.supercell), "dense_ecut_ry"
-        )
+    for part in model.parts:
+        level = part.model
+        check_plane_waves(Sizes.of(crystal, model.pseudos, level.ecut_ry, level.supercell), "ecut_ry")
+        if part.splits and not model.raw:
+            check_plane_waves(
+                Sizes.of(crystal, model.pseudos, model.dense_ecut_ry, level.supercell), "dense_ecut_ry"
+            )
     if model.core:
         check_plane_waves(
             Sizes.of(crystal, model.pseudos | model.core.accurate, model.core.ecut_ry), "core_ecut_ry"
@@ -89,9 +91,13 @@ def check_memory_of_jobs(
     crystal: Crystal, model: Model, threads: int, ranks: int, memory_gb: float | None
 ) -> float:
     """Returns the bytes that the largest job needs."""
-    walk, dense = check_walk_memory(crystal, model, threads, ranks, memory_gb), 0.0
+    parts = [part for part in model.parts if part.twist == 0]
+    walk, dense = max(check_walk_memory(crystal, p.model, threads, ranks, memory_gb) for p in parts), 0.0
     if not model.raw:
-        dense = max(dense_job(crystal, model, threads).bytes, kzk_job(crystal, model).bytes)
+        dense = max(
+            dense_job(crystal, model, threads).bytes,
+            *(kzk_job(crystal, p.model, p.splits).bytes for p in parts),
+        )
         check_memory(dense, memory_gb, "the dense DFT", "lower `dense_ecut_ry` or `dense_kpts`")
     core = core_job(crystal, model, threads).bytes
     check_memory(core, memory_gb, "the core correction", "lower `core_kpts` or `core_ecut_ry`")

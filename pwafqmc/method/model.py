@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from pwafqmc.afqmc.schedule import WalkPlan
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.crystal.kpoints import KPointSet, expand_kpoints, fold_points, rotations_of_supercell
+from pwafqmc.crystal.kpoints import KPointSet
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
-from pwafqmc.dft.scf import Discretisation, count_electrons
+from pwafqmc.dft.scf import Discretisation
 from pwafqmc.method.core import CoreModel, accurate_pseudos, corrected_elements, uncorrected_notes
-from pwafqmc.method.defaults import chosen_estimator, completed, pseudo_names
+from pwafqmc.method.defaults import completed, pseudo_names
+from pwafqmc.method.levels import Extrapolations, asks_whether_metal, choose_levels, points_in
+from pwafqmc.method.metals import is_metal
 from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.pseudo.caveats import caveats
 from pwafqmc.pseudo.library import Pseudos, load_pseudos
@@ -27,8 +30,24 @@ _OFTEN_MAGNETIC = {"V", "Cr", "Mn", "Fe", "Co", "Ni", "Cu", "U", "Np", "Pu"}
 _OFTEN_MAGNETIC |= {"Ce", "Pr", "Nd", "Pm", "Sm", "Eu", "Gd", "Tb", "Dy", "Ho", "Er", "Tm"}
 
 
+class Part(NamedTuple):
+    """One of the walks of an evaluation."""
+
+    model: Model  # of its level alone
+    twist: int
+    level: Literal["main", "small", "hard"]
+    weight: float  # in the result
+    splits: bool  # whether its dense KZK tells the cutoff's correction from the finite size's
+
+    @property
+    def twist_weight(self) -> float:
+        return float(self.model.twist_weights[self.twist])
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
+    """The cell, twists, cutoff and plan are the main level's."""
+
     settings: dict[str, Any]  # as the user would write them, with every default filled in
     pseudos: dict[str, Pseudopotential]
     group: SpaceGroup  # results are averaged over it
@@ -43,44 +62,63 @@ class Model:
     electrons: int  # in the simulation cell
     core: CoreModel | None = None
     notes: tuple[str, ...] = ()  # on the potentials
+    extrapolations: Extrapolations = field(default_factory=Extrapolations)
 
     @classmethod
-    def build(cls, crystal: Crystal, settings: AFQMCSettings, symmetric: bool = True) -> Model:
+    def build(
+        cls, crystal: Crystal, settings: AFQMCSettings, symmetric: bool = True, metal: bool | None = None
+    ) -> Model:
+        """Unless `metal` says, a rough DFT calculation tells whether twists are averaged by default."""
         pseudos = pseudos_for_afqmc(crystal, settings)
         accurate, notes = accurate_pseudos(crystal, settings), uncorrected_notes(crystal, settings)
-        settings, core = completed(settings, crystal, pseudos, accurate), None
-        if accurate and settings.core_ecut_ry:
-            points = _points("core_kpts", settings.core_kpts, crystal, np.eye(3, dtype=int))
-            core = CoreModel(settings.core_xc, accurate, settings.core_ecut_ry, points)
+        full, core, one_cell = completed(settings, crystal, pseudos, accurate), None, np.eye(3, dtype=int)
+        if accurate and full.core_ecut_ry:
+            points = points_in("core_kpts", full.core_kpts, crystal, one_cell)
+            core = CoreModel(full.core_xc, accurate, full.core_ecut_ry, points)
             notes += tuple(caveats(core.names, accurate, core.functional, core.ecut_ry))
-        assert settings.ecut_ry and settings.dense_ecut_ry and settings.timestep and settings.backprop_time
+        assert full.dense_ecut_ry
         group = find_space_group(crystal) if symmetric and not settings.raw else SpaceGroup.trivial()
-        supercell = np.array(settings.supercell)
-        points = (
-            np.array([settings.twist])
-            if settings.twist
-            else _points("twists", settings.twists, crystal, supercell)
-        )
-        twists, weights = fold_points(points, rotations_of_supercell(group.rotations, supercell))
-        electrons = count_electrons(crystal, pseudos) * round(abs(np.linalg.det(supercell)))
-        estimator = chosen_estimator(settings, round(np.trace(symmetriser(crystal, group))))
-        timing = settings.timestep, settings.walkers, settings.backprop_time, settings.path_restoration
         return cls(
-            settings=settings.model_dump(mode="json") | {"estimator": estimator},
             pseudos=dict(pseudos),
             group=group,
-            supercell=supercell,
-            twists=twists,
-            twist_weights=weights,
-            ecut_ry=settings.ecut_ry,
-            dense_ecut_ry=settings.dense_ecut_ry,
-            dense_points=_points("dense_kpts", settings.dense_kpts, crystal, np.eye(3, dtype=int)),
-            plan=WalkPlan.for_cell(electrons, *timing, estimator),
+            dense_ecut_ry=full.dense_ecut_ry,
+            dense_points=points_in("dense_kpts", full.dense_kpts, crystal, one_cell),
             raw=settings.raw,
-            electrons=electrons,
             core=core,
             notes=notes,
+            **_walks(crystal, settings, full.model_dump(mode="json"), pseudos, group, metal),
         )
+
+    def suited_to(self, crystal: Crystal, settings: AFQMCSettings) -> Model:
+        """With the cells and twists that the user left open chosen for another geometry."""
+        given = settings.model_dump(mode="json", include={"twist", "twists"})
+        return replace(
+            self, **_walks(crystal, settings, self.settings | given, self.pseudos, self.group, None)
+        )
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        """Their places number the files of an evaluation."""
+        more = self.extrapolations
+        to_cell, to_cutoff, alone = (
+            more.cell_factor,
+            more.cutoff_factor,
+            replace(self, extrapolations=Extrapolations()),
+        )
+        levels: list[tuple[Any, Model, float]] = [
+            ("main", alone, 1 + to_cell - (0 if more.small else to_cutoff))
+        ]
+        for name, level, weight in (
+            ("small", more.small, -to_cell - to_cutoff),
+            ("hard", more.hard, to_cutoff),
+        ):
+            if level:
+                levels.append((name, replace(alone, **vars(level)), weight))
+        return [
+            Part(model, twist, name, weight * float(share), name == ("small" if more.small else "main"))
+            for name, model, weight in levels
+            for twist, share in enumerate(model.twist_weights)
+        ]
 
     @property
     def copies(self) -> int:
@@ -136,8 +174,17 @@ def without_core(pseudos: Pseudos) -> Pseudos:
     }
 
 
-def _points(key: str, form: Any, crystal: Crystal, supercell: Array) -> Array:
-    try:
-        return expand_kpoints(form, replace(crystal, cell=supercell @ crystal.cell))
-    except InputError as error:
-        raise InputError(f"{key}: {error}") from None
+def _walks(
+    crystal: Crystal,
+    given: AFQMCSettings,
+    full: dict[str, Any],
+    pseudos: Pseudos,
+    group: SpaceGroup,
+    metal: bool | None,
+) -> dict[str, Any]:
+    """The model's fields that say what is walked."""
+    if metal is None:
+        metal = asks_whether_metal(given) and is_metal(crystal, pseudos)
+    given = given.model_copy(update={"backprop_time": full["backprop_time"]})
+    main, extrapolations, chosen = choose_levels(crystal, given, full["ecut_ry"], pseudos, group, metal)
+    return {**vars(main), "extrapolations": extrapolations, "settings": full | chosen}

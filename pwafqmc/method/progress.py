@@ -3,16 +3,16 @@
 import logging
 
 from pwafqmc.afqmc.walk import Progress, Supervisor
-from pwafqmc.method.targets import Targets
+from pwafqmc.method.targets import Share, Targets
 from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA, duration
 
 logger = logging.getLogger("pwafqmc")
 
 
 class Reporter(Supervisor):
-    def __init__(self, label: str, targets: Targets, weight: float = 1.0) -> None:
-        """A twist's error bars are shown as they will count in the average, for its `weight`."""
-        self._label, self._targets, self._scale = label, targets, weight**0.5
+    def __init__(self, label: str, targets: Targets, share: Share) -> None:
+        """A walk's error bars are shown as they will count in the result."""
+        self._label, self._targets, self._scale = label, targets, share.leverage
 
     def report(self, progress: Progress) -> None:
         parts = ["equilibrating"]

@@ -1,6 +1,6 @@
 """Every setting, with its unit and default: the calculators' arguments and the config keys."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from difflib import get_close_matches
 from os import PathLike, fspath
 from typing import Annotated, Any, Literal, Self
@@ -118,6 +118,8 @@ class AFQMCSettings(Settings):
     supercell: Supercell = None
     twist: tuple[float, float, float] | None = None  # reciprocal-lattice units; None: the Baldereschi point
     twists: Any = None  # a set to average over, in any of ASE's forms for k-points
+    extrapolate_cell: bool | None = None  # None: if the cell is left to the quality
+    extrapolate_cutoff: bool | None = None  # None: if the cutoff is
     dense_ecut_ry: Positive | None = None
     dense_kpts: Any = None
     drop_core_correction: bool = False
@@ -127,9 +129,9 @@ class AFQMCSettings(Settings):
     core_xc: Annotated[Literal["r2scan", "pbe", "pbesol"], _Word] = "r2scan"
     core_ecut_ry: Positive | None = None  # None: from the accurate potentials
     core_kpts: Any = None
-    force_error: Positive | None  # eV/Angstrom; this and the next two default to the quality's
+    force_error: Positive | None  # eV/Angstrom; this and the next default to the quality's
     stress_error_gpa: Positive | None
-    walkers: Annotated[Count, Field(ge=8, le=1_000_000)]
+    walkers: Annotated[Count, Field(ge=8, le=1_000_000)] | None = None  # None: by the quality and the cell
     max_seconds: Positive | None = None  # of the walks at one geometry
     seed: Annotated[int, Field(ge=0)] | None = None  # None: a new one
     raw: bool = False
@@ -139,14 +141,22 @@ class AFQMCSettings(Settings):
     path_restoration: Annotated[Literal["none", "partial", "full"], _Word] = "none"
     memory_gb: Positive | None = None  # that one process may use; None: what this machine has
 
-    @model_validator(mode="before")
+    @model_validator(mode="wrap")
     @classmethod
-    def _defaults_of_the_quality(cls, values: dict[str, Any]) -> dict[str, Any]:
+    def _defaults_of_the_quality(cls, values: dict[str, Any], validate: Callable[[Any], Self]) -> Self:
         if values.get("twist") is not None and values.get("twists") is not None:
             raise ValueError("give either `twist` or `twists`, not both")
         preset = QUALITIES.get(str(values.get("quality")).strip().lower(), QUALITIES["standard"])
-        names = "force_error", "stress_error_gpa", "walkers"
-        return {**{name: getattr(preset, name) for name in names}, **values}
+        targets = {name: getattr(preset, name) for name in ("force_error", "stress_error_gpa")}
+        settings = validate({**targets, **values})
+        settings.model_fields_set.difference_update(targets.keys() - values.keys())
+        return settings
+
+    @model_validator(mode="after")
+    def _extrapolations_have_kzk(self) -> Self:
+        if self.raw and (self.extrapolate_cell or self.extrapolate_cutoff):
+            raise ValueError("an extrapolation needs the corrections that `raw` leaves out")
+        return self
 
     @model_validator(mode="after")
     def _restoration_has_paths(self) -> Self:
@@ -186,3 +196,12 @@ class RelaxSettings(AFQMCSettings):
         if self.optimizer == "surrogate" and self.raw:
             raise ValueError("`optimizer: surrogate` follows the dense DFT, which `raw` leaves out")
         return self
+
+    def with_default_tolerance(self) -> Self:
+        """A soft crystal needs a smaller error in the stress, so by default the structure's error counts."""
+        limits = QUALITIES[self.quality].tolerances
+        targeted = self.model_fields_set & {"force_error", "stress_error_gpa", "tolerance", "max_seconds"}
+        if not limits or targeted or self.defaults == 1:
+            return self
+        tolerance = Tolerance(lattice_percent=limits[0], positions_angstrom=limits[1])
+        return self.model_copy(update={"tolerance": tolerance})

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from math import ceil
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,16 +13,32 @@ from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
 FEWEST_WINDOWS = 2
 
 
+class Share(NamedTuple):
+    """One walk's part in an evaluation."""
+
+    weight: float = 1.0  # in the result
+    time: float = 1.0  # which is also its share of the variance, where the total is least
+    windows: float = 1.0
+
+    @property
+    def leverage(self) -> float:
+        """The result's error over this walk's."""
+        return float(abs(self.weight) / self.time**0.5)
+
+
+_WHOLE = Share()
+
+
 @dataclass(frozen=True)
 class Targets:
-    """For the twist average at one geometry. None is not waited for."""
+    """For the result at one geometry. None is not waited for."""
 
     force_error: float | None  # eV/Angstrom
     stress_error_gpa: float | None
     max_seconds: float | None = None
     fewest_blocks: int = RELIABLE_BLOCKS
     energy_error: float | None = None  # Ha
-    windows: float | None = None  # of all twists, where earlier walks have shown how many the targets take
+    windows: float | None = None  # of all its walks, where earlier walks have shown how many the targets take
 
     def scaled(self, factor: float) -> "Targets":
         force, stress = (None if t is None else t * factor for t in (self.force_error, self.stress_error_gpa))
@@ -32,12 +49,11 @@ class Targets:
         pairs = (self.force_error, wanted.force_error), (self.stress_error_gpa, wanted.stress_error_gpa)
         return min([1.0, *(new / (old or np.inf) for old, new in pairs if new)])
 
-    def goal(self, atoms: int, weight: float = 1.0) -> Goal:
-        """For a twist of that weight. Time in proportion to weight is the cheapest way to the total."""
+    def goal(self, atoms: int, share: Share = _WHOLE) -> Goal:
         force = (self.force_error or np.inf) / FORCE_IN_EV_PER_ANGSTROM
         stress = (self.stress_error_gpa or np.inf) / STRESS_IN_GPA
         errors = np.array([self.energy_error or np.inf, *[force] * 3 * atoms, *[stress] * 6])
-        windows = None if self.windows is None else max(ceil(self.windows * weight), FEWEST_WINDOWS)
+        windows = None if self.windows is None else max(ceil(self.windows * share.windows), FEWEST_WINDOWS)
         return Goal(
-            errors / np.sqrt(weight), (self.max_seconds or np.inf) * weight, self.fewest_blocks, windows
+            errors / share.leverage, (self.max_seconds or np.inf) * share.time, self.fewest_blocks, windows
         )

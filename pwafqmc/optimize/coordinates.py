@@ -36,6 +36,10 @@ class Coordinates:
     def crystal(self, position: Array) -> Crystal:
         return self.reference.deformed(position @ self.axes)
 
+    def gradient(self, position: Array, vector: Array) -> Array:
+        """From (energy, forces, stress) there."""
+        return self.gradient_matrix(position) @ vector[1:]
+
     def gradient_matrix(self, position: Array) -> Array:
         """The matrix that turns (forces, stress) at a position into the energy's gradient."""
         stretch = np.eye(3) + strain_tensor(position @ self.axes[:, -6:])

@@ -31,6 +31,11 @@ def afqmc(job: Job) -> None:
     threads = job.threads if job.queued else max(job.threads // ranks.count, 1)
     members = len(task.geometries.members)
     limits.check_walk_memory(
-        task.geometries.reference, task.model, threads, ranks.count, settings.memory_gb, members
+        task.geometries.reference,
+        task.model.parts[job.number].model,
+        threads,
+        ranks.count,
+        settings.memory_gb,
+        members,
     )
     tasks.make_walk(task, job.output, job.number, threads, ranks, settings.checkpoint_seconds)

@@ -26,6 +26,7 @@ INTERRUPTED = 75  # EX_TEMPFAIL: the same command will go on from here
 MODULES = {
     "structure": "relaxing",
     "lda_structure": "relaxing",
+    "dft_structures": "relaxing",
     "trial": "evaluating",
     "afqmc": "evaluating",
     "kzk": "evaluating",

@@ -9,7 +9,8 @@ from pwafqmc.runs.material import MARKERS, PUBLISHED, RESULTS, Material
 from pwafqmc.runs.outcome import Outcome
 from pwafqmc.runs.records import Run
 from pwafqmc.runs.relaxation import has_settled, next_step
-from pwafqmc.runs.summary import relaxed_cif, summarise, trajectory
+from pwafqmc.runs.relaxed_cif import relaxed_cif, total_error
+from pwafqmc.runs.summary import summarise, trajectory
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.files import write_atomically
 from pwafqmc.support.locks import exclusive
@@ -33,10 +34,12 @@ def summary(job: Job) -> None:
     for path in run.folder.glob("steps/*/walkers-*"):
         path.unlink()
     lattice = summary["conventional_lattice"]
-    lengths = ", ".join(f"{k} = {lattice[k]['value']:.4f} +- {lattice[k]['error']:.4f}" for k in "abc")
-    logger.info(f"{material.name}: {summary['space_group']['symbol']}, {lengths} A")
     for text in summary["warnings"]:
         logger.warning(f"{material.name}: warning: {text}")
+    lengths = ", ".join(f"{k} = {lattice[k]['value']:.4f} +- {total_error(lattice[k]):.4f}" for k in "abc")
+    logger.info(
+        f"{material.name}: {summary['space_group']['symbol']}, {lengths} A (statistical and systematic)"
+    )
 
 
 def publish(job: Job) -> None:

@@ -3,7 +3,7 @@
 from pwafqmc.method import limits
 from pwafqmc.method.progress import logger
 from pwafqmc.pipeline.job import Job
-from pwafqmc.runs import relaxation
+from pwafqmc.runs import comparison, relaxation
 from pwafqmc.runs.records import Run
 from pwafqmc.runs.status import describe_check
 from pwafqmc.runs.storage import save
@@ -27,6 +27,11 @@ def structure(job: Job) -> None:
 def lda_structure(job: Job) -> None:
     run = Run(job.folder)
     save(job.output, relaxation.lda_structure(run, job.settings, job.threads), run.setup.provenance)
+
+
+def dft_structures(job: Job) -> None:
+    run = Run(job.folder)
+    save(job.output, comparison.dft_structures(run, job.threads), run.setup.provenance)
 
 
 def step(job: Job) -> None:

@@ -64,7 +64,7 @@ class Scheduler:
             # No other run is alive, so Snakemake's locks are stale. Outputs are never half written.
             for leftover in ("locks", "incomplete"):
                 shutil.rmtree(Path(".snakemake", leftover), ignore_errors=True)
-        self.needs: Callable[[str, str, str], Needs] = cache(self._needs)
+        self.needs: Callable[[str, str, str, int], Needs] = cache(self._needs)
         self._task = cache(lambda name, folder: task_in(folder, self.material(name).settings))
 
     def _announce(self) -> None:
@@ -102,7 +102,7 @@ class Scheduler:
     def arguments(self, name: str) -> str:
         """All that a job knows of the user's wishes, as one word."""
         material = self.material(name)
-        settings = material.settings.model_dump(mode="json", exclude_defaults=True)
+        settings = material.settings.model_dump(mode="json", exclude_unset=True)
         return json.dumps(
             {"name": material.name, "path": str(material.path), "settings": settings, "queued": self.queued}
         )
@@ -120,7 +120,7 @@ class Scheduler:
         # The summary's job meets the same damaged file, and reports it without stopping other materials.
         with suppress(InputError):
             if (step := next_step(run, settings)) is None:
-                return None
+                return ("dft_structures", wildcards) if run.lacks_dft_structures else None
             if optimiser_of(settings).needs_lda_structure(run, step) and not run.lda_structure_file.exists():
                 return "lda_structure", wildcards
             if not (run.step_folder(step) / "step.h5").exists() and not self._workflow.dryrun:
@@ -154,7 +154,7 @@ class Scheduler:
         alone = self.queued or ranks > 1 or self._workflow.dryrun or not self._workflow.is_main_process
         return own_process() if alone else through_a_server(self.server)
 
-    def _needs(self, rule: str, name: str, task_folder: str) -> Needs:
+    def _needs(self, rule: str, name: str, task_folder: str, number: int) -> Needs:
         settings = self.material(name).settings
         ranks = settings.ranks if rule == "afqmc" else 1
         most = settings.threads or (_MOST_QUEUED_THREADS if self.queued else self._workflow.cores)
@@ -164,15 +164,21 @@ class Scheduler:
         except InputError:
             return Needs(1, 1000, 10)  # the job will report it
         crystal, model, members = task.geometries.reference, task.model, len(task.geometries.members)
-        weight = float(model.twist_weights.max())
+        part = model.parts[number]
         estimates: dict[str, Callable[[int], cost.Job]] = {
-            "trial": lambda threads: cost.trial_job(crystal, model, threads),
-            "kzk": lambda _: cost.kzk_job(crystal, model),
+            "trial": lambda threads: cost.trial_job(crystal, part.model, threads),
+            "kzk": lambda _: cost.kzk_job(crystal, part.model, part.splits),
             "lda": lambda threads: cost.dense_job(crystal, model, threads),
             "core": lambda threads: cost.core_job(crystal, model, threads),
             "lda_structure": lambda threads: cost.dense_relaxation(crystal, model, threads),
             "afqmc": lambda threads: cost.walk_job(
-                crystal, model, task.targets, weight, threads, ranks, members
+                crystal,
+                part.model,
+                task.targets,
+                cost.shares(crystal, model)[number],
+                threads,
+                ranks,
+                members,
             ),
         }
         per_core = _QUEUED_SECONDS_PER_CORE if self.queued else _LOCAL_SECONDS_PER_CORE

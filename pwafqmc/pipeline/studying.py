@@ -38,7 +38,7 @@ def study_setup(job: Job) -> None:
         # The relaxed structure has a symmetry of its own, but keeps the twists that it was found with.
         chosen = {
             key: run.setup.model.settings.get(key)
-            for key in ("twist", "supercell", "dense_kpts", "core_kpts")
+            for key in ("twist", "twists", "supercell", "walkers", "dense_kpts", "core_kpts")
         }
         crystal, settings = (
             outcome.symmetrised,

@@ -13,8 +13,9 @@ from pwafqmc.support.errors import InputError
 from pwafqmc.support.libxc import NAMES
 
 
-def with_uncertainty(value: float, error: float) -> str:
-    """Rounded to two digits of the error."""
+def with_uncertainty(value: float, error: float, systematic_error: float = 0.0) -> str:
+    """Rounded to two digits of the total error."""
+    error = math.hypot(error, systematic_error)
     if error < 1e-7:
         return f"{value:.4f}"
     decimals = max(0, 1 - math.floor(math.log10(error)))
@@ -40,6 +41,8 @@ def material_page(run_folder: Path) -> str:
     return _render(
         "material.html",
         summary=summary,
+        budget=summary.get("error_budget"),
+        functionals=summary.get("dft") or {},
         core=summary.get("core_correction"),
         structures=figures.before_and_after(run.setup.crystal, outcome.crystal),
         convergence=figures.convergence(steps, outcome, summary["averaged_steps"]) if steps else None,

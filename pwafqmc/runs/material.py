@@ -15,7 +15,7 @@ from pwafqmc.crystal.symmetry import idealised
 from pwafqmc.method.core import accurate_pseudos
 from pwafqmc.method.defaults import USUAL_BACKPROP_TIME
 from pwafqmc.method.model import pseudos_for_afqmc
-from pwafqmc.method.quality import NEWEST_DEFAULTS
+from pwafqmc.method.quality import NEWEST_DEFAULTS, QUALITIES
 from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.textfiles import read_text
@@ -50,10 +50,10 @@ class Material:
     def settings(self) -> RelaxSettings:
         """With the newest `defaults` that have stored results, unless the user chose."""
         if self.given.defaults:
-            return self.given
+            return self.given.with_default_tolerance()
         numbers = range(NEWEST_DEFAULTS, 0, -1)
         candidates = [replace(self, given=self.given.model_copy(update={"defaults": n})) for n in numbers]
-        return next((other for other in candidates if other._has_results()), candidates[0]).given
+        return next((other for other in candidates if other._has_results()), candidates[0]).settings
 
     @property
     def notes(self) -> list[str]:
@@ -101,6 +101,8 @@ class Material:
         if self.settings.defaults == 1:
             ignored |= {"defaults", *["backprop_time"] * (self.settings.backprop_time == USUAL_BACKPROP_TIME)}
         physics = self.settings.model_dump(mode="json", exclude=ignored, exclude_defaults=True)
+        if self.settings.defaults == 1:
+            physics.setdefault("walkers", QUALITIES[self.settings.quality].walkers)
         return short_hash([self.input_hashes, physics])
 
     @property

@@ -1,6 +1,7 @@
 """The structure that a relaxation has found, with error bars, and its symmetry at that resolution."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,9 +9,17 @@ import numpy as np
 from ase.geometry import cell_to_cellpar
 
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.crystal.symmetry import SpaceGroup, conventional_basis, find_space_group, idealised
+from pwafqmc.crystal.symmetry import (
+    EXACT,
+    SpaceGroup,
+    conventional_basis,
+    find_space_group,
+    idealised,
+    symmetriser,
+)
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.precision import Property, with_errors
+from pwafqmc.runs.budget import Budget, Source
 from pwafqmc.runs.records import Run
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.units import BOHR_IN_ANGSTROM
@@ -26,13 +35,17 @@ class Outcome:
     position: Array
     covariance: Array
     settled: bool = True  # an unfinished run's error bars are no ground for a higher symmetry
+    sources: Mapping[str, Source] = field(default_factory=dict)  # of systematic error
 
     @classmethod
     def of(cls, run: Run, converged: bool) -> "Outcome":
         if not (steps := run.finished_steps()):
             return cls(run.setup.coordinates, np.zeros(0), np.zeros((0, 0)))
         average = run.check(steps).average
-        return cls(run.setup.coordinates, average.position, average.covariance, converged)
+        found = cls(run.setup.coordinates, average.position, average.covariance, converged)
+        averaged = [run.step(steps - back) for back in reversed(range(average.steps))]
+        budget = Budget(run, average.position, averaged, symmetriser(found.symmetrised, found.group))
+        return replace(found, sources=budget.sources())
 
     @cached_property
     def crystal(self) -> Crystal:
@@ -40,6 +53,14 @@ class Outcome:
 
     def measure(self, quantity: Property) -> tuple[Array, Array]:
         return with_errors(quantity, self.coordinates, self.position, self.covariance)
+
+    def systematic_error(self, quantity: Property) -> Array:
+        covariance = sum((source.covariance for source in self.sources.values()), 0 * self.covariance)
+        return with_errors(quantity, self.coordinates, self.position, covariance)[1]
+
+    def described(self, quantity: Property) -> list[dict[str, float]]:
+        rows = zip(*map(_tidy, (*self.measure(quantity), self.systematic_error(quantity))), strict=True)
+        return [dict(zip(("value", "error", "systematic_error"), row, strict=True)) for row in rows]
 
     @cached_property
     def symmetry_tolerance(self) -> float:
@@ -53,18 +74,18 @@ class Outcome:
     def group(self) -> SpaceGroup:
         return find_space_group(self.crystal, self.symmetry_tolerance)
 
-    @property
+    @cached_property
     def symmetrised(self) -> Crystal:
         return idealised(self.crystal, self.symmetry_tolerance)
 
     def lattice(self) -> dict[str, Any]:
         """Of the cell that was relaxed, in Angstrom and degrees."""
-        return _named(*self.measure(lambda crystal: cell_to_cellpar(crystal.cell * BOHR_IN_ANGSTROM)))
+        return _named(self.described(lambda crystal: cell_to_cellpar(crystal.cell * BOHR_IN_ANGSTROM)))
 
     def conventional_lattice(self, like: "Outcome | None" = None) -> dict[str, Any]:
         """Of the standard cell of this space group, or of another outcome's, averaged over that group."""
         like = like or self
-        basis, rotations = conventional_basis(like.crystal, like.symmetry_tolerance), like.group.rotations
+        basis, rotations = conventional_basis(like.symmetrised, EXACT), like.group.rotations
 
         def parameters(crystal: Crystal) -> Array:
             metric = (rotations.swapaxes(1, 2) @ crystal.cell @ crystal.cell.T @ rotations).mean(axis=0)
@@ -72,16 +93,27 @@ class Outcome:
                 cell_to_cellpar(np.linalg.cholesky(basis @ metric @ basis.T) * BOHR_IN_ANGSTROM)
             )
 
-        return _named(*self.measure(parameters))
+        return _named(self.described(parameters))
 
     def positions(self) -> list[dict[str, Any]]:
-        fractional, errors = self.measure(lambda crystal: crystal.fractional)
         cell = self.crystal.cell * BOHR_IN_ANGSTROM
-        cartesian = self.measure(lambda crystal: crystal.fractional @ cell)[1]
-        rows = zip(self.crystal.symbols, fractional, errors, cartesian, strict=True)
+
+        def fractional(crystal: Crystal) -> Array:
+            return crystal.fractional
+
+        def cartesian(crystal: Crystal) -> Array:
+            return crystal.fractional @ cell
+
+        columns = {
+            "fractional": self.crystal.fractional,
+            "error": self.measure(fractional)[1],
+            "error_angstrom": self.measure(cartesian)[1],
+            "systematic_error": self.systematic_error(fractional),
+            "systematic_error_angstrom": self.systematic_error(cartesian),
+        }
         return [
-            {"element": symbol, "fractional": _tidy(x), "error": _tidy(e), "error_angstrom": _tidy(c)}
-            for symbol, x, e, c in rows
+            {"element": symbol, **{key: _tidy(rows[atom]) for key, rows in columns.items()}}
+            for atom, symbol in enumerate(self.crystal.symbols)
         ]
 
 
@@ -90,6 +122,5 @@ def _tidy(values: Array) -> Any:
     return (np.round(values, 8) + 0.0).tolist()
 
 
-def _named(values: Array, errors: Array) -> dict[str, Any]:
-    rows = zip(LATTICE_NAMES, _tidy(values), _tidy(errors), strict=True)
-    return {name: {"value": value, "error": error} for name, value, error in rows}
+def _named(entries: list[dict[str, float]]) -> dict[str, Any]:
+    return dict(zip(LATTICE_NAMES, entries, strict=True))

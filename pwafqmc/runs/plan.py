@@ -18,7 +18,8 @@ from pwafqmc.runs.relaxation import set_up
 from pwafqmc.support.libxc import NAMES
 from pwafqmc.support.units import duration
 
-_START_UP_SECONDS = 0.6  # of each job
+_START_UP_SECONDS = 0.25  # of each job
+_COMPARISON = 4  # the three DFT structures, in core corrections
 
 
 def core_seconds(
@@ -28,23 +29,30 @@ def core_seconds(
     crystal, model = setup.crystal, setup.model
     if not steps:
         return 0.0, 0.0
-    optimiser, twists = optimiser_of(settings), len(model.twists)
+    optimiser, parts = (
+        optimiser_of(settings),
+        list(zip(model.parts, cost.shares(crystal, model), strict=True)),
+    )
+    many = optimiser.takes_many_steps
     walks = sum(
         count
         * cost.walk_job(
-            crystal, model, targets, weight, cores, carried=later, pooled=later and optimiser.takes_many_steps
+            crystal, part.model, targets, share, cores, carried=later, pooled=later and many
         ).core_seconds
         for (targets, later), count in Counter((targets, n > 0) for n, targets in enumerate(steps)).items()
-        for weight in model.twist_weights
+        for part, share in parts
     )
-    per_step = (
-        twists * (cost.trial_job(crystal, model).core_seconds + 4 * _START_UP_SECONDS) + 3 * _START_UP_SECONDS
-    )
+    per_step = sum(cost.trial_job(crystal, part.model).core_seconds for part in model.parts)
+    per_step += 4 * (len(parts) + 1) * _START_UP_SECONDS
     if model.raw:
         return walks, len(steps) * per_step
-    per_step += twists * cost.kzk_job(crystal, model, not optimiser.takes_many_steps).core_seconds
+    per_step += sum(cost.kzk_job(crystal, p.model, p.splits and not many).core_seconds for p in model.parts)
     per_step += optimiser.dense_runs_per_step * cost.guide_job(crystal, model).core_seconds
-    return walks, len(steps) * per_step + cost.dense_relaxation(crystal, model).core_seconds
+    once = (
+        cost.dense_relaxation(crystal, model).core_seconds
+        + _COMPARISON * cost.core_job(crystal, model).core_seconds
+    )
+    return walks, len(steps) * per_step + once
 
 
 def _describe_core(model: Model) -> str:
@@ -53,6 +61,14 @@ def _describe_core(model: Model) -> str:
     electrons = ", ".join(f"{element}: {pseudo.valence:g}" for element, pseudo in core.accurate.items())
     basis = f"{core.ecut_ry:g} Ry, {len(core.points)} k-points"
     return f"{NAMES[core.functional]} at {basis}; electrons of {electrons}"
+
+
+def _describe_extrapolations(model: Model, atoms: int) -> str:
+    more, small = model.extrapolations, model.parts[-1].model.copies * atoms
+    parts = [f"in cell size, from {small} atoms"] * bool(more.cell_factor)
+    if more.hard:
+        parts.append(f"in cutoff, from {small} atoms at {more.hard.ecut_ry:g} Ry")
+    return "; ".join(parts) or "none"
 
 
 def describe_plan(material: Material, cores: int) -> list[tuple[str, str]]:
@@ -69,9 +85,11 @@ def describe_plan(material: Material, cores: int) -> list[tuple[str, str]]:
         find_space_group(crystal),
         cost.Sizes.of(crystal, model.pseudos, model.ecut_ry, model.supercell),
     )
-    twists = f"{len(model.twists)} after symmetry" if settings.twists is not None else str(chosen["twist"])
+    twists = f"{len(model.twists)} after symmetry" if chosen["twists"] is not None else str(chosen["twist"])
     dense = f"{model.dense_ecut_ry:g} Ry, {len(model.dense_points)} k-points"
     errors = (("force", settings.force_error, "eV/A"), ("stress", settings.stress_error_gpa, "GPa"))
+    if limit := settings.tolerance:
+        errors = (("lengths", limit.lattice_percent, "%"), ("positions", limit.positions_angstrom, "A"))
     return [
         (
             "formula",
@@ -87,9 +105,10 @@ def describe_plan(material: Material, cores: int) -> list[tuple[str, str]]:
         ("simulation cell", f"{sizes.atoms} atoms, supercell {np.array(model.supercell).tolist()}"),
         ("cutoff", f"{model.ecut_ry:g} Ry, about {sizes.waves:.0f} plane waves"),
         ("twist", twists),
+        ("extrapolation", _describe_extrapolations(model, len(crystal))),
         ("dense DFT", "none (raw)" if model.raw else dense),
         ("core correction", _describe_core(model)),
-        ("walk", f"{settings.walkers} walkers, time step {model.plan.timestep:.3g}/Ha"),
+        ("walk", f"{chosen['walkers']} walkers, time step {model.plan.timestep:.3g}/Ha"),
         ("estimator", model.plan.estimator),
         (
             "error targets",

@@ -11,6 +11,7 @@ import numpy as np
 from pwafqmc.afqmc.results import WalkResult
 from pwafqmc.afqmc.statistics import reblock
 from pwafqmc.method.evaluation import Evaluation
+from pwafqmc.method.targets import Share
 from pwafqmc.runs.records import Residuals, Step
 from pwafqmc.support.arrays import Array
 
@@ -42,22 +43,22 @@ def pooled(
     own: Sequence[Residuals],
     earlier: Sequence[Step],
     stage: int,
-    twist_weights: Array,
+    shares: Sequence[Share],
 ) -> Evaluation:
     covariance, blocks = np.zeros_like(evaluation.covariance), 0.0
-    for twist, (weight, residuals) in enumerate(zip(twist_weights, own, strict=True)):
+    for number, (share, residuals) in enumerate(zip(shares, own, strict=True)):
         series = [residuals.rows]
         for step in reversed(earlier):
             if not step.residuals or (
                 step.measurement.stage != stage and sum(map(len, series)) >= _ENOUGH_WINDOWS
             ):
                 break
-            series.insert(0, step.residuals[twist].rows)
+            series.insert(0, step.residuals[number].rows)
         per_window, count = pooled_covariance(series)
-        covariance, blocks = covariance + weight**2 * per_window / len(residuals.rows), blocks + count
+        covariance, blocks = covariance + share.weight**2 * per_window / len(residuals.rows), blocks + count
     return replace(evaluation, covariance=covariance, independent_blocks=blocks)
 
 
-def effective_windows(own: Sequence[Residuals], twist_weights: Array) -> float:
-    """The windows that would give the same error if the twists shared them exactly by weight."""
-    return float(1 / (twist_weights**2 @ [1 / len(residuals.rows) for residuals in own]))
+def effective_windows(own: Sequence[Residuals], shares: Sequence[Share]) -> float:
+    """The windows that would give the same error if each walk had exactly its share of them."""
+    return 1 / sum(s.time * s.windows / len(residuals.rows) for s, residuals in zip(shares, own, strict=True))

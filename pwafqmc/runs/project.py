@@ -70,7 +70,7 @@ def _refusal(material: Material) -> str | None:
     try:
         if (material.run_folder / "structure.h5").exists():
             return None
-        model = Model.build(material.crystal, settings, settings.symmetry)
+        model = Model.build(material.crystal, settings, settings.symmetry, metal=False)
     except InputError as error:
         raise InputError(f"{error} (needed for {material.path}; see {CONFIG_FILE})") from None
     try:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -77,7 +77,7 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class FinishedWalk:
-    """afqmc-<twist>.h5"""
+    """afqmc-<number>.h5"""
 
     result: WalkResult
     targets: Targets
@@ -85,7 +85,7 @@ class FinishedWalk:
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    rows: Array  # one twist's samples, less DFT on the same plane waves
+    rows: Array  # one walk's samples, less DFT on the same plane waves
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +98,7 @@ class Step:
     measurement: Measurement
     proposal: Point
     surrogate: Proposal | None
-    residuals: tuple[Residuals, ...] = ()  # for each twist, if the error bars are pooled over steps
+    residuals: tuple[Residuals, ...] = ()  # for each walk, if the error bars are pooled over steps
     windows: float = 0.0  # of such a step
 
 
@@ -128,6 +128,15 @@ class GuideMinimum(Minimum):
 
     core_corrections: Array | None = None  # there, with each of `core.REFERENCES`
     slopes: Array | None = None  # (LDA and any core correction, coordinates, vector)
+    model: Model | None = None  # in place of the setup's, if every walk comes after this
+
+
+@dataclass(frozen=True, eq=False)
+class DFTStructures:
+    """dft_structures.h5"""
+
+    functionals: tuple[str, ...]
+    positions: Array  # a row for each; NaN where no minimum was found
 
 
 @dataclass(frozen=True)
@@ -143,8 +152,22 @@ class Run:
         return self.folder / "lda_structure.h5"
 
     @property
+    def dft_structures_file(self) -> Path:
+        return self.folder / "dft_structures.h5"
+
+    @property
+    def lacks_dft_structures(self) -> bool:
+        """They take the core correction's potentials, and start at the guide's minimum."""
+        return (
+            bool(self.setup.model.core)
+            and self.lda_structure_file.exists()
+            and not self.dft_structures_file.exists()
+        )
+
+    @property
     def setup(self) -> Setup:
-        return _load_setup(self.structure_file, self.structure_file.stat().st_mtime_ns)
+        files = self.structure_file, self.lda_structure_file
+        return _load_setup(self, *(path.exists() and path.stat().st_mtime_ns for path in files))
 
     def lda_structure(self) -> GuideMinimum:
         return load(self.lda_structure_file, GuideMinimum)
@@ -167,5 +190,6 @@ class Run:
 
 
 @lru_cache(maxsize=256)
-def _load_setup(path: Path, _modified: int) -> Setup:
-    return load(path, Setup)
+def _load_setup(run: Run, _setup_modified: int, guide_modified: int) -> Setup:
+    setup = load(run.structure_file, Setup)
+    return replace(setup, model=run.lda_structure().model or setup.model) if guide_modified else setup

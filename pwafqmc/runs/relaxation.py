@@ -6,6 +6,7 @@ import numpy as np
 
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
+from pwafqmc.method.cost import shares
 from pwafqmc.method.model import Model
 from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.optimize.averaging import Measurement, fit_hessian
@@ -76,13 +77,14 @@ def take_step(run: Run, number: int, settings: RelaxSettings, results: Evaluated
         run.setup.coordinates,
         optimiser_of(settings),
     )
-    (evaluation, guide, targets, walks, dft), weights = results, run.setup.model.twist_weights
+    evaluation, guide, targets, walks, dft = results
     residuals, windows = tuple(map(residuals_of, walks, dft)) if optimiser.takes_many_steps else (), 0.0
     if residuals:
+        parts = shares(coordinates.crystal(point.position), run.setup.model)
         evaluation = pooled(
-            evaluation, residuals, optimiser.recent_steps(run, number - 1), point.stage, weights
+            evaluation, residuals, optimiser.recent_steps(run, number - 1), point.stage, parts
         )
-        windows = effective_windows(residuals, weights)
+        windows = effective_windows(residuals, parts)
     matrix = coordinates.gradient_matrix(point.position)
     covariance = matrix @ evaluation.covariance[1:, 1:] @ matrix.T
     gradient, effort = matrix @ evaluation.corrected[1:], float(evaluation.health.walker_steps)
@@ -131,4 +133,10 @@ def lda_structure(run: Run, settings: RelaxSettings, threads: int) -> GuideMinim
     if done := run.finished_steps():
         start, history = run.check(done).average.position, optimiser_of(settings).recent_steps(run, done)
         hessian = fit_hessian([step.measurement for step in history], start, history[-1].proposal.step_length)
-    return GuideSurface(run.setup, threads).minimum(start, hessian)
+    minimum = GuideSurface(run.setup, threads).minimum(start, hessian)
+    if settings.defaults == 1 or not optimiser_of(settings).needs_lda_structure(run, 1):
+        return minimum
+    # Every walk will be near here, where the lattice may be another than the input's.
+    return replace(
+        minimum, model=run.setup.model.suited_to(run.setup.coordinates.crystal(minimum.position), settings)
+    )

@@ -1,8 +1,8 @@
-"""The contents of summary.json, relaxed.cif and the trajectory."""
+"""The contents of summary.json and the trajectory."""
 
 import io
-import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import ase.io
@@ -10,7 +10,6 @@ import numpy as np
 from ase.calculators.singlepoint import SinglePointCalculator
 from pymatgen.analysis.structure_matcher import StructureMatcher
 from pymatgen.core import Structure
-from pymatgen.io.cif import CifWriter
 
 from pwafqmc import __version__
 from pwafqmc.afqmc.weights import Health
@@ -21,8 +20,8 @@ from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.runs.material import ADJUSTABLE
 from pwafqmc.runs.outcome import LATTICE_NAMES, Outcome
-from pwafqmc.runs.records import Run, Step
-from pwafqmc.runs.storage import FORMAT_VERSION
+from pwafqmc.runs.records import DFTStructures, Run, Step
+from pwafqmc.runs.storage import FORMAT_VERSION, load
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.units import (
     BOHR_IN_ANGSTROM,
@@ -41,7 +40,7 @@ def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequen
     setup, checks = run.setup, [run.check(number + 1) for number in range(len(steps))]
     averaged = steps[-checks[-1].average.steps :] if steps else []
     start = Outcome(setup.coordinates, 0 * outcome.position, 0 * outcome.covariance)
-    volume = outcome.measure(lambda crystal: np.array([crystal.volume * BOHR_IN_ANGSTROM**3]))
+    volume = outcome.described(lambda crystal: np.array([crystal.volume * BOHR_IN_ANGSTROM**3]))
     notes = [*setup.model.notes] + [
         text for step in averaged for text in step.evaluation.warnings if not text.startswith(_ONLY_OF_A_STEP)
     ]
@@ -74,7 +73,7 @@ def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequen
         },
         "lattice": outcome.lattice(),
         "conventional_lattice": outcome.conventional_lattice(),
-        "volume": {"value": float(volume[0][0]), "error": float(volume[1][0])},
+        "volume": volume[0],
         "cell": (outcome.crystal.cell * BOHR_IN_ANGSTROM).tolist(),
         "positions": outcome.positions(),
         "input": {
@@ -85,6 +84,9 @@ def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequen
             **_geometry(start, outcome),
         },
         "lda": _lda(run, outcome),
+        "dft": _dft(run, outcome),
+        "error_budget": _budget(outcome),
+        "estimator": setup.model.plan.estimator,
         "corrections": _corrections(averaged),
         "core_correction": _core(run, outcome),
         "health": sum((step.evaluation.health for step in steps), Health()).counts(),
@@ -100,6 +102,7 @@ def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequen
             "twists": setup.model.twists.tolist(),
             "twist_weights": setup.model.twist_weights.tolist(),
         },
+        "levels": _levels(run),
         "input_hashes": setup.input_hashes,
         "run": run.folder.name,
     }
@@ -124,6 +127,52 @@ def _lda(run: Run, outcome: Outcome) -> dict[str, Any] | None:
     return {"converged": minimum.found, **_geometry(lda, outcome)}
 
 
+def _dft(run: Run, outcome: Outcome) -> dict[str, Any] | None:
+    if not run.dft_structures_file.exists():
+        return None
+    stored = load(run.dft_structures_file, DFTStructures)
+    return {
+        functional: _geometry(Outcome(outcome.coordinates, position, 0 * outcome.covariance), outcome)
+        for functional, position in zip(stored.functionals, stored.positions, strict=True)
+        if np.isfinite(position).all()
+    }
+
+
+def _budget(outcome: Outcome) -> dict[str, Any] | None:
+    if not outcome.sources:
+        return None
+    parts = {}
+    for name, source in outcome.sources.items():
+        alone = replace(outcome, sources={name: source})
+        parts[name] = {
+            "conventional_lattice": {
+                k: v["systematic_error"] for k, v in alone.conventional_lattice().items()
+            },
+            "largest_position_angstrom": max(
+                max(atom["systematic_error_angstrom"]) for atom in alone.positions()
+            ),
+            "measured": bool(source.measured),
+            "remedy": source.remedy,
+        }
+    return {
+        "parts": parts,
+        "largest": max(parts, key=lambda name: np.trace(outcome.sources[name].covariance)),
+    }
+
+
+def _levels(run: Run) -> list[dict[str, Any]]:
+    return [
+        {
+            "atoms": len(run.setup.crystal) * part.model.copies,
+            "ecut_ry": part.model.ecut_ry,
+            "twists": len(part.model.twists),
+            "weight": part.weight / part.twist_weight,
+        }
+        for part in run.setup.model.parts
+        if part.twist == 0
+    ]
+
+
 def _sizes(vector: Array) -> dict[str, float]:
     values = Derivatives(vector)
     return {
@@ -136,10 +185,9 @@ def _sizes(vector: Array) -> dict[str, float]:
 def _corrections(steps: Sequence[Step]) -> dict[str, Any]:
     """Averaged over the steps that the structure is."""
 
-    vectors = {
-        name: [getattr(step.evaluation, f"{name}_correction") for step in steps]
-        for name in ("cutoff", "finite_size", "core")
-    }
+    fields = {name: f"{name}_correction" for name in ("cutoff", "finite_size", "core")}
+    fields |= {name: name for name in ("cell_extrapolation", "cutoff_extrapolation")}
+    vectors = {name: [getattr(step.evaluation, field) for step in steps] for name, field in fields.items()}
     return {
         name: _sizes(np.mean(rows, axis=0)) for name, rows in vectors.items() if rows and rows[0] is not None
     }
@@ -176,15 +224,6 @@ def _core(run: Run, outcome: Outcome) -> dict[str, Any] | None:
 
 def _structure(crystal: Crystal) -> Structure:
     return Structure(crystal.cell * BOHR_IN_ANGSTROM, crystal.symbols, crystal.fractional)
-
-
-def relaxed_cif(outcome: Outcome) -> str:
-    with warnings.catch_warnings():
-        # Of deprecations between pymatgen and spglib, which users can do nothing about.
-        warnings.simplefilter("ignore")
-        text = str(CifWriter(_structure(outcome.symmetrised), symprec=1e-4))
-    state = "Relaxed" if outcome.settled else "NOT CONVERGED: the last estimate"
-    return f"# {state} by pwafqmc {__version__}. The error bars are in summary.json.\n{text}"
 
 
 def trajectory(steps: Sequence[Step], start: Crystal) -> str:

@@ -21,8 +21,9 @@ from pwafqmc.method.corrections import (
     kzk_at_twist,
     shifted,
 )
+from pwafqmc.method.cost import shares
 from pwafqmc.method.evaluation import Evaluation, TrialResult, combine, run_walk, trial_at_twist
-from pwafqmc.method.model import Model
+from pwafqmc.method.model import Model, Part
 from pwafqmc.method.progress import Reporter, logger
 from pwafqmc.method.targets import Targets
 from pwafqmc.runs.records import FinishedWalk, Step, Task
@@ -38,7 +39,7 @@ _STEPS_TO_START_FROM = 20
 def result_files(folder: Path, task: Task) -> list[Path]:
     model = task.model
     kinds = () if task.dft_only else ("trial", "afqmc") if model.raw else ("trial", "afqmc", "kzk")
-    files = [folder / f"{kind}-{twist}.h5" for kind in kinds for twist in range(len(model.twists))]
+    files = [folder / f"{kind}-{number}.h5" for kind in kinds for number in range(len(model.parts))]
     return files if model.raw or task.extrapolation else files + guide_files(folder, model)
 
 
@@ -46,21 +47,22 @@ def guide_files(folder: Path, model: Model) -> list[Path]:
     return [folder / "lda.h5", folder / "core.h5"] if model.core else [folder / "lda.h5"]
 
 
-def make_trial(task: Task, output: Path, twist: int, threads: int) -> None:
-    result = trial_at_twist(task.geometries, task.model, twist, _of_last_step(output, TrialResult), threads)
+def make_trial(task: Task, output: Path, number: int, threads: int) -> None:
+    part = task.model.parts[number]
+    result = trial_at_twist(
+        task.geometries, part.model, part.twist, _of_last_step(output, TrialResult), threads
+    )
     save(output, result, task.provenance)
     # A checkpoint belongs to the trial that it was walked with.
-    _checkpoint_file(output, twist).unlink(missing_ok=True)
+    _checkpoint_file(output, number).unlink(missing_ok=True)
 
 
-def make_kzk(task: Task, output: Path, twist: int) -> None:
-    save(
-        output,
-        kzk_at_twist(
-            task.geometries, task.model, twist, _of_last_step(output, KZKResult), not task.extrapolation
-        ),
-        task.provenance,
+def make_kzk(task: Task, output: Path, number: int) -> None:
+    part, previous = task.model.parts[number], _of_last_step(output, KZKResult)
+    result = kzk_at_twist(
+        task.geometries, part.model, part.twist, previous, part.splits and not task.extrapolation
     )
+    save(output, result, task.provenance)
 
 
 def make_lda(task: Task, output: Path, threads: int) -> None:
@@ -77,29 +79,29 @@ def make_core(task: Task, output: Path, threads: int) -> None:
 
 
 def make_walk(
-    task: Task, output: Path, twist: int, threads: int, ranks: Ranks, checkpoint_seconds: float
+    task: Task, output: Path, number: int, threads: int, ranks: Ranks, checkpoint_seconds: float
 ) -> None:
-    model, path = task.model, _checkpoint_file(output, twist)
-    label = task.label + (f", twist {twist + 1} of {len(model.twists)}" if len(model.twists) > 1 else "")
+    part, path = task.model.parts[number], _checkpoint_file(output, number)
+    label = task.label + _describe(task, part)
     checkpoint = load(path, Checkpoint) if path.exists() else None
     if checkpoint:
         logger.info(f"{label}: continuing from {len(checkpoint.samples.values)} saved samples")
-    weight = float(model.twist_weights[twist])
-    trials = load(output.with_name(f"trial-{twist}.h5"), TrialResult).trials
-    goal = task.targets.goal(len(task.geometries.reference), weight)
-    seed = np.random.SeedSequence(task.seed, spawn_key=(*task.stream, twist))
-    before = _earlier(_legacy_file(output, twist), 1)
+    share = shares(task.geometries.reference, task.model)[number]
+    trials = load(output.with_name(f"trial-{number}.h5"), TrialResult).trials
+    goal = task.targets.goal(len(task.geometries.reference), share)
+    seed = np.random.SeedSequence(task.seed, spawn_key=(*task.stream, number))
+    before = _earlier(_legacy_file(output, number), 1)
     supervisor = _Checkpointer(
-        Reporter(label, task.targets, weight),
+        Reporter(label, task.targets, share),
         path,
         task.provenance,
         checkpoint_seconds,
-        _legacy_file(output, twist),
+        _legacy_file(output, number),
     )
     with supervisor.catching_signals():
         result = run_walk(
             task.geometries,
-            model,
+            part.model,
             trials,
             goal,
             seed,
@@ -115,8 +117,15 @@ def make_walk(
                 spent.unlink(missing_ok=True)
 
 
+def _describe(task: Task, part: Part) -> str:
+    model, more = part.model, task.model.extrapolations
+    level = f", {model.copies * len(task.geometries.reference)} atoms at {model.ecut_ry:g} Ry"
+    twist = f", twist {part.twist + 1} of {len(model.twists)}"
+    return level * bool(more.small or more.hard) + twist * (len(model.twists) > 1)
+
+
 def read_walks(task: Task, folder: Path) -> list[FinishedWalk]:
-    return [load(folder / f"afqmc-{twist}.h5", FinishedWalk) for twist in range(len(task.model.twists))]
+    return [load(folder / f"afqmc-{number}.h5", FinishedWalk) for number in range(len(task.model.parts))]
 
 
 class Evaluated(NamedTuple):
@@ -129,17 +138,17 @@ class Evaluated(NamedTuple):
 
 def read_evaluation(task: Task, folder: Path) -> Evaluated:
     model, walks = task.model, read_walks(task, folder)
-    results, twists = [walk.result for walk in walks], range(len(walks))
+    results, numbers = [walk.result for walk in walks], range(len(walks))
     targets = max(
         (walk.targets for walk in walks), key=lambda t: (t.force_error or 0, t.stress_error_gpa or 0)
     )
-    trials = [load(folder / f"trial-{twist}.h5", TrialResult) for twist in twists]
+    trials = [load(folder / f"trial-{number}.h5", TrialResult) for number in numbers]
     if model.raw:
         lda = [trial.lda for trial in trials]
         return Evaluated(
             combine(model, trials, results, [], None), model.twist_weights @ lda, targets, results, lda
         )
-    kzk = [load(folder / f"kzk-{twist}.h5", KZKResult) for twist in twists]
+    kzk = [load(folder / f"kzk-{number}.h5", KZKResult) for number in numbers]
     if near := task.extrapolation:
         guide = shifted(read_guide(model, folder.with_name(f"{near.step:04d}")), near.changes)
     else:
@@ -159,12 +168,12 @@ def read_guide(model: Model, folder: Path) -> Guide:
     )
 
 
-def _checkpoint_file(sibling: Path, twist: int) -> Path:
-    return sibling.with_name(f"afqmc-{twist}.checkpoint.h5")
+def _checkpoint_file(sibling: Path, number: int) -> Path:
+    return sibling.with_name(f"afqmc-{number}.checkpoint.h5")
 
 
-def _legacy_file(sibling: Path, twist: int) -> Path:
-    return sibling.with_name(f"walkers-{twist}.checkpoint.h5")
+def _legacy_file(sibling: Path, number: int) -> Path:
+    return sibling.with_name(f"walkers-{number}.checkpoint.h5")
 
 
 def _earlier(path: Path, most_steps: int) -> Path | None:

@@ -51,14 +51,16 @@ def _populations(subject: Subject) -> Design:
 def _cutoffs(subject: Subject) -> Design:
     default = subject.model()
     dense = max(default.dense_ecut_ry, 2 * default.ecut_ry)
-    models = [subject.model(ecut_ry=f * default.ecut_ry, dense_ecut_ry=dense) for f in (1, 1.5, 2)]
+    same = {"dense_ecut_ry": dense, "extrapolate_cutoff": default.settings["extrapolate_cutoff"]}
+    models = [subject.model(ecut_ry=f * default.ecut_ry, **same) for f in (1, 1.5, 2)]
     return _series(subject, models, lambda model: model.ecut_ry)
 
 
 def _cell_sizes(subject: Subject) -> Design:
     default, crystal = subject.model(), subject.crystal
     larger = [compact_supercell(crystal, factor * default.copies) for factor in (2, 4)]
-    models = [default, *(subject.model(supercell=matrix, twist=None) for matrix in larger)]
+    same = {"twist": None, "extrapolate_cell": default.settings["extrapolate_cell"]}
+    models = [default, *(subject.model(supercell=matrix, **same) for matrix in larger)]
     return _series(subject, models, lambda model: model.copies * len(crystal))
 
 
@@ -68,7 +70,7 @@ def _usual_lengths(model: Model) -> tuple[int, ...]:
 
 def _lengths(subject: Subject) -> Design:
     """One step of back-propagation stands for the mixed estimator."""
-    model = subject.model(estimator="backprop", backprop_time=subject.model().settings["backprop_time"])
+    model = subject.main_level(estimator="backprop", backprop_time=subject.model().settings["backprop_time"])
     usual = np.mean(model.plan.lengths)
     lengths = sorted({1, *model.plan.lengths, *(ceil(f * usual) for f in (0.25, 0.5, 1.5, 2))}, reverse=True)
     longer = replace(model, plan=replace(model.plan, lengths=tuple(lengths)))

@@ -72,7 +72,7 @@ def _displacements(subject: Subject) -> Design:
     deformation = np.zeros(3 * len(crystal) + 6)
     deformation[-9] = length = _lattice_constant(crystal)
     # The displaced crystal's symmetry holds along the whole path.
-    model = subject.model(crystal.deformed(0.01 * deformation), twist=subject.model().settings["twist"])
+    model = subject.main_level(crystal.deformed(0.01 * deformation))
     error = targets.force_error and targets.force_error / FORCE_IN_EV_PER_ANGSTROM * 0.01 * length
     return Design(_points(crystal, model, deformation, _DISPLACEMENTS, targets, error), np.array([length]))
 

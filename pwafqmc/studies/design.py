@@ -36,6 +36,14 @@ class Subject:
         settings = RelaxSettings.checked({**self.settings.model_dump(), **changes})
         return Model.build(crystal or self.crystal, settings, settings.symmetry)
 
+    def main_level(self, crystal: Crystal | None = None, **changes: Any) -> Model:
+        """The cell and twists of the subject's model, with no extrapolation."""
+        chosen = self.model().settings
+        kept = {key: chosen[key] for key in ("supercell", "twist", "twists", "walkers")}
+        return self.model(
+            crystal, **kept | {"extrapolate_cell": False, "extrapolate_cutoff": False} | changes
+        )
+
     @property
     def targets(self) -> Targets:
         return Targets(self.settings.force_error, self.settings.stress_error_gpa, self.settings.max_seconds)

@@ -55,6 +55,6 @@ def difference_point(
     )
     return Point(
         Geometries.across(crystal, deformation),
-        subject.model(crystal.deformed(deformation / 2), **changes),
+        subject.main_level(crystal.deformed(deformation / 2), **changes),
         targets,
     )

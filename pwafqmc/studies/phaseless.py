@@ -26,7 +26,10 @@ _SMALLEST_PHASE = 0.1
 
 
 def _design(subject: Subject) -> Design:
-    model = subject.model(raw=True, twists=None, twist=subject.model().twists[0])
+    unenlarged = subject.model(raw=True, extrapolate_cell=None, extrapolate_cutoff=None)
+    model = subject.main_level(
+        raw=True, supercell=unenlarged.supercell, twists=None, twist=unenlarged.twists[0]
+    )
     if model.electrons > _MOST_ELECTRONS:
         raise InputError(
             f"free projection is for up to {_MOST_ELECTRONS} electrons; this cell has {model.electrons}"

@@ -12,7 +12,7 @@ wildcard_constraints:
     study="[a-z_]+-[0-9a-f]+",
     task=r"runs/[0-9a-f]+/steps/\d+|studies/[a-z_]+-[0-9a-f]+/points/\d+",
     step=r"\d+",
-    twist=r"\d+",
+    part=r"\d+",
 
 
 def command(_wildcards):
@@ -25,7 +25,7 @@ def material(wildcards):
 
 def needs(job, wildcards):
     folder = wildcards.get("task") or f"runs/{wildcards.run}"
-    return scheduler.needs(job, wildcards.name, folder)
+    return scheduler.needs(job, wildcards.name, folder, int(wildcards.get("part", 0)))
 
 
 def threads_for(job):

@@ -3,9 +3,9 @@
 
 rule trial:
     output:
-        TASK + "/trial-{twist}.h5",
+        TASK + "/trial-{part}.h5",
     log:
-        TASK + "/logs/trial-{twist}.log",
+        TASK + "/logs/trial-{part}.log",
     params:
         job=command,
         material=material,
@@ -23,11 +23,11 @@ def ranks(wildcards):
 
 rule afqmc:
     input:
-        ancient(TASK + "/trial-{twist}.h5"),
+        ancient(TASK + "/trial-{part}.h5"),
     output:
-        TASK + "/afqmc-{twist}.h5",
+        TASK + "/afqmc-{part}.h5",
     log:
-        TASK + "/logs/afqmc-{twist}.log",
+        TASK + "/logs/afqmc-{part}.log",
     params:
         job=lambda wildcards: scheduler.command(ranks(wildcards)),
         material=material,
@@ -44,9 +44,9 @@ rule afqmc:
 
 rule kzk:
     output:
-        TASK + "/kzk-{twist}.h5",
+        TASK + "/kzk-{part}.h5",
     log:
-        TASK + "/logs/kzk-{twist}.log",
+        TASK + "/logs/kzk-{part}.log",
     params:
         job=command,
         material=material,

@@ -80,6 +80,22 @@ checkpoint lda_structure:
         "{params.job} lda_structure" + ARGUMENTS
 
 
+checkpoint dft_structures:
+    output:
+        RUN + "/dft_structures.h5",
+    log:
+        RUN + "/logs/dft_structures.log",
+    params:
+        job=command,
+        material=material,
+    threads: threads_for("lda_structure")
+    resources:
+        mem_mb_per_cpu=memory_for("lda_structure"),
+        runtime=runtime_for("lda_structure"),
+    shell:
+        "{params.job} dft_structures" + ARGUMENTS
+
+
 rule summary:
     localrule: True
     input:

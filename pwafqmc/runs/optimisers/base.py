@@ -20,9 +20,9 @@ _SHORTEST_HISTORY = 60
 _BOND_STIFFNESS = 20.0  # eV/Angstrom^2
 
 
-def rough(targets: Targets) -> Targets:
+def rough(targets: Targets, walks: int = 1) -> Targets:
     """For a step that is pooled with others, so that its own error bars may be rough."""
-    return replace(targets, fewest_blocks=_FEWEST_BLOCKS_IN_A_ROUGH_STEP)
+    return replace(targets, fewest_blocks=max(_FEWEST_BLOCKS_IN_A_ROUGH_STEP // walks, 1))
 
 
 @dataclass(frozen=True)

@@ -85,9 +85,9 @@ class FSSD(Optimiser):
         return check.converged and check.targets.tightening_to(self.final_targets) > 0.999
 
     def seconds_left(self, run: Run, check: Check) -> float:
-        last, twists = run.step(check.step), len(run.setup.model.twists)
-        # Equilibration takes a window of each twist, and at first about six.
-        walked = max(last.windows, FEWEST_WINDOWS * twists) + twists * (1 if check.step > 1 else 6)
+        last, walks = run.step(check.step), len(run.setup.model.parts)
+        # Equilibration takes a window of each walk, and at first about six.
+        walked = max(last.windows, FEWEST_WINDOWS * walks) + walks * (1 if check.step > 1 else 6)
         stages = [check.stage] * (not check.stage_converged) + list(
             range(check.stage + 1, self.settings.stages)
         )
@@ -96,7 +96,7 @@ class FSSD(Optimiser):
             windows = (
                 self.targets(run, check.step + 1, replace(check.next_point, stage=stage)).windows or walked
             )
-            walk = check.walk_seconds * (max(windows, FEWEST_WINDOWS * twists) + twists) / walked
+            walk = check.walk_seconds * (max(windows, FEWEST_WINDOWS * walks) + walks) / walked
             steps = max(self._typical_steps(run.setup, stage) - check.stage_steps * (stage == check.stage), 1)
             seconds += steps * (
                 min(walk, self.settings.max_seconds or np.inf) + check.step_seconds - check.walk_seconds
@@ -115,7 +115,8 @@ class FSSD(Optimiser):
     def _of_stage(self, setup: Setup, stage: int) -> Targets:
         # The two error targets are those of a step, and a tolerance that of their average.
         each = self.settings.averaging_steps**0.5 if self.settings.tolerance else 1.0
-        return rough(self.pooled_targets(setup).scaled(each * noise_factor(stage, self.settings.stages)))
+        targets = self.pooled_targets(setup).scaled(each * noise_factor(stage, self.settings.stages))
+        return rough(targets, len(setup.model.parts))
 
     def _missing(self, setup: Setup, average: Average) -> float:
         """The largest error bar over its tolerance."""

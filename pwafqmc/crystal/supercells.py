@@ -1,0 +1,70 @@
+"""The smallest supercell of a given width."""
+
+from itertools import count, product
+
+import numpy as np
+
+from pwafqmc.crystal.cell import Crystal, lattice_points
+from pwafqmc.crystal.kpoints import rotations_of_supercell
+from pwafqmc.crystal.symmetry import find_space_group
+from pwafqmc.support.arrays import Array
+
+_LOOSE = 0.05  # Bohr
+# A cell with this many times the fewest copies is taken if it has more of the crystal's symmetry.
+_WORTH_SYMMETRY = 1.35
+
+
+def reduction_of(cell: Array) -> Array:
+    """The integer matrix that turns the vectors into the shortest ones, of the same hand."""
+    from ase.geometry import minkowski_reduce
+
+    return np.array(minkowski_reduce(cell)[1], dtype=int)
+
+
+def supercell_of_width(crystal: Crystal, width: float, multiple: int = 1, most: int = 64) -> Array:
+    """No lattice vector of it is shorter than `width`, unless that takes over `most` copies.
+
+    The number of copies is a multiple of `multiple`.
+    """
+    to_reduced = reduction_of(crystal.cell)
+    cell = to_reduced @ crystal.cell
+    points = lattice_points(cell, max(width, 1.01 * np.linalg.norm(cell, axis=1).max()))
+    points = points[len(points) // 2 + 1 :]
+    lengths = np.linalg.norm(points @ cell, axis=1)
+    wide: list[Array] = []
+    widest, fewest = (0.0, np.eye(3, dtype=int)), np.inf
+    for copies in count(multiple, multiple):
+        if copies > min(max(most, multiple), _WORTH_SYMMETRY * fewest):
+            break
+        for matrix in _sublattices(copies):
+            inside = points @ np.linalg.inv(matrix)
+            shortest = lengths[(np.abs(inside - np.round(inside)) < 1e-6).all(axis=1)].min(initial=np.inf)
+            widest = (shortest, matrix) if shortest > 1.05 * widest[0] else widest
+            if shortest >= width:
+                wide, fewest = [*wide, matrix], min(fewest, copies)
+    candidates = [matrix @ to_reduced for matrix in wide or [widest[1]]]
+    if round(abs(np.linalg.det(candidates[0]))) == 1:
+        return np.eye(3, dtype=int)
+    rotations = find_space_group(crystal, _LOOSE).rotations
+
+    def demerits(matrix: Array) -> tuple[float, ...]:
+        edges = np.linalg.norm(matrix @ crystal.cell, axis=1).sum()
+        return (
+            -len(rotations_of_supercell(rotations, matrix)),
+            round(abs(np.linalg.det(matrix))),
+            round(edges, 4),
+        )
+
+    return min((reduction_of(matrix @ crystal.cell) @ matrix for matrix in candidates), key=demerits)
+
+
+def _sublattices(index: int) -> list[Array]:
+    """Each once, in Hermite's normal form."""
+    diagonals = [
+        (a, c, index // (a * c)) for a, c in product(range(1, index + 1), repeat=2) if not index % (a * c)
+    ]
+    return [
+        np.array([[a, 0, 0], [b, c, 0], [d, e, f]])
+        for a, c, f in diagonals
+        for b, d, e in product(range(a), range(a), range(c))
+    ]

@@ -1,0 +1,170 @@
+"""The cells, cutoffs and twists that are walked, and how their results combine.
+
+With D a walk's result less KZK's on the same plane waves, in the main cell, the small one, and the small
+one at a high cutoff:
+
+    D = D_main + cell_factor (D_main - D_small) + cutoff_factor (D_hard - D_small)
+
+That is the limit of straight lines in 1/volume and in cutoff^(-3/2). `docs/accuracy.md` has the tests.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import ceil
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pwafqmc.afqmc.engine import LANES
+from pwafqmc.afqmc.schedule import WalkPlan
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.kpoints import baldereschi_point, expand_kpoints, fold_points, rotations_of_supercell
+from pwafqmc.crystal.supercells import supercell_of_width
+from pwafqmc.crystal.symmetry import SpaceGroup, symmetriser
+from pwafqmc.dft.scf import count_electrons
+from pwafqmc.method.defaults import chosen_estimator, compact_supercell, default_timestep
+from pwafqmc.method.quality import QUALITIES
+from pwafqmc.method.settings import AFQMCSettings
+from pwafqmc.pseudo.library import Pseudos
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.errors import InputError
+
+_MOST_ATOMS = 64  # that a cell is enlarged to unasked
+# Atoms with fewer electrons than this count as wider: KZK is poor for a dozen electrons or less.
+_FEW_ELECTRONS = 2.5
+_LARGEST_CELL_FACTOR = 0.5
+_HIGHEST_TO_EXTRAPOLATE = 60.0  # Ry
+# Each step walks a few windows however few samples it needs, so a large population would be wasted.
+_FEW_WALKERS, _LARGE_CELL = 32, 32  # half as many in a cell with more electrons
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    supercell: Array
+    twists: Array  # one of each star
+    twist_weights: Array
+    ecut_ry: float
+    plan: WalkPlan
+    electrons: int  # in the simulation cell
+
+
+@dataclass(frozen=True, eq=False)
+class Extrapolations:
+    small: Level | None = None  # None where the main cell is the small one, or nothing needs it
+    hard: Level | None = None
+    cell_factor: float = 0.0
+    cutoff_factor: float = 0.0
+
+
+class Chosen(NamedTuple):
+    main: Level
+    extrapolations: Extrapolations
+    settings: dict[str, Any]  # that these choices come to
+
+
+def choose_levels(
+    crystal: Crystal,
+    settings: AFQMCSettings,
+    ecut_ry: float,
+    pseudos: Pseudos,
+    group: SpaceGroup,
+    metal: bool,
+) -> Chosen:
+    """`settings` are the user's, but for `backprop_time`."""
+    quality, modern = QUALITIES[settings.quality], settings.defaults != 1 and not settings.raw
+    electrons, names_twists = count_electrons(crystal, pseudos), _names_twists(settings)
+    multiple = 1 + electrons % 2
+    if settings.supercell:
+        supercell = np.array(settings.supercell)
+    elif modern and not names_twists:
+        width = (
+            quality.cell_width
+            * crystal.spacing
+            * max(_FEW_ELECTRONS * len(crystal) / electrons, 1) ** (1 / 3)
+        )
+        supercell = supercell_of_width(crystal, width, multiple, _MOST_ATOMS // len(crystal))
+    else:
+        supercell = compact_supercell(crystal, ceil(quality.fewest_atoms / len(crystal)))
+    small_cell = supercell_of_width(crystal, 0.0, multiple)
+    ratio = round(abs(np.linalg.det(supercell))) / multiple
+
+    by_default = modern and not names_twists and quality.cell_width > 0
+    to_cell, to_cutoff = settings.extrapolate_cell, settings.extrapolate_cutoff
+    # KZK is exact for the electron gas, and leaves a metal no error that goes as 1/volume.
+    to_cell = ratio > 1 and (
+        by_default and not settings.supercell and not metal if to_cell is None else to_cell
+    )
+    if to_cutoff is None:
+        to_cutoff = by_default and not settings.ecut_ry and ecut_ry <= _HIGHEST_TO_EXTRAPOLATE
+    sharing = LANES * getattr(settings, "ranks", 1) * (settings.threads or 1)
+    few = modern and (to_cutoff or (ratio > 1 and not settings.supercell))
+    estimator = chosen_estimator(settings, round(np.trace(symmetriser(crystal, group))))
+    scattered = scattered_twists(quality.metal_twists) if metal and modern else None
+
+    def level(matrix: Array, cutoff: float) -> tuple[Level, Array]:
+        points = _twists(crystal, settings, matrix, scattered)
+        twists, weights = fold_points(points, rotations_of_supercell(group.rotations, matrix))
+        count, timestep = (
+            electrons * round(abs(np.linalg.det(matrix))),
+            settings.timestep or default_timestep(cutoff),
+        )
+        fewer = max(_FEW_WALKERS // (1 + (count > _LARGE_CELL)), sharing) if few else quality.walkers
+        walkers = settings.walkers or min(fewer, quality.walkers)
+        assert settings.backprop_time
+        timing = timestep, walkers, settings.backprop_time, settings.path_restoration
+        return Level(
+            matrix, twists, weights, cutoff, WalkPlan.for_cell(count, *timing, estimator), count
+        ), points
+
+    main, points = level(supercell, ecut_ry)
+    small = level(small_cell, ecut_ry)[0] if ratio > 1 and (to_cell or to_cutoff) else None
+    hard_ry = 2 * ecut_ry
+    extrapolations = Extrapolations(
+        small,
+        level(small_cell if small else supercell, hard_ry)[0] if to_cutoff else None,
+        min(1 / (ratio - 1), _LARGEST_CELL_FACTOR) if to_cell else 0.0,
+        1 / (1 - (ecut_ry / hard_ry) ** 1.5) if to_cutoff else 0.0,
+    )
+    chosen = {
+        "supercell": supercell.tolist(),
+        "timestep": main.plan.timestep,
+        "walkers": settings.walkers or main.plan.groups * LANES,
+        "estimator": estimator,
+        "extrapolate_cell": to_cell,
+        "extrapolate_cutoff": to_cutoff,
+    }
+    if settings.twist is None and settings.twists is None:
+        chosen |= {"twist": points[0].tolist()} if scattered is None else {"twists": points.tolist()}
+    return Chosen(main, extrapolations, chosen)
+
+
+def asks_whether_metal(settings: AFQMCSettings) -> bool:
+    return settings.defaults != 1 and not settings.raw and not _names_twists(settings)
+
+
+def scattered_twists(count: int) -> Array:
+    """Evenly spread, by Roberts's sequence. A grid's points have symmetry, and so degenerate levels."""
+    steps = 1.2207440846057595 ** -np.arange(1.0, 4.0)  # the root of x^4 = x + 1
+    return np.round(np.arange(1, count + 1)[:, None] * steps % 1 - 0.5, 4)
+
+
+def points_in(key: str, form: Any, crystal: Crystal, supercell: Array) -> Array:
+    try:
+        return expand_kpoints(form, crystal.repeated(supercell))
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+def _names_twists(settings: AFQMCSettings) -> bool:
+    """Single points are meant for a cell that the user knows, so they keep the cell from growing."""
+    listed = isinstance(settings.twists, list) and any(isinstance(row, list) for row in settings.twists)
+    return settings.twist is not None or listed
+
+
+def _twists(crystal: Crystal, settings: AFQMCSettings, supercell: Array, scattered: Array | None) -> Array:
+    if settings.twist:
+        return np.array([settings.twist])
+    if settings.twists is not None:
+        return points_in("twists", settings.twists, crystal, supercell)
+    return baldereschi_point(supercell @ crystal.cell)[None] if scattered is None else scattered

@@ -1,0 +1,157 @@
+"""How far the relaxed structure may be off for reasons other than noise. `docs/accuracy.md` has the evidence.
+
+Each part is an uncertainty of the forces and stress, carried to the optimiser's coordinates by the Hessian.
+It is measured where the run has the means, and otherwise takes its typical size.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pwafqmc.method.defaults import cutoff_ry
+from pwafqmc.method.evaluation import level_weights
+from pwafqmc.method.model import Model
+from pwafqmc.method.quality import QUALITIES
+from pwafqmc.optimize.averaging import fit_hessian
+from pwafqmc.pseudo.embedded import SOFT
+from pwafqmc.pseudo.library import load_pseudos
+from pwafqmc.pseudo.table import ELEMENTS
+from pwafqmc.runs.records import Run, Step
+from pwafqmc.support.arrays import Array
+
+# Strains: of an accurate potential against all electrons, and of a core that is not corrected.
+_ACCURATE_CORE, _FROZEN_CORE = 0.001, 0.015
+# The share of an extrapolation, beyond its last point, that a bend in the line may take back.
+_CUTOFF_BEND, _CELL_BEND = 0.3, 0.5
+# Pressure times volume, in Ha per electron: what a soft potential's own cutoff loses, and each bias.
+_CUTOFF_TAIL = 3e-3
+_BIAS = {"slopes": 0.25e-3, "corrected": 0.25e-3, "backprop": 0.7e-3}
+_FORCE_BIAS = 3e-4  # Ha/Bohr
+# KZK's term is about this many plasmons in each simulation cell, and leaves this share of itself.
+_PLASMONS, _LEFT_BY_KZK = 0.15, 0.25
+_ANISOTROPY = 0.3  # what comes with an error of the pressure, in the other stresses and the forces
+_TYPICAL_MODULUS = 3e-3  # Ha/Bohr^3
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    covariance: Array  # of the coordinates
+    measured: bool
+    remedy: str
+
+
+@dataclass(frozen=True, eq=False)
+class Budget:
+    run: Run
+    position: Array
+    averaged: Sequence[Step]
+    symmetriser: Array  # of the result, whose symmetry these errors keep
+
+    def sources(self) -> dict[str, Source]:
+        return {
+            "core": self._core(),
+            "cutoff": self._cutoff(),
+            "cell": self._cell(),
+            "estimator": self._estimator(),
+        }
+
+    def _core(self) -> Source:
+        core, symbols = self._model.core, self.run.setup.crystal.symbols
+        frozen = np.mean([not core or symbol not in core.accurate for symbol in symbols])
+        covariance = self._typical(np.hypot(frozen * _FROZEN_CORE, _ACCURATE_CORE) * 3 * self._bulk_modulus)
+        vectors = self.run.lda_structure().core_corrections if self.run.lda_structure_file.exists() else None
+        if vectors is not None:
+            covariance += self._carried(np.cov(vectors.T))
+        elif core:
+            covariance += self._typical(_FROZEN_CORE * self._bulk_modulus)
+        remedy = (
+            "set `core_correction: true`" if frozen else "give `pseudos` with more electrons in the valence"
+        )
+        return Source(covariance, vectors is not None and not frozen, remedy)
+
+    def _cutoff(self) -> Source:
+        model, remedy = self._model, "raise `ecut_ry`, with `extrapolate_cutoff: true`"
+        if factor := model.extrapolations.cutoff_factor:
+            beyond = (1 - 1 / factor) * self._mean("cutoff_extrapolation")
+            return Source(self._carried(_CUTOFF_BEND**2 * np.outer(beyond, beyond)), True, remedy)
+        tail, symbols = 0.0, self.run.setup.crystal.symbols
+        for element, pseudo in model.pseudos.items():
+            soft = load_pseudos([element], {}, SOFT) if element in ELEMENTS else {element: pseudo}
+            own_ry = cutoff_ry(soft, QUALITIES["standard"].walk_tolerance)
+            tail += symbols.count(element) * pseudo.valence * (own_ry / model.ecut_ry) ** 1.5
+        return Source(self._typical(_CUTOFF_TAIL * tail / self._volume), False, remedy)
+
+    def _cell(self) -> Source:
+        model, remedy = self._model, "use a larger `supercell`, with `extrapolate_cell: true`"
+        plasmon = np.sqrt(4 * np.pi * self._density)
+        left = _PLASMONS * plasmon / (self._volume * model.copies) * (1 if model.raw else _LEFT_BY_KZK)
+        if not model.extrapolations.cell_factor:
+            return Source(self._typical(left) + self._of_twists(), False, remedy)
+        beyond = self._mean("cell_extrapolation")
+        # Two cells can agree by chance.
+        covariance = self._carried(_CELL_BEND**2 * np.outer(beyond, beyond)) + self._typical(left / 3)
+        return Source(covariance + self._of_twists(), True, remedy)
+
+    def _of_twists(self) -> Array:
+        """The standard error of their mean."""
+        weights = level_weights(self._model, "main")
+        if len(self._model.twists) < 3 or any(step.evaluation.excesses is None for step in self.averaged):
+            return np.zeros_like(self._hessian)
+        rows, weights = self._mean("excesses")[weights > 0], weights[weights > 0]
+        return self._carried(np.cov(rows.T, aweights=weights) * (weights @ weights))
+
+    def _estimator(self) -> Source:
+        estimator = self._model.plan.estimator
+        covariance = self._typical(_BIAS[estimator] * self._density, _FORCE_BIAS)
+        remedy = "set `estimator: slopes`" if estimator == "backprop" else "lower `timestep`"
+        return Source(covariance, False, remedy)
+
+    def _typical(self, pressure: float, force: float = 0.0) -> Array:
+        crystal = self.run.setup.crystal
+        forces = np.full(3 * len(crystal), np.hypot(force, _ANISOTROPY * pressure * crystal.spacing**2))
+        others = self.symmetriser * np.append(forces, np.full(6, _ANISOTROPY * pressure))
+        rows = np.column_stack([pressure * self._isotropic, others])
+        return self._carried(np.pad(rows @ rows.T, (1, 0)))
+
+    def _carried(self, covariance: Array) -> Array:
+        """From that of (energy, forces, stress)."""
+        response = np.linalg.solve(self._hessian, self._gradient_matrix)
+        return response @ covariance[1:, 1:] @ response.T
+
+    def _mean(self, field: str) -> Array:
+        return np.mean([getattr(step.evaluation, field) for step in self.averaged], axis=0)
+
+    @cached_property
+    def _hessian(self) -> Array:
+        if self.run.lda_structure_file.exists():
+            return self.run.lda_structure().hessian
+        history = [step.measurement for step in self.averaged]
+        return fit_hessian(history, self.position, self.averaged[-1].proposal.step_length)
+
+    @cached_property
+    def _gradient_matrix(self) -> Array:
+        return self.run.setup.coordinates.gradient_matrix(self.position)
+
+    @property
+    def _isotropic(self) -> Array:
+        return np.concatenate([np.zeros(len(self.symmetriser) - 6), np.ones(3), np.zeros(3)])
+
+    @property
+    def _bulk_modulus(self) -> float:
+        push = self._gradient_matrix @ self._isotropic
+        give = float(push @ np.linalg.solve(self._hessian, push))
+        return self._volume / give if give > 1e-6 else _TYPICAL_MODULUS
+
+    @property
+    def _model(self) -> Model:
+        return self.run.setup.model
+
+    @property
+    def _volume(self) -> float:
+        return self.run.setup.coordinates.crystal(self.position).volume
+
+    @property
+    def _density(self) -> float:
+        return self._model.electrons / (self._model.copies * self._volume)
