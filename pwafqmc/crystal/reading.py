@@ -9,9 +9,9 @@ from pathlib import Path
 from ase import Atoms
 
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.crystal.cif import parse_cif
 from pwafqmc.crystal.distances import check_distances
-from pwafqmc.crystal.formats import format_of
+from pwafqmc.crystal.readers.cif import parse_cif
+from pwafqmc.crystal.readers.names import format_of
 from pwafqmc.crystal.symmetry import idealised, primitive_cell
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.textfiles import read_text

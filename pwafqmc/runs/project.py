@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pwafqmc.crystal.formats import format_of
+from pwafqmc.crystal.readers.names import format_of
 from pwafqmc.method import limits
 from pwafqmc.method.model import Model
 from pwafqmc.runs.config import CONFIG_FILE, Config

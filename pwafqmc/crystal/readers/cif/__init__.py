@@ -4,10 +4,10 @@ import numpy as np
 from ase import Atoms
 
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.crystal.cif.block import Block
-from pwafqmc.crystal.cif.contents import check_contents, expand, read_sites
-from pwafqmc.crystal.cif.groups import Operations, listed_operations, named_groups
 from pwafqmc.crystal.distances import shortest_bond
+from pwafqmc.crystal.readers.cif.block import Block
+from pwafqmc.crystal.readers.cif.contents import check_contents, expand, read_sites
+from pwafqmc.crystal.readers.cif.groups import Operations, listed_operations, named_groups
 from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.support.errors import InputError
 

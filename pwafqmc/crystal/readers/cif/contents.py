@@ -12,8 +12,8 @@ from ase.data import atomic_numbers
 from ase.formula import Formula
 
 from pwafqmc.crystal.cell import MOST_ATOMS
-from pwafqmc.crystal.cif.block import Block, number
-from pwafqmc.crystal.cif.groups import Operations
+from pwafqmc.crystal.readers.cif.block import Block, number
+from pwafqmc.crystal.readers.cif.groups import Operations
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import InputError
 

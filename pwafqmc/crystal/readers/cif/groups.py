@@ -7,7 +7,7 @@ from typing import NamedTuple
 import gemmi
 import numpy as np
 
-from pwafqmc.crystal.cif.block import Block
+from pwafqmc.crystal.readers.cif.block import Block
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import InputError
 
