@@ -23,6 +23,7 @@ from pwafqmc.method.evaluation import evaluate
 from pwafqmc.method.model import Model, without_core
 from pwafqmc.method.progress import Reporter
 from pwafqmc.method.quality import QUALITIES
+from pwafqmc.method.reduced import in_reduced_cell
 from pwafqmc.method.settings import AFQMCSettings, DFTSettings, Settings
 from pwafqmc.method.targets import Targets
 from pwafqmc.planewave.derivatives import Derivatives
@@ -89,7 +90,8 @@ class DFT(_PlaneWaveCalculator):
         self._last = None
 
     def _compute(self, crystal: Crystal) -> Sequence[str]:
-        settings, quality = DFTSettings.checked(self.parameters), QUALITIES["standard"]
+        crystal, settings = in_reduced_cell(crystal, DFTSettings.checked(self.parameters))
+        quality = QUALITIES["standard"]
         names = choose_pseudos(crystal.symbols, settings.pseudos, accurate_name(settings.xc))
         pseudos = dict(load_pseudos(crystal.symbols, names))
         if settings.drop_core_correction:
@@ -133,7 +135,8 @@ class AFQMC(_PlaneWaveCalculator):
     _calculations = 0
 
     def _compute(self, crystal: Crystal) -> Sequence[str]:
-        settings, ranks = AFQMCSettings.checked(self.parameters), Ranks.launched()
+        crystal, settings = in_reduced_cell(crystal, AFQMCSettings.checked(self.parameters))
+        ranks = Ranks.launched()
         threads = settings.threads or (available_cores() if ranks.count == 1 else 1)
         limits.check_atoms(len(crystal))
         model = Model.build(crystal, settings)

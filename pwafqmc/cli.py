@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from pwafqmc import __version__
+from pwafqmc.crystal.readers.names import format_of, name_of
 from pwafqmc.support.errors import USER_ERRORS, InputError
 
 
@@ -61,7 +62,10 @@ def plan(path: Path, config_file: Path | None, cores: int | None) -> None:
 
     if config_file and not config_file.exists():
         raise InputError(f"{config_file}: no such file")
-    material = Material(path.stem, path, Config.read(config_file or CONFIG_FILE).settings(path.stem))
+    siblings = {path, *filter(format_of, path.parent.glob("*"))}
+    config, name = Config.read(config_file or CONFIG_FILE), name_of(path, list(siblings))
+    config.unmatched([name_of(other, list(siblings)) for other in siblings], only_like=name)
+    material = Material(name, path, config.settings(name))
     try:
         rows = describe_plan(material, cores or available_cores())
     except InputError as error:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pwafqmc.crystal.electrons import collinear_moments, refuse_net_charge
 from pwafqmc.support.arrays import Array, strain_tensor
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.units import BOHR_IN_ANGSTROM
@@ -18,6 +19,9 @@ if TYPE_CHECKING:
 # Shorter than any bond: the shortest, in H2, is 0.74 Angstrom.
 _OVERLAP_ANGSTROM = 0.5
 MOST_ATOMS = 2000
+_LONGEST_ANGSTROM = 1e4
+# Vectors are exchanged for the shortest ones if that makes the product of their lengths this much less.
+_WORTH_REDUCING = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,9 +29,12 @@ class Crystal:
     symbols: tuple[str, ...]
     cell: Array  # lattice vectors are rows
     fractional: Array  # (atoms, 3)
+    moments: Array | None = None  # collinear, in Bohr magnetons
+    free: Array | None = None  # (atoms, 3, 3): projectors on the directions that each may move in
 
     @classmethod
     def from_atoms(cls, atoms: Atoms) -> Crystal:
+        """Constraints are left out."""
         if len(atoms) == 0:
             raise InputError("the structure has no atoms")
         if not (np.isfinite(atoms.positions).all() and np.isfinite(atoms.cell.array).all()):
@@ -38,21 +45,27 @@ class Crystal:
             raise InputError(f"the cell has {len(atoms)} atoms; the limit is {MOST_ATOMS}")
         if 0 in atoms.numbers:
             raise InputError("the structure has an atom that is no element")
-        if (np.linalg.norm(np.linalg.inv(atoms.cell.array), axis=0) > 10).any():
-            raise InputError("the cell is thinner than 0.1 Angstrom")
+        if max(np.abs(atoms.cell.array).max(), np.abs(atoms.positions).max()) > _LONGEST_ANGSTROM:
+            raise InputError(f"the structure has a length of over {_LONGEST_ANGSTROM:g} Angstrom")
+        refuse_net_charge(atoms)
         crystal = cls(
             tuple(atoms.get_chemical_symbols()),
             atoms.cell.array / BOHR_IN_ANGSTROM,
             atoms.get_scaled_positions(wrap=False),
+            collinear_moments(atoms),
         )
-        crystal._refuse_overlaps()
+        crystal.in_basis(crystal.reduction)._refuse_overlaps()
         return crystal
 
     def to_atoms(self) -> Atoms:
         from ase import Atoms
 
         return Atoms(
-            self.symbols, cell=self.cell * BOHR_IN_ANGSTROM, scaled_positions=self.fractional, pbc=True
+            self.symbols,
+            cell=self.cell * BOHR_IN_ANGSTROM,
+            scaled_positions=self.fractional,
+            pbc=True,
+            magmoms=self.moments,
         )
 
     def __len__(self) -> int:
@@ -79,7 +92,7 @@ class Crystal:
     def deformed(self, deformation: Array) -> Crystal:
         """The crystal with its atoms displaced by `deformation[:-6]`, then strained by `deformation[-6:]`."""
         moved = self.fractional + deformation[:-6].reshape(-1, 3) @ np.linalg.inv(self.cell)
-        return Crystal(self.symbols, self.cell @ (np.eye(3) + strain_tensor(deformation[-6:])), moved)
+        return replace(self, cell=self.cell @ (np.eye(3) + strain_tensor(deformation[-6:])), fractional=moved)
 
     def repeated(self, matrix: Array) -> Crystal:
         """The supercell with vectors `matrix @ cell`. Its atoms come copy by copy."""
@@ -88,9 +101,45 @@ class Crystal:
         shifts = (np.indices(2 * reach + 1).reshape(3, -1).T - reach) @ inverse
         shifts = shifts[((shifts > -1e-9) & (shifts < 1 - 1e-9)).all(axis=1)]
         fractional = (shifts[:, None] + self.fractional @ inverse).reshape(-1, 3)
-        return Crystal(self.symbols * len(shifts), matrix @ self.cell, fractional)
+        return self.of_atoms(np.tile(np.arange(len(self)), len(shifts)), matrix @ self.cell, fractional)
+
+    def of_atoms(self, atoms: Array, cell: Array, fractional: Array) -> Crystal:
+        """A crystal whose atoms are like these of this one."""
+        traits = (None if values is None else values[atoms] for values in (self.moments, self.free))
+        return Crystal(tuple(self.symbols[atom] for atom in atoms), cell, fractional, *traits)
+
+    def in_basis(self, matrix: Array | None) -> Crystal:
+        """The same atoms in the same places, with the vectors `matrix @ cell`."""
+        if matrix is None or np.array_equal(matrix, np.eye(3)):
+            return self
+        return replace(
+            self, cell=matrix @ self.cell, fractional=self.fractional @ np.rint(np.linalg.inv(matrix))
+        )
+
+    @cached_property
+    def reduction(self) -> Array:
+        """The matrix that shortens a skewed cell's vectors. Any other cell gets the identity."""
+        matrix = reduction_of(self.cell)
+        before, after = (np.linalg.norm(cell, axis=1).prod() for cell in (self.cell, matrix @ self.cell))
+        return matrix if before > _WORTH_REDUCING * after else np.eye(3, dtype=int)
+
+    @property
+    def bare(self) -> Crystal:
+        """The atoms alone."""
+        return Crystal(self.symbols, self.cell, self.fractional)
+
+    @cached_property
+    def kinds(self) -> Array:
+        """Equal for atoms that are alike in element, moment and constraint."""
+        traits = [
+            np.reshape(values, (len(self), -1)) for values in (self.moments, self.free) if values is not None
+        ]
+        columns = np.column_stack([np.unique(self.symbols, return_inverse=True)[1], *traits])
+        return np.unique(columns.round(6) + 0.0, axis=0, return_inverse=True)[1].ravel()
 
     def _refuse_overlaps(self) -> None:
+        if (np.linalg.norm(np.linalg.inv(self.cell), axis=0) > 10 * BOHR_IN_ANGSTROM).any():
+            raise InputError("the cell is thinner than 0.1 Angstrom")
         reach = _OVERLAP_ANGSTROM / BOHR_IN_ANGSTROM
         translations = lattice_points(self.cell, reach, margin=0.5)
         for first in range(len(self)):
@@ -104,6 +153,13 @@ class Crystal:
                     f"atoms overlap: {self.symbols[first]} and {self.symbols[second]} are "
                     f"{distances.min() * BOHR_IN_ANGSTROM:.2f} Angstrom apart"
                 )
+
+
+def reduction_of(cell: Array) -> Array:
+    """The integer matrix that turns the vectors into the shortest ones, of the same hand."""
+    from ase.geometry import minkowski_reduce
+
+    return np.array(minkowski_reduce(cell)[1], dtype=int)
 
 
 def lattice_points(vectors: Array, radius: float, margin: float = 0.0) -> Array:

@@ -12,6 +12,9 @@ from pwafqmc.support.units import BOHR_IN_ANGSTROM
 
 # No bond is this short, over the sum of covalent radii, even in alkali metals at megabar pressures.
 _IMPOSSIBLE = 0.5
+# Bohr typed for Angstrom gives 1.9. Only the noble gases are as far apart as that.
+_UNBONDED, _NOBLE = 1.55, {"He", "Ne", "Ar", "Kr", "Xe", "Rn"}
+_UNBONDED_NOBLE = 5.0  # Angstrom
 
 
 class Bond(NamedTuple):
@@ -44,3 +47,8 @@ def check_distances(crystal: Crystal) -> None:
         raise InputError(
             f"atoms overlap: {' and '.join(bond.elements)} are {bond.angstrom:.2f} Angstrom apart"
         )
+
+
+def lacks_neighbours(crystal: Crystal) -> bool:
+    bond = shortest_bond(crystal)
+    return bool(bond.angstrom > _UNBONDED_NOBLE if _NOBLE & set(bond.elements) else bond.ratio > _UNBONDED)

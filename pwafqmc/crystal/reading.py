@@ -1,55 +1,70 @@
 """From a structure file to its primitive cell."""
 
-import io
 import os
+import re
 import warnings
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from ase import Atoms
 
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.crystal.distances import check_distances
+from pwafqmc.crystal.constraints import as_constraints, free_directions
+from pwafqmc.crystal.distances import check_distances, lacks_neighbours
 from pwafqmc.crystal.readers.cif import parse_cif
+from pwafqmc.crystal.readers.espresso import parse_espresso
+from pwafqmc.crystal.readers.extxyz import parse_extxyz
 from pwafqmc.crystal.readers.names import format_of
+from pwafqmc.crystal.readers.poscar import parse_poscar
 from pwafqmc.crystal.symmetry import idealised, primitive_cell
+from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.textfiles import read_text
 from pwafqmc.support.units import BOHR_IN_ANGSTROM
 
 _ROUNDING = 1e-3 / BOHR_IN_ANGSTROM
+_READERS = {"cif": parse_cif, "vasp": parse_poscar, "extxyz": parse_extxyz, "espresso-in": parse_espresso}
+
+
+class Reading(NamedTuple):
+    crystal: Crystal
+    written_cell: Array  # the file's own vectors, in the same frame
+    notes: list[str]
+    warnings: list[str]
 
 
 def read_structure(path: str | os.PathLike[str]) -> Atoms:
     """The primitive cell of the crystal in a CIF, POSCAR, extended XYZ or Quantum ESPRESSO input.
 
-    A cell that is already primitive keeps its vectors. Raises `InputError`, naming the file and the
-    cause, if the file does not describe one ordered crystal.
+    A cell that is already primitive keeps its vectors. Held atoms come as constraints, and moments as initial
+    magnetic moments. What is guessed or left unused gives a `UserWarning`. Raises `InputError`, naming the
+    file and the cause, if the file does not describe one ordered, neutral crystal.
     """
-    text, kind = read_text(Path(path)), format_of(Path(path)) or "cif"
+    crystal, _, notes, doubts = read_file(Path(path))
+    for text in (*notes, *doubts):
+        warnings.warn(f"{path}: {text}", stacklevel=2)
+    atoms = crystal.to_atoms()
+    if crystal.free is not None:
+        atoms.set_constraint(as_constraints(crystal.free, crystal.cell))
+    return atoms
+
+
+def read_file(path: Path) -> Reading:
+    text, notes = read_text(path), list[str]()
     try:
-        crystal = Crystal.from_atoms(parse_cif(text) if kind == "cif" else _read_with_ase(text, kind))
-        check_distances(crystal)
-        crystal = primitive_cell(crystal, _ROUNDING)
-        return replace(crystal, fractional=idealised(crystal, _ROUNDING).fractional).to_atoms()
+        atoms = _READERS[_kind(path, text)](text, notes)
+        written = replace(Crystal.from_atoms(atoms), free=free_directions(atoms))
+        check_distances(written)
+        crystal = primitive_cell(written, _ROUNDING)
+        crystal = replace(crystal, fractional=idealised(crystal, _ROUNDING).fractional)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    lonely = "no atom has a neighbour within bonding distance: are the lengths in Bohr, and read as Angstrom?"
+    return Reading(crystal, written.cell, notes, [lonely] * lacks_neighbours(crystal))
 
 
-def _read_with_ase(text: str, kind: str) -> Atoms:
-    from ase.io import read
-
-    stream = io.StringIO(text.rstrip() + "\n")
-    stream.name = os.devnull  # ASE's POSCAR reader looks beside the file for a POTCAR
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            frames = read(stream, ":", format=kind)
-    except Exception as error:  # ASE's readers raise whatever a bad line happens to cause
-        cause = " ".join(str(error).split())[:200] or "it ends too early"
-        raise InputError(f"cannot be read as {kind}: {cause}") from None
-    if len(frames) != 1:
-        raise InputError(f"holds {len(frames)} structures: put one in each file")
-    atoms = frames[0]
-    assert isinstance(atoms, Atoms)
-    return atoms
+def _kind(path: Path, text: str) -> str:
+    if re.search(r"(?im)^[ \t]*_atom_site[._]fract_x", text):
+        return "cif"
+    return format_of(path) or ("espresso-in" if re.search(r"(?im)^[ \t]*&system", text) else "cif")

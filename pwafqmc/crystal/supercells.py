@@ -4,7 +4,7 @@ from itertools import count, product
 
 import numpy as np
 
-from pwafqmc.crystal.cell import Crystal, lattice_points
+from pwafqmc.crystal.cell import Crystal, lattice_points, reduction_of
 from pwafqmc.crystal.kpoints import rotations_of_supercell
 from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.support.arrays import Array
@@ -12,13 +12,6 @@ from pwafqmc.support.arrays import Array
 _LOOSE = 0.05  # Bohr
 # A cell with this many times the fewest copies is taken if it has more of the crystal's symmetry.
 _WORTH_SYMMETRY = 1.35
-
-
-def reduction_of(cell: Array) -> Array:
-    """The integer matrix that turns the vectors into the shortest ones, of the same hand."""
-    from ase.geometry import minkowski_reduce
-
-    return np.array(minkowski_reduce(cell)[1], dtype=int)
 
 
 def supercell_of_width(crystal: Crystal, width: float, multiple: int = 1, most: int = 64) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,11 +33,10 @@ class SpaceGroup:
 
 
 def _call_spglib(function: Callable[..., Any], crystal: Crystal, tolerance: float, **options: Any) -> Any:
-    kinds = np.unique(crystal.symbols, return_inverse=True)[1]
     with warnings.catch_warnings():
         # spglib is moving from returning None to raising, and warns of that on every call.
         warnings.simplefilter("ignore", DeprecationWarning)
-        result = function((crystal.cell, crystal.fractional, kinds), symprec=tolerance, **options)
+        result = function((crystal.cell, crystal.fractional, crystal.kinds), symprec=tolerance, **options)
     if result is None:
         raise InputError("spglib cannot determine the symmetry of the structure")
     return result
@@ -45,7 +44,13 @@ def _call_spglib(function: Callable[..., Any], crystal: Crystal, tolerance: floa
 
 def find_space_group(crystal: Crystal, tolerance: float = EXACT) -> SpaceGroup:
     found = _call_spglib(spglib.get_symmetry_dataset, crystal, tolerance)
-    return SpaceGroup(found.international, int(found.number), found.rotations, found.translations)
+    group = SpaceGroup(found.international, int(found.number), found.rotations, found.translations)
+    if crystal.free is None:
+        return group
+    # An operation may not turn a held direction into a free one. The name stays that of the atoms.
+    turns = crystal.cell.T @ group.rotations @ np.linalg.inv(crystal.cell.T)
+    kept = [np.abs(turn @ crystal.free @ turn.T - crystal.free).max() < 0.02 for turn in turns]
+    return replace(group, rotations=group.rotations[kept], translations=group.translations[kept])
 
 
 def conventional_basis(crystal: Crystal, tolerance: float) -> Array:
@@ -88,7 +93,7 @@ def primitive_cell(crystal: Crystal, tolerance: float) -> Crystal:
     reduced = np.asarray(minkowski_reduce(cell)[0])
     if np.linalg.norm(reduced, axis=1).sum() < 0.999 * np.linalg.norm(cell, axis=1).sum():
         cell, fractional = reduced, (fractional @ cell @ np.linalg.inv(reduced)) % 1.0
-    return Crystal(tuple(str(symbol) for symbol in np.unique(crystal.symbols)[kinds]), cell, fractional)
+    return crystal.of_atoms(np.unique(crystal.kinds, return_index=True)[1][kinds], cell, fractional)
 
 
 def _images(crystal: Crystal, rotation: Array, translation: Array) -> tuple[Array, Array]:
@@ -112,7 +117,7 @@ def idealised(crystal: Crystal, tolerance: float) -> Crystal:
     stretch = (axes * np.sqrt(squares)) @ axes.T
     if max(np.abs(shifts).max(), np.abs(stretch - np.eye(3)).max()) < 1e-12:
         return crystal
-    return Crystal(crystal.symbols, crystal.cell @ stretch, crystal.fractional + shifts)
+    return replace(crystal, cell=crystal.cell @ stretch, fractional=crystal.fractional + shifts)
 
 
 def actions(crystal: Crystal, group: SpaceGroup) -> Iterator[Array]:

@@ -10,10 +10,11 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import grid_with_spacing, shifted_grid_with_spacing
 from pwafqmc.dft.atom import solve_atom
 from pwafqmc.method.quality import NEWEST_DEFAULTS, QUALITIES
-from pwafqmc.method.settings import AFQMCSettings
+from pwafqmc.method.settings import DENSE_TOO_LOW, AFQMCSettings
 from pwafqmc.pseudo.embedded import SOFT
 from pwafqmc.pseudo.library import Pseudos, choose_pseudos, pbe_counterpart
 from pwafqmc.support.arrays import Array
+from pwafqmc.support.errors import InputError
 
 Completed = TypeVar("Completed", bound=AFQMCSettings)
 
@@ -96,6 +97,8 @@ def completed(settings: Completed, crystal: Crystal, pseudos: Pseudos, accurate:
     """The settings with every choice made but the levels'. `accurate` has the corrected elements."""
     quality = QUALITIES[settings.quality]
     ecut_ry = settings.ecut_ry or _walk_cutoff_ry(settings, pseudos)
+    if not settings.raw and (settings.dense_ecut_ry or inf) < ecut_ry:
+        raise InputError(DENSE_TOO_LOW.format(settings.dense_ecut_ry, ecut_ry))
     chosen = {
         "defaults": settings.defaults or NEWEST_DEFAULTS,
         "pseudos": pseudo_names(crystal, settings),

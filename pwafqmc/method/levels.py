@@ -10,7 +10,7 @@ That is the limit of straight lines in 1/volume and in cutoff^(-3/2). `docs/accu
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil
 from typing import Any, NamedTuple
 
@@ -73,11 +73,11 @@ def choose_levels(
 ) -> Chosen:
     """`settings` are the user's, but for `backprop_time`."""
     quality, modern = QUALITIES[settings.quality], settings.defaults != 1 and not settings.raw
-    electrons, names_twists = count_electrons(crystal, pseudos), _names_twists(settings)
+    electrons, pinned = count_electrons(crystal, pseudos), names_twists(settings.twist, settings.twists)
     multiple = 1 + electrons % 2
     if settings.supercell:
         supercell = np.array(settings.supercell)
-    elif modern and not names_twists:
+    elif modern and not pinned:
         width = (
             quality.cell_width
             * crystal.spacing
@@ -89,7 +89,7 @@ def choose_levels(
     small_cell = supercell_of_width(crystal, 0.0, multiple)
     ratio = round(abs(np.linalg.det(supercell))) / multiple
 
-    by_default = modern and not names_twists and quality.cell_width > 0
+    by_default = modern and not pinned and quality.cell_width > 0
     to_cell, to_cutoff = settings.extrapolate_cell, settings.extrapolate_cutoff
     # KZK is exact for the electron gas, and leaves a metal no error that goes as 1/volume.
     to_cell = ratio > 1 and (
@@ -140,7 +140,7 @@ def choose_levels(
 
 
 def asks_whether_metal(settings: AFQMCSettings) -> bool:
-    return settings.defaults != 1 and not settings.raw and not _names_twists(settings)
+    return settings.defaults != 1 and not settings.raw and not names_twists(settings.twist, settings.twists)
 
 
 def scattered_twists(count: int) -> Array:
@@ -151,15 +151,15 @@ def scattered_twists(count: int) -> Array:
 
 def points_in(key: str, form: Any, crystal: Crystal, supercell: Array) -> Array:
     try:
-        return expand_kpoints(form, crystal.repeated(supercell))
+        return expand_kpoints(form, replace(crystal, cell=supercell @ crystal.cell))
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
 
 
-def _names_twists(settings: AFQMCSettings) -> bool:
+def names_twists(twist: Any, twists: Any) -> bool:
     """Single points are meant for a cell that the user knows, so they keep the cell from growing."""
-    listed = isinstance(settings.twists, list) and any(isinstance(row, list) for row in settings.twists)
-    return settings.twist is not None or listed
+    listed = isinstance(twists, list) and any(isinstance(row, list) for row in twists)
+    return twist is not None or listed
 
 
 def _twists(crystal: Crystal, settings: AFQMCSettings, supercell: Array, scattered: Array | None) -> Array:

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from ase.data import atomic_numbers
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -19,6 +20,8 @@ from pydantic import (
 
 from pwafqmc.method.quality import NEWEST_DEFAULTS, QUALITIES
 from pwafqmc.support.errors import InputError
+
+DENSE_TOO_LOW = "dense_ecut_ry: {:g} is below the walk's `ecut_ry`, {:g}, which it is to correct"
 
 
 def _plain(value: Any) -> Any:
@@ -67,6 +70,27 @@ def _as_matrix(value: Any) -> Any:
     return matrix.tolist()
 
 
+def _as_list(value: Any) -> Any:
+    words = value.replace(",", " ").split() if isinstance(value, str) else value
+    return sorted({str(word).strip().lower() for word in words}) if isinstance(words, list) else words
+
+
+def _not_a_grid(twist: tuple[float, ...] | None) -> tuple[float, ...] | None:
+    if twist and any(twist) and not any(entry % 1 for entry in twist):
+        raise ValueError("whole numbers are the Gamma point; for a grid of that size, write `twists`")
+    return twist
+
+
+def _with_true_switches(points: Any) -> Any:
+    """ASE would take any word for true."""
+    for key in ("gamma", "even"):
+        if isinstance(points, dict) and points.get(key) not in (None, True, False):
+            raise ValueError(f"`{key}` needs true or false, without quotes")
+    return points
+
+
+Points = Annotated[Any, AfterValidator(_with_true_switches)]
+CellParameter = Literal["a", "b", "c", "alpha", "beta", "gamma"]
 _Word = BeforeValidator(lambda value: str(value).strip().lower())
 Supercell = Annotated[list[list[int]] | None, BeforeValidator(_as_matrix)]
 Positive = Annotated[float, BeforeValidator(_not_a_switch), Field(gt=0)]
@@ -107,7 +131,7 @@ class Settings(BaseModel):
 
 class DFTSettings(Settings):
     xc: Annotated[Literal["lda", "kzk", "pbe", "pbesol", "r2scan"], _Word] = "lda"
-    kpts: Any = None  # any of ASE's forms; None: a grid that converges an insulator
+    kpts: Points = None  # any of ASE's forms; None: a grid that converges an insulator
     smearing_ry: Annotated[Positive, Field(ge=1e-3, le=0.1)] | None = None  # Gaussian, of a metal
     drop_core_correction: bool = False
 
@@ -116,19 +140,20 @@ class AFQMCSettings(Settings):
     defaults: Annotated[Count, Field(le=NEWEST_DEFAULTS)] | None = None  # None: the newest, or a stored run's
     quality: Annotated[Literal["quick", "standard", "accurate"], _Word] = "standard"
     supercell: Supercell = None
-    twist: tuple[float, float, float] | None = None  # reciprocal-lattice units; None: the Baldereschi point
-    twists: Any = None  # a set to average over, in any of ASE's forms for k-points
+    # In reciprocal-lattice units. None: the Baldereschi point.
+    twist: Annotated[tuple[float, float, float] | None, AfterValidator(_not_a_grid)] = None
+    twists: Points = None  # a set to average over, in any of ASE's forms for k-points
     extrapolate_cell: bool | None = None  # None: if the cell is left to the quality
     extrapolate_cutoff: bool | None = None  # None: if the cutoff is
     dense_ecut_ry: Positive | None = None
-    dense_kpts: Any = None
+    dense_kpts: Points = None
     drop_core_correction: bool = False
     core_correction: bool | None = (
         None  # None: for the elements that are walked on an embedded soft potential
     )
     core_xc: Annotated[Literal["r2scan", "pbe", "pbesol"], _Word] = "r2scan"
     core_ecut_ry: Positive | None = None  # None: from the accurate potentials
-    core_kpts: Any = None
+    core_kpts: Points = None
     force_error: Positive | None  # eV/Angstrom; this and the next default to the quality's
     stress_error_gpa: Positive | None
     walkers: Annotated[Count, Field(ge=8, le=1_000_000)] | None = None  # None: by the quality and the cell
@@ -153,7 +178,9 @@ class AFQMCSettings(Settings):
         return settings
 
     @model_validator(mode="after")
-    def _extrapolations_have_kzk(self) -> Self:
+    def _corrections_are_possible(self) -> Self:
+        if not self.raw and self.ecut_ry and (self.dense_ecut_ry or np.inf) < self.ecut_ry:
+            raise ValueError(DENSE_TOO_LOW.format(self.dense_ecut_ry, self.ecut_ry))
         if self.raw and (self.extrapolate_cell or self.extrapolate_cutoff):
             raise ValueError("an extrapolation needs the corrections that `raw` leaves out")
         return self
@@ -177,6 +204,7 @@ class RelaxSettings(AFQMCSettings):
     tolerance: Tolerance | None = None  # None: the two error targets
     start: Annotated[Literal["dft", "input"], _Word] | None = None  # None: DFT's minimum, unless raw
     relax: Annotated[Literal["all", "atoms", "cell"], _Word] = "all"
+    hold: Annotated[list[CellParameter] | None, BeforeValidator(_as_list)] = None  # None: any vacuum
     symmetry: bool = True
     stages: Annotated[Count, Field(le=6)] = 2
     step_size: Positive | None = None  # Angstrom, in the first stage; None: from the degrees of freedom

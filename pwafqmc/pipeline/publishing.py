@@ -25,7 +25,7 @@ def summary(job: Job) -> None:
     outcome = Outcome.of(run, has_settled(run, material.settings))
     summary = summarise(run, material.settings, outcome, steps)
     write_atomically(run.folder / "relaxed.cif", relaxed_cif(outcome))
-    write_atomically(run.folder / "trajectory.extxyz", trajectory(steps, run.setup.crystal))
+    write_atomically(run.folder / "trajectory.extxyz", trajectory(steps, run.setup))
     write_atomically(run.folder / "summary.json", json.dumps(summary, indent=1, ensure_ascii=False) + "\n")
     write_atomically(run.folder / "report.html", material_page(run.folder))
     for path in material.folder.glob(MARKERS):

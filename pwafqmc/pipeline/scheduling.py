@@ -49,7 +49,8 @@ class Scheduler:
         share_this_package()
         origin = ", ".join(map(str, workflow.overwrite_configfiles)) or "--config"
         try:
-            self.project = Project.find(json.loads(json.dumps(config, default=str)), origin)
+            typed = {key: _typed(config[key]) for key in workflow.config_settings.config or ()}
+            self.project = Project.find(json.loads(json.dumps(config | typed, default=str)), origin)
             if workflow.is_main_process:
                 self.project = self.project.checked()
                 self._announce()
@@ -193,6 +194,17 @@ class Scheduler:
         job = estimates[rule](threads)
         minutes = 3 * job.core_seconds / (threads * ranks) / 60 + 10
         return Needs(threads, ceil(1.5 * job.bytes / 1e6 / threads), ceil(minutes))
+
+
+def _typed(value: Any) -> Any:
+    """Snakemake leaves all within the brackets of `--config key=[2,2,2]` as text."""
+    if isinstance(value, dict):
+        return {key: _typed(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_typed(item) for item in value]
+    with suppress(ValueError, AttributeError):
+        return json.loads(value.lower())
+    return value
 
 
 def _task_of_setup(setup: Setup) -> Task:

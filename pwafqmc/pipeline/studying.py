@@ -6,6 +6,7 @@ import zlib
 from importlib import import_module
 
 from pwafqmc import __version__
+from pwafqmc.crystal.symmetry import idealised
 from pwafqmc.method import limits
 from pwafqmc.method.progress import logger
 from pwafqmc.pipeline.job import Job
@@ -26,7 +27,7 @@ def find_study(name: str) -> Study:
 
 def study_setup(job: Job) -> None:
     material, output = job.material, job.output
-    name, crystal, settings = output.parent.name.partition("-")[0], material.crystal, material.settings
+    name, (crystal, settings) = output.parent.name.partition("-")[0], material.reduced
     material.require_unchanged(output.parent.name, material.study_folder(name).name)
     if name in OF_THE_RELAXED_STRUCTURE:
         run = Run(material.run_folder)
@@ -41,7 +42,7 @@ def study_setup(job: Job) -> None:
             for key in ("twist", "twists", "supercell", "walkers", "dense_kpts", "core_kpts")
         }
         crystal, settings = (
-            outcome.symmetrised,
+            idealised(outcome.worked, outcome.symmetry_tolerance),
             settings.checked({**settings.model_dump(), **chosen, "symmetry": True}),
         )
     subject, seed = Subject(crystal, settings), material.choose_seed()

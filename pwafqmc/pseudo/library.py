@@ -83,8 +83,9 @@ def _resolved(element: str, choice: str) -> str:
 
 def _file_in_folder(element: str, folder: Path) -> Path:
     """The one file whose name starts with the element's symbol."""
-    pattern = re.compile(rf"{element}(?![a-z])(.*\.(upf|psp8|gth)|-q\d+)", re.IGNORECASE)
+    pattern = re.compile(rf"{element}(?![a-z])(.*\.(upf|psp8|gth)|-q\d+)(\.gz)?", re.IGNORECASE)
     found = sorted(path for path in folder.iterdir() if pattern.fullmatch(path.name))
+    found = [path for path in found if path.suffix.lower() != ".gz" or path.with_suffix("") not in found]
     if not found:
         raise InputError(f"{folder}: has no pseudopotential for {element}, such as {element}.upf")
     if len(found) > 1:

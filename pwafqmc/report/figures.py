@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.runs.outcome import LATTICE_NAMES, Outcome
+from pwafqmc.optimize.holding import LATTICE_NAMES
+from pwafqmc.runs.outcome import Outcome
 from pwafqmc.runs.records import Step
 from pwafqmc.support.units import BOHR_IN_ANGSTROM, FORCE_IN_EV_PER_ANGSTROM, HARTREE_IN_EV, STRESS_IN_GPA
 
@@ -41,7 +42,9 @@ def convergence(steps: Sequence[Step], outcome: Outcome, averaged: int) -> str:
     values, errors = (
         np.array([getattr(step.evaluation, name) for step in steps]) for name in ("corrected", "errors")
     )
-    parameters = np.array([cell_to_cellpar(step.crystal.cell * BOHR_IN_ANGSTROM) for step in steps])
+    parameters = np.array(
+        [cell_to_cellpar(step.crystal.in_basis(outcome.basis).cell * BOHR_IN_ANGSTROM) for step in steps]
+    )
     figure = Figure(figsize=(10, 5.6), layout="constrained")
     lengths, angles, distance, energy, force, stress = figure.subplots(2, 3, sharex=True).flat
     for index, name in enumerate(LATTICE_NAMES):

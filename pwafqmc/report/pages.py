@@ -44,7 +44,7 @@ def material_page(run_folder: Path) -> str:
         budget=summary.get("error_budget"),
         functionals=summary.get("dft") or {},
         core=summary.get("core_correction"),
-        structures=figures.before_and_after(run.setup.crystal, outcome.crystal),
+        structures=figures.before_and_after(run.setup.crystal, outcome.worked),
         convergence=figures.convergence(steps, outcome, summary["averaged_steps"]) if steps else None,
         dense_points=len(run.setup.model.dense_points),
         studies=studies.values(),

@@ -49,10 +49,14 @@ class Config:
     def settings(self, name: str) -> RelaxSettings:
         return self.materials.get(_canonical(name), self.common)
 
-    def unmatched(self, names: Collection[str]) -> list[str]:
+    def unmatched(self, names: Collection[str], only_like: str | None = None) -> list[str]:
         """The entries under `materials` that have no structure. Raises if one looks like a misspelt name."""
         known = {_canonical(name) for name in names}
-        without_entry = {name.lower(): name for name in known - set(self.materials)}
+        without_entry = {
+            name.lower(): name
+            for name in known - set(self.materials)
+            if not only_like or name == _canonical(only_like)
+        }
         unmatched = [entry for entry in self.materials if entry not in known]
         for entry in unmatched:
             if similar := get_close_matches(

@@ -10,13 +10,19 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.crystal.symmetry import idealised
+from pwafqmc.crystal.reading import Reading, read_file
+from pwafqmc.crystal.symmetry import EXACT, idealised, primitive_cell
+from pwafqmc.crystal.vacuum import vacuum_normals
 from pwafqmc.method.core import accurate_pseudos
 from pwafqmc.method.defaults import USUAL_BACKPROP_TIME
 from pwafqmc.method.model import pseudos_for_afqmc
 from pwafqmc.method.quality import NEWEST_DEFAULTS, QUALITIES
+from pwafqmc.method.reduced import in_reduced_cell
 from pwafqmc.method.settings import RelaxSettings
+from pwafqmc.optimize.holding import HeldCell
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.textfiles import read_text
 from pwafqmc.support.units import BOHR_IN_ANGSTROM
@@ -76,11 +82,40 @@ class Material:
         return False
 
     @cached_property
-    def crystal(self) -> Crystal:
-        from pwafqmc.crystal.reading import read_structure
+    def reading(self) -> Reading:
+        return read_file(self.path)
 
-        crystal = Crystal.from_atoms(read_structure(self.path))
-        return idealised(crystal, SYMMETRY_TOLERANCE) if self.given.symmetry else crystal
+    @cached_property
+    def crystal(self) -> Crystal:
+        """With the user's vectors."""
+        crystal = self.reading.crystal
+        if not self.given.symmetry:
+            return crystal
+        # A supercell with a little noise is one only now.
+        return primitive_cell(idealised(crystal, SYMMETRY_TOLERANCE), EXACT)
+
+    @property
+    def reduced(self) -> tuple[Crystal, RelaxSettings]:
+        """What the work is done with."""
+        return in_reduced_cell(self.crystal, self.settings)
+
+    @cached_property
+    def held(self) -> HeldCell | None:
+        hold, moving = self.given.hold, self.given.relax != "atoms"
+        vacuum = vacuum_normals(self.crystal) if hold != [] else np.zeros((0, 3))
+        if not moving or not (hold or len(vacuum)):
+            return None
+        # Whole numbers carry the file's vectors over to the idealised cell.
+        vectors = np.rint(self.reading.written_cell @ np.linalg.inv(self.crystal.cell)) @ self.crystal.cell
+        return HeldCell(vectors, tuple(hold or ()), vacuum)
+
+    @property
+    def structure_notes(self) -> list[str]:
+        notes = list(self.reading.notes)
+        if self.held and (count := len(self.held.vacuum)):
+            axes = "the vacuum axis is" if count == 1 else f"{count} vacuum axes are"
+            notes.append(f"{axes} held, not relaxed; `hold: []` would release that")
+        return notes
 
     @cached_property
     def input_hashes(self) -> dict[str, Any]:

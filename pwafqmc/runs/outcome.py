@@ -18,13 +18,13 @@ from pwafqmc.crystal.symmetry import (
     symmetriser,
 )
 from pwafqmc.optimize.coordinates import Coordinates
+from pwafqmc.optimize.holding import LATTICE_NAMES
 from pwafqmc.optimize.precision import Property, with_errors
 from pwafqmc.runs.budget import Budget, Source
 from pwafqmc.runs.records import Run
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.units import BOHR_IN_ANGSTROM
 
-LATTICE_NAMES = ("a", "b", "c", "alpha", "beta", "gamma")
 # The tolerance for symmetry, in Angstrom, follows the error bars within these bounds.
 _TIGHTEST, _LOOSEST = 1e-3, 0.1
 
@@ -36,27 +36,47 @@ class Outcome:
     covariance: Array
     settled: bool = True  # an unfinished run's error bars are no ground for a higher symmetry
     sources: Mapping[str, Source] = field(default_factory=dict)  # of systematic error
+    basis: Array | None = None  # results are given with the user's vectors
 
     @classmethod
     def of(cls, run: Run, converged: bool) -> "Outcome":
         if not (steps := run.finished_steps()):
-            return cls(run.setup.coordinates, np.zeros(0), np.zeros((0, 0)))
+            return cls(run.setup.coordinates, np.zeros(0), np.zeros((0, 0)), basis=run.setup.basis)
         average = run.check(steps).average
-        found = cls(run.setup.coordinates, average.position, average.covariance, converged)
+        found = cls(
+            run.setup.coordinates, average.position, average.covariance, converged, basis=run.setup.basis
+        )
         averaged = [run.step(steps - back) for back in reversed(range(average.steps))]
-        budget = Budget(run, average.position, averaged, symmetriser(found.symmetrised, found.group))
+        ideal = idealised(found.worked, found.symmetry_tolerance)
+        budget = Budget(run, average.position, averaged, symmetriser(ideal, find_space_group(ideal)))
         return replace(found, sources=budget.sources())
+
+    def at(self, position: Array) -> "Outcome":
+        """Another structure in the same coordinates, without error bars."""
+        return Outcome(self.coordinates, position, 0 * self.covariance, basis=self.basis)
+
+    @cached_property
+    def worked(self) -> Crystal:
+        return self.coordinates.crystal(self.position)
 
     @cached_property
     def crystal(self) -> Crystal:
-        return self.coordinates.crystal(self.position)
+        return self.worked.bare.in_basis(self.basis)
 
     def measure(self, quantity: Property) -> tuple[Array, Array]:
-        return with_errors(quantity, self.coordinates, self.position, self.covariance)
+        return self._with_errors(quantity, self.covariance)
+
+    def _with_errors(self, quantity: Property, covariance: Array) -> tuple[Array, Array]:
+        return with_errors(
+            lambda crystal: quantity(crystal.in_basis(self.basis)),
+            self.coordinates,
+            self.position,
+            covariance,
+        )
 
     def systematic_error(self, quantity: Property) -> Array:
         covariance = sum((source.covariance for source in self.sources.values()), 0 * self.covariance)
-        return with_errors(quantity, self.coordinates, self.position, covariance)[1]
+        return self._with_errors(quantity, covariance)[1]
 
     def described(self, quantity: Property) -> list[dict[str, float]]:
         rows = zip(*map(_tidy, (*self.measure(quantity), self.systematic_error(quantity))), strict=True)
@@ -65,8 +85,13 @@ class Outcome:
     @cached_property
     def symmetry_tolerance(self) -> float:
         """In Bohr: three standard errors of the distance between an atom and another's image."""
-        cell = self.crystal.cell
-        errors = self.measure(lambda crystal: np.vstack([crystal.cell, 2 * crystal.fractional @ cell]))[1]
+        cell = self.worked.cell
+        errors = with_errors(
+            lambda crystal: np.vstack([crystal.cell, 2 * crystal.fractional @ cell]),
+            self.coordinates,
+            self.position,
+            self.covariance,
+        )[1]
         tolerance = 3 * np.sqrt(2) * np.linalg.norm(errors, axis=1).max() * self.settled
         return float(np.clip(tolerance * BOHR_IN_ANGSTROM, _TIGHTEST, _LOOSEST)) / BOHR_IN_ANGSTROM
 

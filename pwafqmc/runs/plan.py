@@ -71,6 +71,13 @@ def _describe_extrapolations(model: Model, atoms: int) -> str:
     return "; ".join(parts) or "none"
 
 
+def _describe_held(setup: Setup) -> str:
+    names, free = list(setup.held.names if setup.held else ()), setup.crystal.free
+    if free is not None:
+        names.append(f"{np.count_nonzero(np.trace(free, axis1=1, axis2=2) < 2.5)} atoms, wholly or in part")
+    return f"; held: {', '.join(names)}" * bool(names)
+
+
 def describe_plan(material: Material, cores: int) -> list[tuple[str, str]]:
     limits.check_atoms(len(material.crystal))
     setup, settings = set_up(material), material.settings
@@ -82,7 +89,7 @@ def describe_plan(material: Material, cores: int) -> list[tuple[str, str]]:
     steps = optimiser_of(settings).typical_targets(setup)[: settings.max_steps] if len(setup.axes) else []
     walks, rest = core_seconds(setup, settings, steps, threads)
     group, sizes = (
-        find_space_group(crystal),
+        find_space_group(crystal.bare),
         cost.Sizes.of(crystal, model.pseudos, model.ecut_ry, model.supercell),
     )
     twists = f"{len(model.twists)} after symmetry" if chosen["twists"] is not None else str(chosen["twist"])
@@ -114,7 +121,7 @@ def describe_plan(material: Material, cores: int) -> list[tuple[str, str]]:
             "error targets",
             ", ".join(f"{name} {value:g} {unit}" for name, value, unit in errors if value) or "none",
         ),
-        ("degrees of freedom", f"{len(setup.axes)} (relax: {settings.relax})"),
+        ("degrees of freedom", f"{len(setup.axes)} (relax: {settings.relax}{_describe_held(setup)})"),
         ("steps", f"about {len(steps)} of {settings.optimizer}, if the start is near the minimum"),
         ("memory", f"{memory / 1e9:.2f} GB"),
         ("core-hours", f"{(walks + rest) / 3600:.3g} ({walks / 3600:.3g} in walks)"),
@@ -123,5 +130,6 @@ def describe_plan(material: Material, cores: int) -> list[tuple[str, str]]:
             f"about {duration((walks + rest) / cores)} on {cores} cores",
         ),
         *(("note", text) for text in material.notes),
-        *(("warning", text) for text in model.warnings()),
+        *(("note", text) for text in material.structure_notes),
+        *(("warning", text) for text in (*material.reading.warnings, *model.warnings())),
     ]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pwafqmc.crystal.readers.names import format_of
+from pwafqmc.crystal.readers.names import format_of, name_of
 from pwafqmc.method import limits
 from pwafqmc.method.model import Model
 from pwafqmc.runs.config import CONFIG_FILE, Config
@@ -35,15 +35,16 @@ class Project:
         ]
         if not files:
             raise InputError(f"{STRUCTURES.resolve()}: has no structure files; put a CIF there")
-        counts, materials, refusals = Counter(folder_name(path.stem).casefold() for path in files), {}, []
-        for path in files:
-            if counts[folder_name(path.stem).casefold()] > 1:
-                refusals.append(f"{path}: shares the name {path.stem!r} with another file; rename one")
+        names = {path: name_of(path, files) for path in files}
+        counts, materials, refusals = Counter(folder_name(name).casefold() for name in names.values()), {}, []
+        for path, name in names.items():
+            if counts[folder_name(name).casefold()] > 1:
+                refusals.append(f"{path}: shares the name {name!r} with another file; rename one")
             elif re.search("[\\x00-\\x1f\\udc80-\\udcff]", path.name):
                 refusals.append(f"{str(path)!r}: its name has a control character or is not UTF-8; rename it")
             else:
-                materials[folder_name(path.stem)] = Material(path.stem, path, config.settings(path.stem))
-        for entry in config.unmatched([path.stem for path in files]):
+                materials[folder_name(name)] = Material(name, path, config.settings(name))
+        for entry in config.unmatched(list(names.values())):
             notes.append(
                 f"{config.source}: materials: {entry}: is not used, since no structure has that name"
             )
@@ -57,12 +58,19 @@ class Project:
                 refusals.append(refusal)
             else:
                 materials[name] = material
-        notes = [f"{material.name}: {text}" for material in materials.values() for text in material.notes]
+        notes = [
+            f"{material.name}: {text}"
+            for material in materials.values()
+            for text in (
+                *material.notes,
+                *material.structure_notes,
+                *(f"warning: {w}" for w in material.reading.warnings),
+            )
+        ]
         return Project(materials, refusals, [*self.notes, *notes])
 
 
 def _refusal(material: Material) -> str | None:
-    settings = material.settings
     try:
         limits.check_atoms(len(material.crystal))
     except InputError as error:
@@ -70,11 +78,12 @@ def _refusal(material: Material) -> str | None:
     try:
         if (material.run_folder / "structure.h5").exists():
             return None
-        model = Model.build(material.crystal, settings, settings.symmetry, metal=False)
+        crystal, settings = material.reduced
+        model = Model.build(crystal, settings, settings.symmetry, metal=False)
     except InputError as error:
         raise InputError(f"{error} (needed for {material.path}; see {CONFIG_FILE})") from None
     try:
-        limits.check_limits(material.crystal, model, settings.ranks)
+        limits.check_limits(crystal, model, settings.ranks)
     except InputError as error:
         return error.about(material.path)
     return None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from pwafqmc.method.targets import Targets
 from pwafqmc.optimize.averaging import Average, Measurement
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.fssd import Point
+from pwafqmc.optimize.holding import HeldCell
 from pwafqmc.optimize.smooth import Minimum
 from pwafqmc.optimize.surrogate import Proposal
 from pwafqmc.runs.storage import load
@@ -32,10 +33,13 @@ class Setup:
     crystal: Crystal
     axes: Array  # of the optimiser's coordinates
     model: Model
+    held: HeldCell | None = None
+    basis: Array | None = None  # the user's vectors in the crystal's, where theirs were skewed
+    notes: tuple[str, ...] = ()  # on the structure
 
-    @property
+    @cached_property
     def coordinates(self) -> Coordinates:
-        return Coordinates(self.crystal, self.axes)
+        return Coordinates(self.crystal, self.axes, self.held)
 
     @property
     def provenance(self) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
 from pwafqmc.method.cost import shares
 from pwafqmc.method.model import Model
+from pwafqmc.method.reduced import in_reduced_cell
 from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.optimize.averaging import Measurement, fit_hessian
 from pwafqmc.optimize.coordinates import Coordinates
@@ -26,11 +27,16 @@ _START_UP_SECONDS = 3.0  # of all the jobs of a step
 
 
 def set_up(material: Material) -> Setup:
-    crystal, settings = material.crystal, material.settings
+    crystal, settings = material.reduced
     group = find_space_group(crystal) if settings.symmetry else SpaceGroup.trivial()
-    axes = Coordinates.allowed(crystal, symmetriser(crystal, group), settings.relax).axes
+    axes = Coordinates.allowed(crystal, symmetriser(crystal, group), settings.relax, material.held).axes
     model = Model.build(crystal, settings, settings.symmetry)
-    return Setup(material.name, material.input_hashes, material.choose_seed(), crystal, axes, model)
+    basis = np.rint(np.linalg.inv(material.crystal.reduction)).astype(int)
+    identity, notes = (
+        (material.name, material.input_hashes, material.choose_seed()),
+        (*material.structure_notes, *material.reading.warnings),
+    )
+    return Setup(*identity, crystal, axes, model, material.held, basis, notes)
 
 
 def has_settled(run: Run, settings: RelaxSettings) -> bool:
@@ -136,6 +142,7 @@ def lda_structure(run: Run, settings: RelaxSettings, threads: int) -> GuideMinim
     minimum = GuideSurface(run.setup, threads).minimum(start, hessian)
     if settings.defaults == 1 or not optimiser_of(settings).needs_lda_structure(run, 1):
         return minimum
+    settings = in_reduced_cell(run.setup.crystal.in_basis(run.setup.basis), settings)[1]
     # Every walk will be near here, where the lattice may be another than the input's.
     return replace(
         minimum, model=run.setup.model.suited_to(run.setup.coordinates.crystal(minimum.position), settings)

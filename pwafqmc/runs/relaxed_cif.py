@@ -8,7 +8,8 @@ import numpy as np
 from pwafqmc import __version__
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.symmetry import standard_setting, symmetriser
-from pwafqmc.runs.outcome import LATTICE_NAMES, Outcome
+from pwafqmc.optimize.holding import LATTICE_NAMES
+from pwafqmc.runs.outcome import Outcome
 from pwafqmc.support.arrays import Array
 
 

@@ -34,7 +34,7 @@ def describe_material(material: Material) -> list[str]:
             return ["in step 1"]
         check = run.check(steps)
         lengths, errors = with_errors(
-            lambda crystal: np.linalg.norm(crystal.cell, axis=1) * BOHR_IN_ANGSTROM,
+            lambda crystal: np.linalg.norm(crystal.in_basis(run.setup.basis).cell, axis=1) * BOHR_IN_ANGSTROM,
             run.setup.coordinates,
             check.average.position,
             check.average.covariance,

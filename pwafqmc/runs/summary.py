@@ -17,10 +17,11 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.method.core import REFERENCES
 from pwafqmc.method.settings import RelaxSettings
+from pwafqmc.optimize.holding import LATTICE_NAMES
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.runs.material import ADJUSTABLE
-from pwafqmc.runs.outcome import LATTICE_NAMES, Outcome
-from pwafqmc.runs.records import DFTStructures, Run, Step
+from pwafqmc.runs.outcome import Outcome
+from pwafqmc.runs.records import DFTStructures, Run, Setup, Step
 from pwafqmc.runs.storage import FORMAT_VERSION, load
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.units import (
@@ -39,9 +40,9 @@ _FEWEST_BLOCKS_IN_AN_AVERAGE = 8
 def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequence[Step]) -> dict[str, Any]:
     setup, checks = run.setup, [run.check(number + 1) for number in range(len(steps))]
     averaged = steps[-checks[-1].average.steps :] if steps else []
-    start = Outcome(setup.coordinates, 0 * outcome.position, 0 * outcome.covariance)
+    start = outcome.at(0 * outcome.position)
     volume = outcome.described(lambda crystal: np.array([crystal.volume * BOHR_IN_ANGSTROM**3]))
-    notes = [*setup.model.notes] + [
+    notes = [*setup.notes, *setup.model.notes] + [
         text for step in averaged for text in step.evaluation.warnings if not text.startswith(_ONLY_OF_A_STEP)
     ]
     # A pooled step counts the blocks of those before it.
@@ -54,8 +55,8 @@ def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequen
             f"did not converge in {len(steps)} steps: this is the last estimate; raise `max_steps` to go on",
         )
     if not steps:
-        notes.append("symmetry leaves nothing to relax, so nothing was computed")
-    input_group = find_space_group(setup.crystal)
+        notes.append("symmetry and what is held leave nothing to relax, so nothing was computed")
+    input_group = find_space_group(setup.crystal.bare)
     return {
         "format_version": FORMAT_VERSION,
         "program_version": __version__,
@@ -123,7 +124,7 @@ def _lda(run: Run, outcome: Outcome) -> dict[str, Any] | None:
     if not run.lda_structure_file.exists():
         return None
     minimum = run.lda_structure()
-    lda = Outcome(outcome.coordinates, minimum.position, 0 * outcome.covariance)
+    lda = outcome.at(minimum.position)
     return {"converged": minimum.found, **_geometry(lda, outcome)}
 
 
@@ -132,7 +133,7 @@ def _dft(run: Run, outcome: Outcome) -> dict[str, Any] | None:
         return None
     stored = load(run.dft_structures_file, DFTStructures)
     return {
-        functional: _geometry(Outcome(outcome.coordinates, position, 0 * outcome.covariance), outcome)
+        functional: _geometry(outcome.at(position), outcome)
         for functional, position in zip(stored.functionals, stored.positions, strict=True)
         if np.isfinite(position).all()
     }
@@ -206,9 +207,7 @@ def _core(run: Run, outcome: Outcome) -> dict[str, Any] | None:
     shifts = -np.linalg.solve(
         minimum.hessian, outcome.coordinates.gradient_matrix(minimum.position) @ changes.T
     ).T
-    others = [
-        Outcome(outcome.coordinates, outcome.position + shift, 0 * outcome.covariance) for shift in shifts
-    ]
+    others = [outcome.at(outcome.position + shift) for shift in shifts]
     lattices = [_geometry(other, outcome)["conventional_lattice"] for other in others]
     rows = zip(REFERENCES, vectors, lattices, strict=True)
     return {
@@ -226,12 +225,12 @@ def _structure(crystal: Crystal) -> Structure:
     return Structure(crystal.cell * BOHR_IN_ANGSTROM, crystal.symbols, crystal.fractional)
 
 
-def trajectory(steps: Sequence[Step], start: Crystal) -> str:
+def trajectory(steps: Sequence[Step], setup: Setup) -> str:
     """Extended XYZ, with the corrected energy, forces and stress of each step and their errors."""
     frames = []
     for number, step in enumerate(steps, 1):
         atoms, value, error = (
-            step.crystal.to_atoms(),
+            step.crystal.in_basis(setup.basis).to_atoms(),
             Derivatives(step.evaluation.corrected),
             Derivatives(step.evaluation.errors),
         )
@@ -248,5 +247,5 @@ def trajectory(steps: Sequence[Step], start: Crystal) -> str:
         )
         frames.append(atoms)
     text = io.StringIO()
-    ase.io.write(text, frames or [start.to_atoms()], format="extxyz")
+    ase.io.write(text, frames or [setup.crystal.in_basis(setup.basis).to_atoms()], format="extxyz")
     return text.getvalue()

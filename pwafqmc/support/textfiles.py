@@ -1,7 +1,9 @@
 """Reading users' text files, whatever editor saved them."""
 
 import codecs
+import gzip
 import re
+import zlib
 from pathlib import Path
 
 from pwafqmc.support.errors import InputError
@@ -16,10 +18,13 @@ LARGEST_FILE_MB = 20
 
 
 def read_text(path: Path, may_be_empty: bool = False) -> str:
-    """The file's text with Unix line ends and plain spaces and minus signs."""
+    """The file's text, unzipped if need be, with Unix line ends and plain spaces and minus signs."""
     try:
         with path.open("rb") as file:
-            data = file.read(LARGEST_FILE_MB * 10**6 + 1)
+            unpacked = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+            data = unpacked.read(LARGEST_FILE_MB * 10**6 + 1)
+    except (gzip.BadGzipFile, EOFError, zlib.error):
+        raise InputError(f"{path}: is a damaged gzip file") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     if len(data) > LARGEST_FILE_MB * 10**6:

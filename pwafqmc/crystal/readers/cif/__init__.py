@@ -8,6 +8,7 @@ from pwafqmc.crystal.distances import shortest_bond
 from pwafqmc.crystal.readers.cif.block import Block
 from pwafqmc.crystal.readers.cif.contents import check_contents, expand, read_sites
 from pwafqmc.crystal.readers.cif.groups import Operations, listed_operations, named_groups
+from pwafqmc.crystal.readers.cif.magnetic import add_moments, magnetic_operations, refuse_modulation
 from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.support.errors import InputError
 
@@ -15,8 +16,11 @@ from pwafqmc.support.errors import InputError
 _SOUND, _CROWDED = 0.95, 0.88
 
 
-def parse_cif(text: str) -> Atoms:
+def parse_cif(text: str, notes: list[str]) -> Atoms:
     block = Block.with_structure(text)
+    refuse_modulation(block)
+    if magnetic := magnetic_operations(block):
+        return _build(block, magnetic)
     if listed := listed_operations(block):
         atoms = _build(block, listed)
         _check_against_name(block, listed, atoms)
@@ -33,9 +37,11 @@ def _build(block: Block, operations: Operations) -> Atoms:
     )
     if np.abs(misfit).max() > 0.01:
         raise InputError("the cell's lengths and angles do not fit its symmetry operations")
-    atoms = expand(read_sites(block), operations, cell)
+    atoms = expand(sites := read_sites(block), operations, cell)
     crystal = Crystal.from_atoms(atoms)
-    check_contents(block, crystal.symbols, cell)
+    # A magnetic cell often keeps its parent's Z.
+    check_contents(block, crystal.symbols, cell, counted=operations.reversals is None)
+    add_moments(atoms, block, sites, operations)
     return atoms
 
 

@@ -31,12 +31,7 @@ class Block:
         text = re.sub("[\u2018\u2019]", "'", text).encode("ascii", "replace").decode()
         if not re.search(r"(?im)^\s*data_", text):
             text = "data_unnamed " + text
-        try:
-            document = gemmi.cif.read_string(text + "\n", check_level=0)
-        except (ValueError, RuntimeError) as error:
-            cause = re.sub(r"^(?:string|data):(\d+)\S*", r"line \1:", str(error))
-            raise InputError(f"is not valid CIF: {cause}") from None
-        blocks = [block for block in map(cls, document) if block.column("_atom_site_fract_x")]
+        blocks = [block for block in map(cls, _parsed(text)) if block.column("_atom_site_fract_x")]
         if not blocks:
             raise InputError("has no atoms with fractional coordinates (_atom_site_fract_x)")
         if any(block._columns != blocks[0]._columns for block in blocks):
@@ -45,6 +40,11 @@ class Block:
                 f"holds {len(blocks)} structures ({names}): put each data block in a file of its own"
             )
         return blocks[0]
+
+    @property
+    def tags(self) -> list[str]:
+        """Those that have a value."""
+        return [tag for tag, copies in self._columns.items() if any(map(any, copies))]
 
     def column(self, *tags: str) -> list[str]:
         """The values under the first of the tags that has any. '?' and '.' become empty."""
@@ -77,6 +77,29 @@ class Block:
     def _add(self, tag: str, values: list[str]) -> None:
         # Newer dictionaries write _cell.length_a for _cell_length_a.
         self._columns[tag.lower().replace(".", "_")].append([gemmi.cif.as_string(v).strip() for v in values])
+
+
+def _parsed(text: str) -> list[gemmi.cif.Block]:
+    """Damage is passed over in a block that holds no structure, such as a powder pattern's."""
+    pieces = re.split(r"(?im)^(?=[ \t]*data_)", text)
+    wanted = [re.search(r"(?i)_atom_site[._]", piece) for piece in pieces]
+    # Blank lines keep the line numbers.
+    structures = "".join(
+        piece if kept else "\n" * piece.count("\n") for piece, kept in zip(pieces, wanted, strict=True)
+    )
+    for attempt in (text, structures)[: 1 + any(wanted)]:
+        try:
+            return list(gemmi.cif.read_string(_without_lists(attempt) + "\n", check_level=0))
+        except (ValueError, RuntimeError) as error:
+            cause = re.sub(r"^(?:string|data):(\d+)\S*", r"line \1:", str(error))
+    raise InputError(f"is not valid CIF: {cause}")
+
+
+def _without_lists(text: str) -> str:
+    """Magnetic CIFs have lists of CIF 2, such as [0 0 1/2], which gemmi takes for three values."""
+    return re.sub(
+        r"(?m)(?<=[ \t])\[[-+\d./, \t]{1,200}\](?=[ \t]*$)", lambda found: "".join(found[0].split()), text
+    )
 
 
 def number(word: str, tag: str) -> float:

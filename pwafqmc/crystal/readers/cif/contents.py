@@ -73,13 +73,13 @@ def expand(sites: Sequence[Site], operations: Operations, cell: Array) -> Atoms:
     return Atoms(symbols.tolist(), cell=cell, scaled_positions=positions, pbc=True)
 
 
-def check_contents(block: Block, symbols: Sequence[str], cell: Array) -> None:
+def check_contents(block: Block, symbols: Sequence[str], cell: Array, counted: bool) -> None:
     declared, found = _declared_formula(block), Counter(symbols)
     contents, written = Formula.from_dict(dict(found)), block.word("_chemical_formula_sum")
     ratios = [found[element] / count for element, count in declared.items()]
     if declared and (set(found) != set(declared) or max(ratios) > 1.01 * min(ratios)):
         raise InputError(f"the sites expand to {contents.reduce()[0]}, but the declared formula is {written}")
-    if not (word := block.word("_cell_formula_units_Z")):
+    if not counted or not (word := block.word("_cell_formula_units_Z")):
         return
     units = number(word, "_cell_formula_units_Z")
     if not declared:

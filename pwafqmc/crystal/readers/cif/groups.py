@@ -11,19 +11,20 @@ from pwafqmc.crystal.readers.cif.block import Block
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import InputError
 
-_MOST_OPERATIONS = 1536  # a face-centred cubic group in a cell doubled along each axis
+MOST_OPERATIONS = 1536  # a face-centred cubic group in a cell doubled along each axis
 
 
 class Operations(NamedTuple):
     rotations: Array
     translations: Array
     number: int = 0  # of the space group, where it was named
+    reversals: Array | None = None  # of a magnetic group: -1 where time is reversed
 
 
 def listed_operations(block: Block) -> Operations | None:
     listed = block.column("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz")
-    if len(listed) > _MOST_OPERATIONS:
-        raise InputError(f"lists {len(listed)} symmetry operations; the limit is {_MOST_OPERATIONS}")
+    if len(listed) > MOST_OPERATIONS:
+        raise InputError(f"lists {len(listed)} symmetry operations; the limit is {MOST_OPERATIONS}")
     operations = {operation.triplet(): operation for operation in map(_operation, listed)}.values()
     known = {operation.triplet() for operation in operations}
     try:

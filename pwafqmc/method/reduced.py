@@ -1,0 +1,43 @@
+"""A skewed cell needs a far larger grid than its shortest vectors do, so the work is done in those."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.method.levels import names_twists, points_in
+from pwafqmc.method.settings import Settings
+from pwafqmc.support.arrays import Array
+
+Restated = TypeVar("Restated", bound=Settings)
+
+_SAME = np.eye(3, dtype=int)
+
+
+def in_reduced_cell(crystal: Crystal, settings: Restated) -> tuple[Crystal, Restated]:
+    """The same calculation: the cells and points that the user gave for their own vectors are restated."""
+    matrix, given, changes = crystal.reduction, settings.model_dump(), dict[str, Any]()
+    inverse = np.rint(np.linalg.inv(matrix)).astype(int)
+
+    def restate(key: str, cell: Array, change: Array) -> None:
+        form = given.get(key)
+        by_density = isinstance(form, float) or (isinstance(form, dict) and "density" in form)
+        if form is not None and not by_density and (change != _SAME).any():
+            points = points_in(key, [form] if key == "twist" else form, crystal, cell) @ change.T
+            points -= np.round(points)
+            changes[key] = tuple(points[0].tolist()) if key == "twist" else points.tolist()
+
+    for key in ("kpts", "dense_kpts", "core_kpts"):
+        restate(key, _SAME, matrix)
+    if given.get("supercell") or names_twists(given.get("twist"), given.get("twists")):
+        supercell = np.array(given["supercell"] or _SAME)
+        shortening = Crystal(crystal.symbols, supercell @ crystal.cell, crystal.fractional).reduction
+        for key in ("twist", "twists"):
+            restate(key, supercell, shortening)
+        if given["supercell"]:
+            changes["supercell"] = (shortening @ supercell @ inverse).tolist()
+    if given.get("phonon_supercell"):
+        larger = np.array(given["phonon_supercell"])
+        shortening = Crystal(crystal.symbols, larger @ crystal.cell, crystal.fractional).reduction
+        changes["phonon_supercell"] = (shortening @ larger @ inverse).tolist()
+    return crystal.in_basis(matrix), settings.model_copy(update=changes)

@@ -1,0 +1,172 @@
+"""The default cells, cutoffs and twists, their extrapolation, and the error budget."""
+
+import itertools
+import math
+from types import SimpleNamespace
+
+import ase.io
+import numpy as np
+import pytest
+from ase.build import bulk
+from ase.spacegroup import crystal as ase_crystal
+
+from pwafqmc import DFT, read_structure
+from pwafqmc.afqmc.weights import Health
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.supercells import supercell_of_width
+from pwafqmc.crystal.symmetry import find_space_group, symmetriser
+from pwafqmc.method import cost
+from pwafqmc.method.corrections import DFTResult, Guide, KZKResult
+from pwafqmc.method.evaluation import combine
+from pwafqmc.method.model import Model
+from pwafqmc.method.settings import RelaxSettings
+from pwafqmc.optimize.coordinates import Coordinates
+from pwafqmc.runs.outcome import Outcome
+from pwafqmc.runs.relaxed_cif import relaxed_cif, with_uncertainty
+from tests.projects import WITH_CORE, make_project, relax_in_process
+from tests.spellings import random_crystal
+
+
+def model_of(atoms, **settings):
+    return Model.build(
+        Crystal.from_atoms(atoms),
+        RelaxSettings.checked({"core_correction": False, "drop_core_correction": True, **settings}),
+    )
+
+
+def levels(model):
+    return [(p.model.copies, p.model.ecut_ry, len(p.model.twists)) for p in model.parts if p.twist == 0]
+
+
+@pytest.mark.parametrize(
+    ("atoms", "settings", "expected"),
+    [
+        (bulk("Si"), {}, [(4, 11, 1), (1, 11, 1), (1, 22, 1)]),
+        (bulk("Ge"), {"ecut_ry": 8}, [(4, 8, 1), (1, 8, 1)]),
+        (bulk("Si"), {"supercell": 1}, [(1, 11, 1), (1, 22, 1)]),
+        (bulk("Si"), {"twist": [0.5, 0.5, 0.5]}, [(1, 11, 1)]),
+        (bulk("Si"), {"raw": True}, [(1, 11, 1)]),
+        (bulk("Si"), {"defaults": 1}, [(1, 12, 1)]),
+        (bulk("Si"), {"quality": "accurate", "extrapolate_cutoff": False}, [(8, 11, 1), (1, 11, 1)]),
+        (bulk("Al"), {}, [(8, 9, 8), (2, 9, 8), (2, 18, 8)]),
+        (bulk("Al"), {"quality": "quick"}, [(2, 6, 4)]),
+        (bulk("Mg"), {"ecut_ry": 6, "supercell": 1}, [(1, 6, 8)]),
+    ],
+)
+def test_what_is_walked(atoms, settings, expected):
+    model = model_of(atoms, **settings)
+    assert levels(model) == expected and not model.electrons % 2
+    assert sum(part.weight for part in model.parts) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_smaller_supercell_is_as_wide(seed):
+    crystal = Crystal.from_atoms(random_crystal(np.random.default_rng(seed)))
+    steps = np.array([n for n in itertools.product(range(-3, 4), repeat=3) if any(n)])
+
+    def width(matrix):
+        return np.linalg.norm(steps @ matrix @ crystal.cell, axis=1).min()
+
+    chosen = supercell_of_width(crystal, 12.0)
+    others = np.random.default_rng(seed).integers(-1, 2, (3000, 3, 3))
+    smaller = [m for m in others if 0.5 < abs(np.linalg.det(m)) < abs(np.linalg.det(chosen)) - 0.5]
+    assert max(map(width, smaller)) < 12 <= width(chosen)
+
+
+@pytest.mark.parametrize("settings", [{}, {"twists": [2, 2, 1]}, {"supercell": 2, "extrapolate_cell": True}])
+def test_errors_of_the_assumed_form_vanish(settings):
+    model, rng = model_of(bulk("Si"), **settings), np.random.default_rng(1)
+    limit, by_cell, by_cutoff, lda = rng.normal(size=(4, 13))
+    walks, kzk = [], []
+    for part in model.parts:
+        own = DFTResult(rng.normal(size=13), False, None, 0.0)
+        mean = own.vector + limit + by_cell / part.model.copies + by_cutoff * 50 / part.model.ecut_ry**1.5
+        times = {"independent_blocks": 9, "seconds": 0, "core_seconds": 0}
+        walks.append(
+            SimpleNamespace(
+                mean=mean, covariance=np.eye(13), warnings=(), trial_gap=1, health=Health(), **times
+            )
+        )
+        kzk.append(KZKResult(own, DFTResult(rng.normal(size=13), False, None, 0.0)))
+    result = combine(model, [], walks, kzk, Guide(DFTResult(lda, False, None, 0.0), None))
+    np.testing.assert_allclose(result.corrected, lda + limit)
+    assert result.errors == pytest.approx(np.linalg.norm([part.weight for part in model.parts]))
+
+
+def test_no_other_sharing_of_the_time_errs_less():
+    crystal, model = Crystal.from_atoms(bulk("Si")), model_of(bulk("Si"))
+    shares = cost.shares(crystal, model)
+    seconds = np.array([sum(cost.window_seconds(crystal, part.model)) for part in model.parts])
+    variances = np.array([p.weight**2 * cost.sample_variances(crystal, p.model)[1] for p in model.parts])
+    times, windows = np.array([(share.time, share.windows) for share in shares]).T
+    assert windows * seconds / (windows @ seconds) == pytest.approx(times)
+    others = np.random.default_rng(1).dirichlet(np.ones(3), 200)
+    assert (variances * seconds / times).sum() < (variances * seconds / others).sum(axis=1).min()
+
+
+def test_a_run_has_a_budget_and_the_three_functionals(tmp_path):
+    settings = {
+        **WITH_CORE,
+        "twist": None,
+        "supercell": [2, 1, 1],
+        "extrapolate_cell": True,
+        "extrapolate_cutoff": True,
+    }
+    result = relax_in_process(make_project(tmp_path, **settings, ecut_ry=5, walkers=8, stress_error_gpa=6))
+    a, parts = result["conventional_lattice"]["a"], result["error_budget"]["parts"]
+    sizes = {name: part["conventional_lattice"]["a"] for name, part in parts.items()}
+    assert list(sizes) == ["core", "cutoff", "cell", "estimator"] and min(sizes.values()) > 0
+    assert a["systematic_error"] == pytest.approx(math.hypot(*sizes.values()))
+    assert result["error_budget"]["largest"] == max(sizes, key=sizes.get)
+    assert sizes["core"] > result["core_correction"]["uncertainty"]["a"]
+    assert (
+        result["conventional_lattice"]["alpha"]["systematic_error"]
+        == 0
+        == max(result["positions"][1]["systematic_error"])
+    )
+    total = with_uncertainty(a["value"], math.hypot(a["error"], a["systematic_error"]))
+    assert f"_cell_length_a {total}" in (tmp_path / "results/Si/relaxed.cif").read_text()
+    assert "Error budget" in (page := (tmp_path / "results/Si/report.html").read_text()) and "r2SCAN" in page
+    assert list(result["dft"]) == ["lda", "pbe", "r2scan"]
+    # On these few k-points PBE's pressure vanishes there, but for LDA's difference from the dense ones.
+    atoms = bulk("Si", a=result["dft"]["pbe"]["conventional_lattice"]["a"])
+    assert abs(DFT(xc="pbe", ecut_ry=20, kpts=[2, 2, 2]).get_stress(atoms)[:3].mean()) * 160.2 < 0.3
+
+
+@pytest.mark.parametrize(
+    "atoms",
+    [
+        ase_crystal(
+            ["Ti", "O"], [(0, 0, 0), (0.305, 0.305, 0)], spacegroup=136, cellpar=[4.6, 4.6, 2.96, 90, 90, 90]
+        ),
+        ase_crystal(["Ni"], [(0.1667, 0.3334, 0.25)], spacegroup=194, cellpar=[5.2, 5.2, 4.2, 90, 90, 120]),
+        ase_crystal(
+            ["Al", "O"],
+            [(0, 0, 0.352), (0.306, 0, 0.25)],
+            spacegroup=167,
+            cellpar=[4.76, 4.76, 13, 90, 90, 120],
+            primitive_cell=True,
+        ),
+        bulk("AlN", "wurtzite", a=3.11, c=4.98, u=0.382),
+        random_crystal(np.random.default_rng(1), False, False),
+    ],
+)
+def test_a_cif_with_uncertainties_reads_back(atoms, tmp_path):
+    crystal = Crystal.from_atoms(atoms)
+    coordinates = Coordinates.allowed(
+        crystal, symmetriser(crystal, group := find_space_group(crystal)), "all"
+    )
+    position = np.full(len(coordinates), 0.0123)
+    outcome = Outcome(coordinates, position, 1e-5 * np.eye(len(position)))
+    (path := tmp_path / "relaxed.cif").write_text(text := relaxed_cif(outcome))
+    assert "(" in text.partition("_atom_site_occupancy")[2]
+    for found in (read_structure(path), ase.io.read(path)):
+        assert find_space_group(Crystal.from_atoms(found), 1e-3).number == group.number
+        assert found.get_volume() / len(found) == pytest.approx(
+            outcome.crystal.to_atoms().get_volume() / len(atoms), rel=2e-4
+        )
+
+
+def test_standard_uncertainties():
+    cases = (5.42134, 0.0092), (5.42134, 0.00997), (90, 0), (108.3, 12)
+    assert [with_uncertainty(*case, 2) for case in cases] == ["5.4213(92)", "5.421(10)", "90.00", "108(12)"]
