@@ -18,10 +18,12 @@ dependencies:
       - psutil>=5.9
       - pydantic>=2.7
       - pymatgen>=2024.8
+      - pygments>=2.17
       - pyscf>=2.7
       - pyyaml>=6.0
+      - rich>=13.7
       - scipy>=1.13
       - snakemake>=9.0
-      - snakemake-executor-plugin-slurm>=2.0
+      - snakemake-executor-plugin-slurm>=2.0.3
       - spglib>=2.5
       - threadpoolctl>=3.2

@@ -11,12 +11,18 @@ from pwafqmc.support.errors import ConvergenceError, InputError, WalkError
 if TYPE_CHECKING:
     from pwafqmc.calculators import AFQMC, DFT
     from pwafqmc.crystal.reading import read_structure
+    from pwafqmc.optimiser import FSSD
 
 __version__ = "0.1.0"
-__all__ = ["AFQMC", "DFT", "ConvergenceError", "InputError", "WalkError", "read_structure"]
+__all__ = ["AFQMC", "DFT", "FSSD", "ConvergenceError", "InputError", "WalkError", "read_structure"]
 
 # Every workflow stage is a new process, so slow imports wait until they are needed.
-_LAZY = {"AFQMC": "calculators", "DFT": "calculators", "read_structure": "crystal.reading"}
+_LAZY = {
+    "AFQMC": "calculators",
+    "DFT": "calculators",
+    "FSSD": "optimiser",
+    "read_structure": "crystal.reading",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, all_changes
+from ase.outputs import Properties
 
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
@@ -19,18 +20,19 @@ from pwafqmc.dft.occupations import NARROW_SMEARING, SMEARING, overlap_warning
 from pwafqmc.dft.scf import Discretisation, WarmStart, ground_state
 from pwafqmc.method import cost, limits
 from pwafqmc.method.defaults import converged_cutoff_ry
-from pwafqmc.method.evaluation import evaluate
+from pwafqmc.method.evaluation import Evaluation, evaluate
 from pwafqmc.method.model import Model, without_core
 from pwafqmc.method.progress import Reporter
 from pwafqmc.method.quality import QUALITIES
 from pwafqmc.method.reduced import in_reduced_cell
-from pwafqmc.method.settings import AFQMCSettings, DFTSettings, Settings
+from pwafqmc.method.settings import AFQMCSettings, DFTSettings, Settings, plain
 from pwafqmc.method.targets import Targets
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.pseudo.caveats import caveats
 from pwafqmc.pseudo.embedded import PREFIX, accurate_name
 from pwafqmc.pseudo.library import choose_pseudos, load_pseudos
 from pwafqmc.support.arrays import Array
+from pwafqmc.support.errors import InputError
 from pwafqmc.support.parallel import available_cores, thread_pool
 from pwafqmc.support.ranks import Ranks
 from pwafqmc.support.units import (
@@ -45,10 +47,15 @@ class _PlaneWaveCalculator(Calculator, ABC):
     implemented_properties: list[str] = ["energy", "free_energy", "forces", "stress"]  # noqa: RUF012 - ASE's type
     _schema: ClassVar[type[Settings]]
 
+    def __init__(self, *arguments: Any, atoms: Atoms | None = None, **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        if atoms is not None:
+            atoms.calc = self
+
     def set(self, **kwargs: Any) -> dict[str, Any]:
         """Change settings. A bad one raises `InputError` at once."""
         self._schema.checked({**self.parameters, **kwargs})
-        self.parameters.update(kwargs)
+        self.parameters.update(plain(kwargs))
         if kwargs:
             self.reset()
         return kwargs
@@ -60,12 +67,33 @@ class _PlaneWaveCalculator(Calculator, ABC):
         system_changes: Sequence[str] = all_changes,
     ) -> None:
         super().calculate(atoms)
-        assert self.atoms is not None
+        if self.atoms is None:
+            raise InputError("the calculator has no atoms: ask the atoms for the result, or pass them")
+        self.results = {}
         # This holds BLAS to one thread between the parallel parts too.
         with thread_pool(1):
             notes = self._compute(Crystal.from_atoms(self.atoms))
+        for target in (self.atoms, atoms):
+            if target is not None:
+                self._attach_errors(target)
         for text in notes:
             warnings.warn(text, RuntimeWarning, stacklevel=2)
+
+    def export_properties(self) -> Properties:
+        return Properties(
+            {name: self.results[name] for name in self.implemented_properties if name in self.results}
+        )
+
+    def _attach_errors(self, atoms: Atoms) -> None:
+        """ASE writes only the results that it knows, but all that the atoms carry."""
+        atoms.arrays.pop("forces_error", None)
+        for name in ("energy_error", "stress_error"):
+            atoms.info.pop(name, None)
+        if "forces_error" in self.results:
+            atoms.set_array("forces_error", self.results["forces_error"])
+            atoms.info.update(
+                {name: np.copy(self.results[name])[()] for name in ("energy_error", "stress_error")}
+            )
 
     @abstractmethod
     def _compute(self, crystal: Crystal) -> Sequence[str]:
@@ -133,6 +161,9 @@ class AFQMC(_PlaneWaveCalculator):
 
     _schema = AFQMCSettings
     _calculations = 0
+    # For `FSSD`: the last result in full, and a stage's factor on the targets with what is relaxed.
+    _evaluation: Evaluation | None = None
+    _loosening: tuple[float, str] | None = None
 
     def _compute(self, crystal: Crystal) -> Sequence[str]:
         crystal, settings = in_reduced_cell(crystal, AFQMCSettings.checked(self.parameters))
@@ -145,8 +176,11 @@ class AFQMC(_PlaneWaveCalculator):
         seed = ranks.first(np.random.SeedSequence(settings.seed, spawn_key=(self._calculations,)))
         self._calculations += 1
         targets = Targets(settings.force_error, settings.stress_error_gpa, settings.max_seconds)
+        if self._loosening:
+            targets = targets.scaled(self._loosening[0]).for_relaxing(self._loosening[1])
         supervise = partial(Reporter, "AFQMC", targets)
         result = evaluate(Geometries.single(crystal), model, targets, seed, threads, ranks, supervise)
+        self._evaluation = result
         self._store(result.corrected)
         self._store(result.errors, "_error")
         self.results.update(health=result.health.counts(), warnings=list(result.warnings))

@@ -1,4 +1,4 @@
-"""Runs a command beside a private one-node SLURM: `python -m tests.slurm_on_loopback FOLDER COMMAND...`.
+"""Runs a command beside a private two-node SLURM: `python -m tests.slurm_on_loopback FOLDER COMMAND...`.
 
 Start it as root under `unshare --net --mount`, so that the daemons can reach nothing but loopback.
 """
@@ -12,6 +12,8 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
+NODES = "node1", "node2"
+
 
 def configuration(folder):
     host = socket.gethostname().partition(".")[0]
@@ -22,9 +24,9 @@ def configuration(folder):
         "AuthInfo": f"socket={folder}/socket",
         "CommunicationParameters": "NoCtldInAddrAny,NoInAddrAny",
         "StateSaveLocation": folder,
-        "SlurmdSpoolDir": folder / "spool",
+        "SlurmdSpoolDir": folder / "spool-%n",
         "SlurmctldPidFile": folder / "controller.pid",
-        "SlurmdPidFile": folder / "node.pid",
+        "SlurmdPidFile": folder / "%n.pid",
         "ProctrackType": "proctrack/linuxproc",
         "SelectType": "select/cons_tres",
         "SelectTypeParameters": "CR_Core",
@@ -33,7 +35,9 @@ def configuration(folder):
         "MailProg": "/bin/true",
         "JobCompType": "jobcomp/filetxt",
         "JobCompLoc": folder / "jobs.txt",
-        "NodeName": f"{host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=8000",
+        "TaskPlugin": "task/affinity",
+        "NodeName": f"node[1-2] NodeHostname={host} NodeAddr=127.0.0.1 Port=[7001-7002] "
+        "CPUs=2 RealMemory=8000",
         "PartitionName": "test Nodes=ALL Default=YES State=UP",
     }
     return "".join(f"{key}={value}\n" for key, value in settings.items())
@@ -48,7 +52,8 @@ def wait_for(condition):
 
 
 def main(folder, command):
-    (folder / "spool").mkdir(parents=True)
+    for node in NODES:
+        (folder / f"spool-{node}").mkdir(parents=True)
     (folder / "slurm.conf").write_text(configuration(folder))
     (folder / "key").write_bytes(secrets.token_bytes(64))
     (folder / "key").chmod(0o600)
@@ -62,7 +67,7 @@ def main(folder, command):
     with ExitStack() as daemons:
 
         def start(*arguments):
-            log = daemons.enter_context((folder / f"{arguments[0]}.log").open("w"))
+            log = daemons.enter_context((folder / f"{arguments[0]}.log").open("a"))
             daemons.callback(
                 daemons.enter_context(subprocess.Popen(arguments, stdout=log, stderr=log)).terminate
             )
@@ -71,7 +76,8 @@ def main(folder, command):
         start("munged", "--foreground", "--force", f"--socket={folder}/socket", *files)
         wait_for((folder / "socket").exists)
         start("slurmctld", "-D")
-        start("slurmd", "-D")
+        for node in NODES:
+            start("slurmd", "-D", "-N", node)
         wait_for(
             lambda: subprocess.run(["sinfo", "-h", "-o", "%t"], capture_output=True).stdout.strip() == b"idle"
         )

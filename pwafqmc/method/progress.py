@@ -22,6 +22,8 @@ class Reporter(Supervisor):
                 _against("force", errors[1:-6].max() * FORCE_IN_EV_PER_ANGSTROM, targets.force_error, "eV/A"),
                 _against("stress", errors[-6:].max() * STRESS_IN_GPA, targets.stress_error_gpa, "GPa"),
             ]
+            # An error that symmetry makes zero is left out.
+            parts = parts[bool(errors[1:-6].max() < 1e-10) :]
         left = f"about {duration(progress.seconds_left)} left" if progress.seconds_left else "done"
         logger.info(f"{self._label}: {', '.join(parts)}; walk {left}")
 

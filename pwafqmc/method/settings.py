@@ -24,19 +24,19 @@ from pwafqmc.support.errors import InputError
 DENSE_TOO_LOW = "dense_ecut_ry: {:g} is below the walk's `ecut_ry`, {:g}, which it is to correct"
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """Lists, numbers and strings in place of arrays, NumPy scalars and paths."""
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, PathLike):
         return fspath(value)
     if isinstance(value, str) and value == "None":  # YAML has only `null`, but people type this
         return None
-    return _plain(value.kpts) if hasattr(value, "kpts") else value
+    return plain(value.kpts) if hasattr(value, "kpts") else value
 
 
 def _not_a_switch(value: Any) -> Any:
@@ -113,7 +113,7 @@ class Settings(BaseModel):
     def checked(cls, values: dict[str, Any], also_known: Sequence[str] = ()) -> Self:
         """Raises an `InputError` that names the first bad key."""
         try:
-            return cls.model_validate(_plain(values))
+            return cls.model_validate(plain(values))
         except ValidationError as error:
             first = error.errors()[0]
             cause = first["msg"].removeprefix("Value error, ")

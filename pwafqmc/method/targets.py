@@ -44,6 +44,14 @@ class Targets:
         force, stress = (None if t is None else t * factor for t in (self.force_error, self.stress_error_gpa))
         return replace(self, force_error=force, stress_error_gpa=stress)
 
+    def for_relaxing(self, relax: str) -> "Targets":
+        """What is held fixed is not waited for."""
+        force, stress = (
+            None if relax == "cell" else self.force_error,
+            None if relax == "atoms" else self.stress_error_gpa,
+        )
+        return replace(self, force_error=force, stress_error_gpa=stress)
+
     def tightening_to(self, wanted: "Targets") -> float:
         """Below one if the wanted targets are tighter."""
         pairs = (self.force_error, wanted.force_error), (self.stress_error_gpa, wanted.stress_error_gpa)

@@ -9,7 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
+from pwafqmc.crystal.soap import soap_distances
 from pwafqmc.optimize.averaging import Average, Measurement, average, fit_hessian
+from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.fssd import STAGE_RATIO, Point
 from pwafqmc.optimize.smooth import Minimum
 from pwafqmc.support.arrays import Array
@@ -106,3 +108,7 @@ def _drift(
     chance = rng.multivariate_normal(np.zeros(len(late)), 4 * _wander(estimate, length), _CALIBRATION_DRAWS)
     measured = distances(late, np.vstack([early, late + chance]))
     return float(measured[0]), float(np.quantile(measured[1:], 0.9))
+
+
+def soap_between(coordinates: Coordinates, position: Array, others: Array) -> Array:
+    return soap_distances(coordinates.crystal(position), [coordinates.crystal(other) for other in others])

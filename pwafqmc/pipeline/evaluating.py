@@ -1,9 +1,14 @@
 """The jobs of one evaluation."""
 
+import os
+import socket
+
 from pwafqmc.method import limits
+from pwafqmc.method.progress import logger
 from pwafqmc.pipeline.job import Job
 from pwafqmc.runs import tasks
 from pwafqmc.support.errors import InputError
+from pwafqmc.support.parallel import available_cores
 
 
 def trial(job: Job) -> None:
@@ -29,6 +34,11 @@ def afqmc(job: Job) -> None:
             f"MPI started {ranks.count} of {settings.ranks} ranks: the launcher must match mpi4py"
         )
     threads = job.threads if job.queued else max(job.threads // ranks.count, 1)
+    if ranks.count > 1:
+        places = ranks.gather(
+            f"{os.environ.get('SLURMD_NODENAME') or socket.gethostname()} ({available_cores()} cores)"
+        )
+        logger.info(f"{task.label}: ranks of {threads} threads on {', '.join(places)}")
     members = len(task.geometries.members)
     limits.check_walk_memory(
         task.geometries.reference,

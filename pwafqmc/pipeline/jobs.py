@@ -14,6 +14,7 @@ from pathlib import Path
 from pwafqmc.method.progress import logger
 from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.pipeline.job import Job
+from pwafqmc.pipeline.terminal import LIVE, MARK
 from pwafqmc.runs.material import Material
 from pwafqmc.support.errors import USER_ERRORS, Interrupted
 from pwafqmc.support.locks import exclusive
@@ -46,6 +47,17 @@ def job_of(rule: str) -> Callable[[Job], None]:
     return function
 
 
+def _stream(name: str, rule: str) -> logging.Handler:
+    """Marks progress for the material's live line. A result or a failure ends that line, and stays."""
+
+    class Marking(logging.StreamHandler):
+        def format(self, record: logging.LogRecord) -> str:
+            passing = record.levelno == logging.INFO and rule not in ("summary", "study")
+            return f"{MARK}{name}{MARK}" + "\n" * (not passing) + super().format(record)
+
+    return Marking()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rule", choices=MODULES)
@@ -59,7 +71,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     name, path, settings, queued = (arguments.material[key] for key in ("name", "path", "settings", "queued"))
     ranks = Ranks.launched() if arguments.rule == "afqmc" and settings.get("ranks", 1) > 1 else Ranks()
     logger.setLevel(logging.INFO if ranks.index == 0 else logging.ERROR)
-    logger.addHandler(logging.StreamHandler())
+    logger.addHandler(
+        _stream(name, arguments.rule) if os.environ.get(LIVE) and not queued else logging.StreamHandler()
+    )
     logging.raiseExceptions = False  # a full disk is reported once, by the result that cannot be written
     try:
         with ExitStack() as stack:

@@ -45,9 +45,3 @@ def through_a_server(module: str) -> str:
 def _end(server: subprocess.Popen[bytes]) -> None:
     with suppress(subprocess.TimeoutExpired):
         server.communicate(timeout=_LONGEST_WAIT)
-
-
-def mpi_launcher() -> str:
-    """The mpiexec beside this Python belongs to its mpi4py; the system's may not."""
-    own = Path(sys.executable).with_name("mpiexec")
-    return shlex.quote(str(own)) if own.exists() else "mpiexec"

@@ -3,9 +3,10 @@
 import json
 
 from pwafqmc.method.progress import logger
+from pwafqmc.pipeline.index import write_index
 from pwafqmc.pipeline.job import Job
-from pwafqmc.report.pages import index_page, material_page
-from pwafqmc.runs.material import MARKERS, PUBLISHED, RESULTS, Material
+from pwafqmc.report.pages import material_page
+from pwafqmc.runs.material import MARKERS, PUBLISHED, Material
 from pwafqmc.runs.outcome import Outcome
 from pwafqmc.runs.records import Run
 from pwafqmc.runs.relaxation import has_settled, next_step
@@ -13,7 +14,6 @@ from pwafqmc.runs.relaxed_cif import relaxed_cif, total_error
 from pwafqmc.runs.summary import summarise, trajectory
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.files import write_atomically
-from pwafqmc.support.locks import exclusive
 
 
 def summary(job: Job) -> None:
@@ -49,8 +49,7 @@ def publish(job: Job) -> None:
         if not (run.folder / name).exists():
             raise InputError(f"{run.folder / name}: is missing; `--forcerun summary` writes it again")
         write_atomically(material.folder / name, (run.folder / name).read_bytes())
-    with exclusive(RESULTS / ".lock-index"):
-        write_atomically(RESULTS / "index.html", index_page(RESULTS.glob("*/summary.json")))
+    write_index()
 
 
 def refresh_report(material: Material, run: Run) -> None:

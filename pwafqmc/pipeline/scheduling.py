@@ -1,13 +1,11 @@
 """What the Snakefile asks: which file is due next, and what each job needs."""
 
 import json
-import logging
 import os
 import re
-import shutil
 import sys
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from functools import cache
 from math import ceil
 from pathlib import Path
@@ -16,6 +14,7 @@ from typing import Any, NamedTuple
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method import cost
 from pwafqmc.method.targets import Targets
+from pwafqmc.pipeline.cluster import keep_allocation
 from pwafqmc.pipeline.job import task_in
 from pwafqmc.pipeline.launching import own_process, share_this_package, through_a_server
 from pwafqmc.runs.material import RESULTS, Material
@@ -26,13 +25,10 @@ from pwafqmc.runs.relaxation import next_step
 from pwafqmc.runs.tasks import result_files
 from pwafqmc.studies.design import point_folder, read_study
 from pwafqmc.support.errors import InputError
-from pwafqmc.support.locks import exclusive
 
 # A job takes a core for each this many seconds of work: here, and in a queue, where small jobs start sooner.
 _LOCAL_SECONDS_PER_CORE, _QUEUED_SECONDS_PER_CORE = 3.0, 300.0
 _MOST_QUEUED_THREADS = 16
-# Snakemake prints these at every job even when quiet, and they bury the progress.
-_CHATTER = re.compile("Select jobs to|Execute \\d+ jobs|DAG of jobs will be updated|Updating checkpoint")
 
 
 class Needs(NamedTuple):
@@ -45,7 +41,11 @@ class Scheduler:
     server = "pwafqmc.pipeline.server"
 
     def __init__(self, workflow: Any, config: dict[str, Any]) -> None:
-        self._workflow, self._lifetime = workflow, ExitStack()
+        self._workflow = workflow
+        self.draws = False  # a graph, which is to show one whole step in place of the job that is due
+        self.taken_as_absent: set[Path] = set()  # in a dry run, what a real one would set aside
+        if not workflow.is_main_process:
+            keep_allocation()
         share_this_package()
         origin = ", ".join(map(str, workflow.overwrite_configfiles)) or "--config"
         try:
@@ -54,17 +54,8 @@ class Scheduler:
             if workflow.is_main_process:
                 self.project = self.project.checked()
                 self._announce()
-                logging.getLogger("snakemake.logging").addFilter(
-                    lambda record: not _CHATTER.match(str(record.msg))
-                )
         except InputError as error:
-            _stop(f"error: {error}")
-        if workflow.is_main_process and self._lifetime.enter_context(
-            exclusive(RESULTS / ".lock", wait=False)
-        ):
-            # No other run is alive, so Snakemake's locks are stale. Outputs are never half written.
-            for leftover in ("locks", "incomplete"):
-                shutil.rmtree(Path(".snakemake", leftover), ignore_errors=True)
+            stop(f"error: {error}")
         self.needs: Callable[[str, str, str, int], Needs] = cache(self._needs)
         self._task = cache(lambda name, folder: task_in(folder, self.material(name).settings))
 
@@ -75,7 +66,7 @@ class Scheduler:
         ]:
             print(line, file=sys.stderr)
         if not self.project.materials:
-            _stop("")
+            stop("")
 
     @property
     def queued(self) -> bool:
@@ -97,7 +88,7 @@ class Scheduler:
 
     def material(self, name: str) -> Material:
         if name not in self.project.materials:
-            _stop(f"error: no usable structure is named {name!r}")
+            stop(f"error: no usable structure is named {name!r}")
         return self.project.materials[name]
 
     def arguments(self, name: str) -> str:
@@ -110,7 +101,8 @@ class Scheduler:
 
     def marker(self, name: str) -> str:
         material = self.material(name)
-        return str(material.folder / f".summarised-{material.run_id}-{material.goal_id}")
+        run = "0" if material.run_folder in self.taken_as_absent else material.run_id
+        return str(material.folder / f".summarised-{run}-{material.goal_id}")
 
     def due(self, name: str, run_id: str) -> tuple[str, dict[str, str]] | None:
         """The checkpoint rule that a relaxation needs next, with its wildcards."""
@@ -132,6 +124,8 @@ class Scheduler:
 
     def results_of_step(self, name: str, run: str, step: str) -> list[str]:
         folder = Run(RESULTS / name / "runs" / run).step_folder(int(step))
+        if self.draws:
+            return [str(folder / f"{kind}.h5") for kind in ("afqmc-0", "kzk-0", "lda", "core")]
         # The step's job meets the same damaged file, and reports it.
         with suppress(InputError):
             return list(map(str, result_files(folder, self._task(name, folder))))
@@ -139,8 +133,11 @@ class Scheduler:
 
     def findings(self, study: str) -> list[str]:
         return [
-            str(material.study_folder(study) / "findings.json")
-            for material in self.project.materials.values()
+            str(
+                (folder.with_name(f"{study}-0") if folder in self.taken_as_absent else folder)
+                / "findings.json"
+            )
+            for folder in (material.study_folder(study) for material in self.project.materials.values())
         ]
 
     def results_of_study(self, folder: Path) -> list[str]:
@@ -152,7 +149,13 @@ class Scheduler:
 
     def command(self, ranks: int = 1) -> str:
         """What starts a job."""
-        alone = self.queued or ranks > 1 or self._workflow.dryrun or not self._workflow.is_main_process
+        alone = (
+            self.queued
+            or ranks > 1
+            or self.draws
+            or self._workflow.dryrun
+            or not self._workflow.is_main_process
+        )
         return own_process() if alone else through_a_server(self.server)
 
     def _needs(self, rule: str, name: str, task_folder: str, number: int) -> Needs:
@@ -211,7 +214,7 @@ def _task_of_setup(setup: Setup) -> Task:
     return Task("", Geometries.single(setup.crystal), setup.model, Targets(None, None), 0, (), {})
 
 
-def _stop(message: str) -> Any:
+def stop(message: str) -> Any:
     """Snakemake would wrap an exception in a traceback."""
     print(message, file=sys.stderr, end="\n" * bool(message), flush=True)
     os._exit(1)

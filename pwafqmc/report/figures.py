@@ -6,11 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 from ase.geometry import cell_to_cellpar
-from ase.visualize.plot import plot_atoms
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from pwafqmc.crystal.cell import Crystal
 from pwafqmc.optimize.holding import LATTICE_NAMES
 from pwafqmc.runs.outcome import Outcome
 from pwafqmc.runs.records import Step
@@ -21,20 +19,10 @@ def data_uri(png: bytes) -> str:
     return "data:image/png;base64," + base64.b64encode(png).decode()
 
 
-def _embedded(figure: Figure) -> str:
+def embedded(figure: Figure) -> str:
     picture = io.BytesIO()
     figure.savefig(picture, format="png", dpi=100)
     return data_uri(picture.getvalue())
-
-
-def before_and_after(before: Crystal, after: Crystal) -> str:
-    figure = Figure(figsize=(7, 3), layout="constrained")
-    for axes, crystal, title in zip(figure.subplots(1, 2), (before, after), ("Before", "After"), strict=True):
-        atoms = crystal.to_atoms()
-        plot_atoms(atoms.repeat(2 if len(atoms) < 8 else 1), axes, radii=0.4, rotation="-70x,-20y")
-        axes.set_title(title)
-        axes.set_axis_off()
-    return _embedded(figure)
 
 
 def convergence(steps: Sequence[Step], outcome: Outcome, averaged: int) -> str:
@@ -80,8 +68,9 @@ def convergence(steps: Sequence[Step], outcome: Outcome, averaged: int) -> str:
         axes.set_ylabel(label)
         axes.axvspan(len(steps) - averaged + 0.5, len(steps) + 0.5, color="grey", alpha=0.15, linewidth=0)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    force.set_visible(bool(errors[:, 1:-6].max() > 1e-10))
     for axes in (lengths, angles, force, stress):
         axes.legend(fontsize=8)
     for axes in (energy, force, stress):
         axes.set_xlabel("step")
-    return _embedded(figure)
+    return embedded(figure)

@@ -23,7 +23,7 @@ def with_uncertainty(value: float, error: float, systematic_error: float = 0.0) 
 
 
 def material_page(run_folder: Path) -> str:
-    from pwafqmc.report import figures
+    from pwafqmc.report import figures, structures
     from pwafqmc.runs.outcome import Outcome
     from pwafqmc.runs.records import Run
 
@@ -44,7 +44,7 @@ def material_page(run_folder: Path) -> str:
         budget=summary.get("error_budget"),
         functionals=summary.get("dft") or {},
         core=summary.get("core_correction"),
-        structures=figures.before_and_after(run.setup.crystal, outcome.worked),
+        structures=structures.before_and_after(run.setup.crystal, outcome.worked, outcome.drawn_cell),
         convergence=figures.convergence(steps, outcome, summary["averaged_steps"]) if steps else None,
         dense_points=len(run.setup.model.dense_points),
         studies=studies.values(),

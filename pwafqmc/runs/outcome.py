@@ -103,6 +103,12 @@ class Outcome:
     def symmetrised(self) -> Crystal:
         return idealised(self.crystal, self.symmetry_tolerance)
 
+    @property
+    def drawn_cell(self) -> Array:
+        """The standard cell in the vectors that were worked in, or those if it is no multiple of them."""
+        matrix = conventional_basis(self.worked.bare, self.symmetry_tolerance)
+        return np.rint(matrix if np.allclose(matrix, np.rint(matrix)) else np.eye(3)).astype(int)
+
     def lattice(self) -> dict[str, Any]:
         """Of the cell that was relaxed, in Angstrom and degrees."""
         return _named(self.described(lambda crystal: cell_to_cellpar(crystal.cell * BOHR_IN_ANGSTROM)))

@@ -28,7 +28,7 @@ def describe_material(material: Material) -> list[str]:
         if not run.structure_file.exists():
             return ["not started with the present inputs"]
         if not len(run.setup.axes):
-            return ["converged: symmetry leaves nothing to relax"]
+            return ["converged: there is nothing to relax"]
         steps = run.finished_steps()
         if not steps:
             return ["in step 1"]
@@ -43,7 +43,9 @@ def describe_material(material: Material) -> list[str]:
         so_far = "" if next_step(run, settings) is None else " so far"
         return [
             (f"{stage}, " if stage else "") + describe_check(run, check, settings),
-            f"last error bars: force {check.errors[0]:.2g} eV/A, stress {check.errors[1]:.2g} GPa",
+            "last error bars: "
+            + f"force {check.errors[0]:.2g} eV/A, " * (check.errors[0] > 1e-8)
+            + f"stress {check.errors[1]:.2g} GPa",
             f"cell vectors{so_far}: "
             + ", ".join(f"{a:.4f} +- {e:.4f}" for a, e in zip(lengths, errors, strict=True))
             + " A",

@@ -67,7 +67,9 @@ def _design(subject: Subject) -> Design:
 
 def _frequencies(phonons: Phonopy, constants: Array, points: Array) -> Array:
     phonons.force_constants = constants
-    return np.array(phonons.run_qpoints(points).frequencies)
+    phonons.run_qpoints(points)
+    assert phonons.qpoints
+    return np.array(phonons.qpoints.frequencies)
 
 
 def _carried_over(small: Phonopy, constants: Array, large: Phonopy) -> Array:

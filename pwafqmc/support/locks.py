@@ -19,3 +19,13 @@ def exclusive(path: Path, wait: bool = True) -> Iterator[bool]:
             # is work done twice.
             held = False
         yield held
+
+
+def is_held(path: Path) -> bool:
+    """By another process. A file system without locks cannot tell."""
+    try:
+        with path.open() as file:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False

@@ -1,7 +1,3 @@
-RUN = "results/{name}/runs/{run}"
-STUDY = "results/{name}/studies/{study}"
-TASK = "results/{name}/{task}"  # a relaxation's step, or a study's point
-ARGUMENTS = " {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
 REPORT_REFUSALS = "test {params.refused} = 0 || (echo 'error: {params.refused} structure(s) left out: see the top' >&2; exit 1)"
 
 
@@ -10,6 +6,7 @@ wildcard_constraints:
     run="[0-9a-f]+",
     goal="[0-9a-f]+",
     study="[a-z_]+-[0-9a-f]+",
+    # A relaxation's step, or a study's point.
     task=r"runs/[0-9a-f]+/steps/\d+|studies/[a-z_]+-[0-9a-f]+/points/\d+",
     step=r"\d+",
     part=r"\d+",
@@ -44,12 +41,41 @@ def runtime_for(job):
     return minutes
 
 
+def drawn_before(file):
+    """An edge for the graphs alone. In a run, that file's checkpoint has passed before the job is asked for."""
+
+    def path(wildcards):
+        run = scheduler.material(wildcards.name).run_folder
+        return [str(run / file)] if scheduler.draws else []
+
+    return path
+
+
 def when_relaxed(name, run):
     """Waits for the one checkpoint that is due, and is asked again when that is done.
 
     Finished steps are found on disk and stay out of the graph of jobs, so a late step costs what the first did.
     """
+    if scheduler.draws:
+        return [f"results/{name}/runs/{run}/{file}" for file in ("steps/0001/check.h5", "dft_structures.h5")]
     if due := scheduler.due(name, run):
         rule_name, wildcards = due
         return getattr(checkpoints, rule_name).get(**wildcards).output
     return []
+
+
+def ranks(wildcards):
+    return scheduler.material(wildcards.name).settings.ranks
+
+
+def before_study(wildcards):
+    if wildcards.study.partition("-")[0] not in OF_THE_RELAXED_STRUCTURE:
+        return []
+    return when_relaxed(wildcards.name, scheduler.material(wildcards.name).run_id)
+
+
+def points_of_study(wildcards):
+    setup = Path("results", wildcards.name, "studies", wildcards.study, "setup.h5")
+    if not setup.exists():
+        return checkpoints.study_setup.get(**wildcards).output
+    return scheduler.results_of_study(setup.parent)

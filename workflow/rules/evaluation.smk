@@ -2,10 +2,12 @@
 
 
 rule trial:
+    input:
+        drawn_before("lda_structure.h5"),
     output:
-        TASK + "/trial-{part}.h5",
+        "results/{name}/{task}/trial-{part}.h5",
     log:
-        TASK + "/logs/trial-{part}.log",
+        "results/{name}/{task}/logs/trial-{part}.log",
     params:
         job=command,
         material=material,
@@ -14,39 +16,37 @@ rule trial:
         mem_mb_per_cpu=memory_for("trial"),
         runtime=runtime_for("trial"),
     shell:
-        "{params.job} trial" + ARGUMENTS
-
-
-def ranks(wildcards):
-    return scheduler.material(wildcards.name).settings.ranks
+        "{params.job} trial {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
 
 
 rule afqmc:
     input:
-        ancient(TASK + "/trial-{part}.h5"),
+        ancient("results/{name}/{task}/trial-{part}.h5"),
     output:
-        TASK + "/afqmc-{part}.h5",
+        "results/{name}/{task}/afqmc-{part}.h5",
     log:
-        TASK + "/logs/afqmc-{part}.log",
+        "results/{name}/{task}/logs/afqmc-{part}.log",
     params:
         job=lambda wildcards: scheduler.command(ranks(wildcards)),
         material=material,
-        launch=lambda wildcards, resources: f"{resources.mpi} -n {ranks(wildcards)}" if ranks(wildcards) > 1 else "",
+        launch=lambda wildcards, threads, resources: launch(resources.get("mpi"), ranks(wildcards), threads, scheduler.queued),
     threads: threads_for("afqmc")
     resources:
         mem_mb_per_cpu=memory_for("afqmc"),
         runtime=runtime_for("afqmc"),
-        mpi=lambda wildcards: mpi_launcher() if ranks(wildcards) > 1 else None,
+        mpi=lambda wildcards: own_launcher() if ranks(wildcards) > 1 else None,
         tasks=ranks,
     shell:
-        "{params.launch} {params.job} afqmc" + ARGUMENTS
+        "{params.launch} {params.job} afqmc {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
 
 
 rule kzk:
+    input:
+        drawn_before("lda_structure.h5"),
     output:
-        TASK + "/kzk-{part}.h5",
+        "results/{name}/{task}/kzk-{part}.h5",
     log:
-        TASK + "/logs/kzk-{part}.log",
+        "results/{name}/{task}/logs/kzk-{part}.log",
     params:
         job=command,
         material=material,
@@ -54,14 +54,16 @@ rule kzk:
         mem_mb_per_cpu=memory_for("kzk"),
         runtime=runtime_for("kzk"),
     shell:
-        "{params.job} kzk" + ARGUMENTS
+        "{params.job} kzk {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
 
 
 rule dense_lda:
+    input:
+        drawn_before("lda_structure.h5"),
     output:
-        TASK + "/lda.h5",
+        "results/{name}/{task}/lda.h5",
     log:
-        TASK + "/logs/lda.log",
+        "results/{name}/{task}/logs/lda.log",
     params:
         job=command,
         material=material,
@@ -70,14 +72,16 @@ rule dense_lda:
         mem_mb_per_cpu=memory_for("lda"),
         runtime=runtime_for("lda"),
     shell:
-        "{params.job} lda" + ARGUMENTS
+        "{params.job} lda {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
 
 
 rule core_correction:
+    input:
+        drawn_before("lda_structure.h5"),
     output:
-        TASK + "/core.h5",
+        "results/{name}/{task}/core.h5",
     log:
-        TASK + "/logs/core.log",
+        "results/{name}/{task}/logs/core.log",
     params:
         job=command,
         material=material,
@@ -86,4 +90,4 @@ rule core_correction:
         mem_mb_per_cpu=memory_for("core"),
         runtime=runtime_for("core"),
     shell:
-        "{params.job} core" + ARGUMENTS
+        "{params.job} core {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"

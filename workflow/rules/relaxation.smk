@@ -1,14 +1,14 @@
 checkpoint structure:
     localrule: True
     output:
-        RUN + "/structure.h5",
+        "results/{name}/runs/{run}/structure.h5",
     log:
-        RUN + "/logs/structure.log",
+        "results/{name}/runs/{run}/logs/structure.log",
     params:
         job=command,
         material=material,
     shell:
-        "{params.job} structure" + ARGUMENTS
+        "{params.job} structure {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
 
 
 rule fssd_step:
@@ -18,14 +18,14 @@ rule fssd_step:
     input:
         ancient(lambda wildcards: scheduler.results_of_step(**wildcards)),
     output:
-        RUN + "/steps/{step}/step.h5",
+        "results/{name}/runs/{run}/steps/{step}/step.h5",
     log:
-        RUN + "/steps/{step}/logs/step.log",
+        "results/{name}/runs/{run}/steps/{step}/logs/step.log",
     params:
         job=command,
         material=material,
     shell:
-        "{params.job} step" + ARGUMENTS
+        "{params.job} step {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
 
 
 # This one relaxes on the guide's surface, so it is no local rule.
@@ -35,9 +35,9 @@ rule surrogate_step:
     input:
         ancient(lambda wildcards: scheduler.results_of_step(**wildcards)),
     output:
-        RUN + "/steps/{step}/step.h5",
+        "results/{name}/runs/{run}/steps/{step}/step.h5",
     log:
-        RUN + "/steps/{step}/logs/step.log",
+        "results/{name}/runs/{run}/steps/{step}/logs/step.log",
     params:
         job=command,
         material=material,
@@ -46,29 +46,31 @@ rule surrogate_step:
         mem_mb_per_cpu=memory_for("lda_structure"),
         runtime=runtime_for("lda_structure"),
     shell:
-        "{params.job} step" + ARGUMENTS
+        "{params.job} step {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
 
 
 checkpoint check:
     localrule: True
     input:
-        ancient(RUN + "/steps/{step}/step.h5"),
+        ancient("results/{name}/runs/{run}/steps/{step}/step.h5"),
     output:
-        RUN + "/steps/{step}/check.h5",
+        "results/{name}/runs/{run}/steps/{step}/check.h5",
     log:
-        RUN + "/steps/{step}/logs/check.log",
+        "results/{name}/runs/{run}/steps/{step}/logs/check.log",
     params:
         job=command,
         material=material,
     shell:
-        "{params.job} check" + ARGUMENTS
+        "{params.job} check {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
 
 
 checkpoint lda_structure:
+    input:
+        drawn_before("structure.h5"),
     output:
-        RUN + "/lda_structure.h5",
+        "results/{name}/runs/{run}/lda_structure.h5",
     log:
-        RUN + "/logs/lda_structure.log",
+        "results/{name}/runs/{run}/logs/lda_structure.log",
     params:
         job=command,
         material=material,
@@ -77,14 +79,16 @@ checkpoint lda_structure:
         mem_mb_per_cpu=memory_for("lda_structure"),
         runtime=runtime_for("lda_structure"),
     shell:
-        "{params.job} lda_structure" + ARGUMENTS
+        "{params.job} lda_structure {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
 
 
 checkpoint dft_structures:
+    input:
+        drawn_before("lda_structure.h5"),
     output:
-        RUN + "/dft_structures.h5",
+        "results/{name}/runs/{run}/dft_structures.h5",
     log:
-        RUN + "/logs/dft_structures.log",
+        "results/{name}/runs/{run}/logs/dft_structures.log",
     params:
         job=command,
         material=material,
@@ -93,7 +97,7 @@ checkpoint dft_structures:
         mem_mb_per_cpu=memory_for("lda_structure"),
         runtime=runtime_for("lda_structure"),
     shell:
-        "{params.job} dft_structures" + ARGUMENTS
+        "{params.job} dft_structures {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
 
 
 rule summary:
@@ -103,12 +107,12 @@ rule summary:
     output:
         "results/{name}/.summarised-{run}-{goal}",
     log:
-        RUN + "/logs/summary-{goal}.log",
+        "results/{name}/runs/{run}/logs/summary-{goal}.log",
     params:
         job=command,
         material=material,
     shell:
-        "{params.job} summary" + ARGUMENTS
+        "{params.job} summary {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
 
 
 rule publish:
@@ -116,14 +120,14 @@ rule publish:
     input:
         lambda wildcards: scheduler.marker(wildcards.name),
     output:
-        "results/{name}/summary.json",
-        "results/{name}/relaxed.cif",
+        report("results/{name}/summary.json", category="{name}"),
+        report("results/{name}/relaxed.cif", category="{name}"),
         "results/{name}/trajectory.extxyz",
-        "results/{name}/report.html",
+        report("results/{name}/report.html", category="{name}"),
     log:
         "results/{name}/runs/publish.log",
     params:
         job=command,
         material=material,
     shell:
-        "{params.job} publish" + ARGUMENTS
+        "{params.job} publish {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"

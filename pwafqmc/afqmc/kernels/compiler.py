@@ -1,7 +1,10 @@
 """How kernels are compiled, and where their machine code is kept."""
 
 import hashlib
+import tempfile
+import warnings
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +24,22 @@ def cache_folder() -> Path:
     return files.cache_folder() / hashlib.sha256(sources).hexdigest()[:16]
 
 
+@cache
+def _can_keep() -> bool:
+    try:
+        cache_folder().mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=cache_folder()).close()
+    except OSError as error:
+        warnings.warn(
+            f"{cache_folder().parent}: cannot be written ({error.strerror}), so every process compiles the "
+            "kernels anew; set NUMBA_CACHE_DIR to a folder that can",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+        return False
+    return True
+
+
 def routine(function: Callable[..., Any]) -> Any:
     """A function that only other kernels call."""
     compiled: Any = numba.njit(**(_OPTIONS | {"no_cpython_wrapper": True}))(function)
@@ -32,6 +51,8 @@ def routine(function: Callable[..., Any]) -> Any:
 
 def entry_point(function: Callable[..., Any]) -> Any:
     """A function that Python calls. It is compiled once per machine."""
+    if not _can_keep():
+        return numba.njit(**_OPTIONS)(function)
     configuration: Any = numba.config
     previous, configuration.CACHE_DIR = configuration.CACHE_DIR, str(cache_folder())
     try:

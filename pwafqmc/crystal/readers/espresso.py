@@ -109,9 +109,7 @@ def _counted(rows: list[list[str]], count: int) -> list[list[str]]:
         (n for n, row in enumerate(rows) if len(row) < 4 or not re.match(r"[-+(.\d]", row[1])), len(rows)
     )
     if listed != count or not count:
-        raise InputError(
-            f"nat disagrees with the positions: it is {count}, and {listed} lines hold an atom"
-        )
+        raise InputError(f"nat disagrees with the positions: it is {count}, and {listed} lines hold an atom")
     if count > MOST_ATOMS:
         raise InputError(f"the cell has {count} atoms; the limit is {MOST_ATOMS}")
     return rows[:count]

@@ -71,11 +71,8 @@ class Optimiser(ABC):
         return self.targets_within(self.settings.force_error, self.settings.stress_error_gpa)
 
     def targets_within(self, force_error: float | None, stress_error_gpa: float | None) -> Targets:
-        """What is held fixed is not waited for."""
-        return Targets(
-            None if self.settings.relax == "cell" else force_error,
-            None if self.settings.relax == "atoms" else stress_error_gpa,
-            self.settings.max_seconds,
+        return Targets(force_error, stress_error_gpa, self.settings.max_seconds).for_relaxing(
+            self.settings.relax
         )
 
     def shortfall(self, setup: Setup, position: Array) -> Shortfall:

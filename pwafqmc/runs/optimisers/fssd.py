@@ -8,8 +8,7 @@ import numpy as np
 
 from pwafqmc.method.targets import FEWEST_WINDOWS, Targets
 from pwafqmc.optimize.averaging import Average, Measurement
-from pwafqmc.optimize.convergence import Verdict, judge
-from pwafqmc.optimize.coordinates import Coordinates
+from pwafqmc.optimize.convergence import Verdict, judge, soap_between
 from pwafqmc.optimize.fssd import Point, descend, noise_factor
 from pwafqmc.runs.optimisers.base import Optimiser, rough
 from pwafqmc.runs.records import Check, Run, Setup, Step
@@ -71,7 +70,7 @@ class FSSD(Optimiser):
             recent[-1].proposal,
             self.settings.stages,
             self._fewest_steps(recent[-1].measurement.stage),
-            partial(_soap, run.setup.coordinates),
+            partial(soap_between, run.setup.coordinates),
             run.lda_structure() if self.needs_lda_structure(run, step) else None,
         )
         if verdict.converged and self._missing(run.setup, verdict.average) > 1:
@@ -138,9 +137,3 @@ def _with_the_latest_noise(step: Step, latest: Step) -> Measurement:
     if not step.windows:
         return step.measurement
     return replace(step.measurement, covariance=latest.measurement.covariance * latest.windows / step.windows)
-
-
-def _soap(coordinates: Coordinates, position: Array, others: Array) -> Array:
-    from pwafqmc.crystal.soap import soap_distances
-
-    return soap_distances(coordinates.crystal(position), [coordinates.crystal(other) for other in others])

@@ -1,0 +1,14 @@
+"""The page that lists every material."""
+
+from pwafqmc.report.pages import index_page
+from pwafqmc.runs.material import RESULTS
+from pwafqmc.support.files import write_atomically
+from pwafqmc.support.locks import exclusive
+
+
+def write_index() -> None:
+    with exclusive(RESULTS / ".lock-index"):
+        if summaries := list(RESULTS.glob("*/summary.json")):
+            write_atomically(RESULTS / "index.html", index_page(summaries))
+        else:
+            (RESULTS / "index.html").unlink(missing_ok=True)

@@ -1,0 +1,101 @@
+"""Snakemake's own flags, and what a terminal shows."""
+
+import os
+import pty
+import re
+import shutil
+import subprocess
+
+import pyte
+import pytest
+
+from tests.projects import (
+    SNAKEMAKE,
+    make_project,
+    relax_in_process,
+    snakemake,
+    stored,
+    study_in_process,
+    summary,
+)
+
+
+@pytest.fixture(scope="module")
+def relaxed(tmp_path_factory):
+    relax_in_process(folder := make_project(tmp_path_factory.mktemp("relaxed"), seed=None, max_steps=1))
+    return folder
+
+
+@pytest.fixture
+def finished(relaxed, tmp_path):
+    return shutil.copytree(relaxed, tmp_path / "copy")
+
+
+@pytest.mark.parametrize("flags", [["-R", "afqmc"], ["--forceall"], ["--delete-all-output"]])
+def test_a_forced_run_is_made_anew_beside_the_old(flags, finished):
+    old, before = summary(finished), stored(finished)
+    assert "would be set aside" in snakemake(finished, "-n", *flags) and stored(finished) == before
+    snakemake(finished, *flags)
+    if "--delete-all-output" in flags:
+        assert (
+            not (finished / "results/Si/summary.json").exists()
+            and not (finished / "results/index.html").exists()
+        )
+        snakemake(finished)
+    assert summary(finished)["lattice"]["a"]["value"] != old["lattice"]["a"]["value"]
+    kept = finished / f"results/Si/runs/{old['run']}.old-1"
+    assert len(list(kept.rglob("*.h5"))) == len(before) and (kept / "summary.json").exists()
+    guide = finished / f"results/Si/runs/{old['run']}/lda_structure.h5"
+    assert (stored(finished)[guide] == before[guide]) == ("-R" in flags)
+
+
+def test_forcing_a_study_leaves_the_relaxation(finished):
+    _, folder = study_in_process(finished, "backprop")
+    before = stored(finished)
+    snakemake(finished, "backprop", "-R", "afqmc")
+    changed = {path for path, time in stored(finished).items() if before.get(path) != time}
+    assert folder / "points/00/afqmc-0.h5" in changed and not any("runs" in path.parts for path in changed)
+
+
+def test_graph_dry_run_and_report(finished, tmp_path):
+    for folder in (finished, make_project(tmp_path / "new")):
+        rules = set(re.findall(r'label = "(\w+)', snakemake(folder, "--rulegraph")))
+        assert rules >= {
+            "structure",
+            "lda_structure",
+            "trial",
+            "afqmc",
+            "kzk",
+            "dense_lda",
+            "core_correction",
+            "fssd_step",
+            "check",
+            "summary",
+        }
+    assert re.search(r"Si: [\d.]+ .*core-hours", snakemake(tmp_path / "new", "-n"))
+    snakemake(finished, "--report", "report.html")
+    assert "relaxed.cif" in (finished / "report.html").read_text()
+
+
+def test_a_terminal_has_one_live_line_for_each_material(tmp_path):
+    make_project(make_project(tmp_path, "[red]A"), "B", max_steps=2)
+    screen, (ours, theirs), most = pyte.Screen(160, 40), pty.openpty(), 0
+    stream, environment = pyte.ByteStream(screen), {**os.environ, "TERM": "xterm", "COLUMNS": "160"}
+    with subprocess.Popen(SNAKEMAKE, cwd=tmp_path, stdout=theirs, stderr=theirs, env=environment) as process:
+        os.close(theirs)
+        with pytest.raises(OSError):  # how a terminal says that it was closed
+            while chunk := os.read(ours, 4096):
+                stream.feed(chunk)
+                live = [
+                    line.split()[0].rstrip(":")
+                    for line in screen.display
+                    if re.search(r"step \d|degrees", line)
+                ]
+                assert len(set(live)) == len(live) and "force error" not in "".join(screen.display)
+                most = max(most, len(live))
+    results = [line.split(":")[0] for line in screen.display if "Fd-3m, a = " in line]
+    assert process.returncode == 0 and most == 2 and not live and sorted(results) == ["B", "[red]A"]
+    assert (
+        "step 1" in (log := next(tmp_path.glob("results/B/**/0001/logs/afqmc-0.log")).read_text())
+        and "\x1f" not in log
+    )
