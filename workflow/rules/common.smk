@@ -1,4 +1,4 @@
-REPORT_REFUSALS = "test {params.refused} = 0 || (echo 'error: {params.refused} structure(s) left out: see the top' >&2; exit 1)"
+REPORT_REFUSALS = "test {params.refused} = 0 || (echo 'error: {params.refused} structure(s) left out: see the top' | tee {log:q} >&2; exit 1)"
 
 
 wildcard_constraints:

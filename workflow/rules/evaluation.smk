@@ -16,7 +16,7 @@ rule trial:
         mem_mb_per_cpu=memory_for("trial"),
         runtime=runtime_for("trial"),
     shell:
-        "{params.job} trial {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
+        "{params.job} trial {output:q} --threads {threads} --material {params.material:q} --log {log:q}"
 
 
 rule afqmc:
@@ -37,7 +37,7 @@ rule afqmc:
         mpi=lambda wildcards: own_launcher() if ranks(wildcards) > 1 else None,
         tasks=ranks,
     shell:
-        "{params.launch} {params.job} afqmc {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
+        "{params.launch} {params.job} afqmc {output:q} --threads {threads} --material {params.material:q} --log {log:q}"
 
 
 rule kzk:
@@ -54,7 +54,7 @@ rule kzk:
         mem_mb_per_cpu=memory_for("kzk"),
         runtime=runtime_for("kzk"),
     shell:
-        "{params.job} kzk {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
+        "{params.job} kzk {output:q} --threads {threads} --material {params.material:q} --log {log:q}"
 
 
 rule dense_lda:
@@ -72,7 +72,7 @@ rule dense_lda:
         mem_mb_per_cpu=memory_for("lda"),
         runtime=runtime_for("lda"),
     shell:
-        "{params.job} lda {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
+        "{params.job} lda {output:q} --threads {threads} --material {params.material:q} --log {log:q}"
 
 
 rule core_correction:
@@ -90,4 +90,4 @@ rule core_correction:
         mem_mb_per_cpu=memory_for("core"),
         runtime=runtime_for("core"),
     shell:
-        "{params.job} core {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
+        "{params.job} core {output:q} --threads {threads} --material {params.material:q} --log {log:q}"

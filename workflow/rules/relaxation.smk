@@ -8,7 +8,7 @@ checkpoint structure:
         job=command,
         material=material,
     shell:
-        "{params.job} structure {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
+        "{params.job} structure {output:q} --threads {threads} --material {params.material:q} --log {log:q}"
 
 
 rule fssd_step:
@@ -25,7 +25,7 @@ rule fssd_step:
         job=command,
         material=material,
     shell:
-        "{params.job} step {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
+        "{params.job} step {output:q} --threads {threads} --material {params.material:q} --log {log:q}"
 
 
 # This one relaxes on the guide's surface, so it is no local rule.
@@ -46,7 +46,7 @@ rule surrogate_step:
         mem_mb_per_cpu=memory_for("lda_structure"),
         runtime=runtime_for("lda_structure"),
     shell:
-        "{params.job} step {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
+        "{params.job} step {output:q} --threads {threads} --material {params.material:q} --log {log:q}"
 
 
 checkpoint check:
@@ -61,7 +61,7 @@ checkpoint check:
         job=command,
         material=material,
     shell:
-        "{params.job} check {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
+        "{params.job} check {output:q} --threads {threads} --material {params.material:q} --log {log:q}"
 
 
 checkpoint lda_structure:
@@ -79,7 +79,7 @@ checkpoint lda_structure:
         mem_mb_per_cpu=memory_for("lda_structure"),
         runtime=runtime_for("lda_structure"),
     shell:
-        "{params.job} lda_structure {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
+        "{params.job} lda_structure {output:q} --threads {threads} --material {params.material:q} --log {log:q}"
 
 
 checkpoint dft_structures:
@@ -97,7 +97,7 @@ checkpoint dft_structures:
         mem_mb_per_cpu=memory_for("lda_structure"),
         runtime=runtime_for("lda_structure"),
     shell:
-        "{params.job} dft_structures {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
+        "{params.job} dft_structures {output:q} --threads {threads} --material {params.material:q} --log {log:q}"
 
 
 rule summary:
@@ -112,7 +112,7 @@ rule summary:
         job=command,
         material=material,
     shell:
-        "{params.job} summary {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
+        "{params.job} summary {output:q} --threads {threads} --material {params.material:q} --log {log:q}"
 
 
 rule publish:
@@ -120,14 +120,14 @@ rule publish:
     input:
         lambda wildcards: scheduler.marker(wildcards.name),
     output:
-        report("results/{name}/summary.json", category="{name}"),
-        report("results/{name}/relaxed.cif", category="{name}"),
-        "results/{name}/trajectory.extxyz",
-        report("results/{name}/report.html", category="{name}"),
+        summary=report("results/{name}/summary.json", category="{name}"),
+        cif=report("results/{name}/relaxed.cif", category="{name}"),
+        trajectory="results/{name}/trajectory.extxyz",
+        page=report("results/{name}/report.html", category="{name}"),
     log:
         "results/{name}/runs/publish.log",
     params:
         job=command,
         material=material,
     shell:
-        "{params.job} publish {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
+        "{params.job} publish {output.summary:q} --threads {threads} --material {params.material:q} --log {log:q}"

@@ -10,7 +10,7 @@ checkpoint study_setup:
         job=command,
         material=material,
     shell:
-        "{params.job} study_setup {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
+        "{params.job} study_setup {output:q} --threads {threads} --material {params.material:q} --log {log:q}"
 
 
 rule study:
@@ -26,7 +26,7 @@ rule study:
         material=material,
     threads: lambda wildcards: scheduler.local_cores if wildcards.study.startswith("free_projection") else 1
     shell:
-        "{params.job} study {output[0]:q} --threads {threads} --material {params.material:q} --log {log:q}"
+        "{params.job} study {output:q} --threads {threads} --material {params.material:q} --log {log:q}"
 
 
 # One target for each study, such as `snakemake --cores 2 timestep`.
@@ -38,6 +38,8 @@ for study_name in STUDIES:
         localrule: True
         input:
             lambda _, study=study_name: scheduler.findings(study),
+        log:
+            f"results/.refusals-{study_name}.log",
         params:
             refused=len(scheduler.project.refusals),
         shell:
