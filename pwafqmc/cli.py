@@ -65,13 +65,12 @@ def plan(path: Path, config_file: Path | None, cores: int | None) -> None:
     siblings = {path, *filter(format_of, path.parent.glob("*"))}
     config, name = Config.read(config_file or CONFIG_FILE), name_of(path, list(siblings))
     config.unmatched([name_of(other, list(siblings)) for other in siblings], only_like=name)
-    material = Material(name, path, config.settings(name))
-    try:
-        rows = describe_plan(material, cores or available_cores())
-    except InputError as error:
-        raise InputError(error.about(path)) from None
-    for label, text in rows:
-        print(f"{label + ':':20}{text}")
+    for number, material in enumerate(Material.at_each_pressure(name, path, config.settings(name))):
+        try:
+            rows = describe_plan(material, cores or available_cores())
+        except InputError as error:
+            raise InputError(error.about(path)) from None
+        print("\n" * bool(number) + "\n".join(f"{label + ':':20}{text}" for label, text in rows))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

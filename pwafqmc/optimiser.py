@@ -57,6 +57,8 @@ class FSSD(Optimizer):
         usual = "atoms" if self._filter is None else "cell" if isinstance(atoms, StrainFilter) else "all"
         chosen = {"stages": stages, "step_size": step_size, "averaging_steps": averaging_steps}
         self._settings = RelaxSettings.checked({**chosen, "relax": relax or usual, "symmetry": symmetry})
+        if self._settings.relax == "none":
+            raise InputError("relax: `none` leaves nothing for an optimiser to do")
         self._atoms: Atoms = atoms if isinstance(atoms, Atoms) else atoms.atoms
         super().__init__(self._atoms, logfile=logfile, trajectory=trajectory, **options)
         self._coordinates = self._allowed()

@@ -14,9 +14,10 @@ from pwafqmc.crystal.constraints import as_constraints, free_directions
 from pwafqmc.crystal.distances import check_distances, lacks_neighbours
 from pwafqmc.crystal.readers.cif import parse_cif
 from pwafqmc.crystal.readers.espresso import parse_espresso
-from pwafqmc.crystal.readers.extxyz import parse_extxyz
+from pwafqmc.crystal.readers.extxyz import extxyz_frames
 from pwafqmc.crystal.readers.names import format_of
 from pwafqmc.crystal.readers.poscar import parse_poscar
+from pwafqmc.crystal.readers.trajectory import trajectory_frames
 from pwafqmc.crystal.symmetry import idealised, primitive_cell
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import InputError
@@ -24,7 +25,7 @@ from pwafqmc.support.textfiles import read_text
 from pwafqmc.support.units import BOHR_IN_ANGSTROM
 
 _ROUNDING = 1e-3 / BOHR_IN_ANGSTROM
-_READERS = {"cif": parse_cif, "vasp": parse_poscar, "extxyz": parse_extxyz, "espresso-in": parse_espresso}
+_READERS = {"cif": parse_cif, "vasp": parse_poscar, "espresso-in": parse_espresso}
 
 
 class Reading(NamedTuple):
@@ -51,9 +52,13 @@ def read_structure(path: str | os.PathLike[str]) -> Atoms:
 
 
 def read_file(path: Path) -> Reading:
-    text, notes = read_text(path), list[str]()
+    notes: list[str] = []
+    frames = read_frames(path, notes)
     try:
-        atoms = _READERS[_kind(path, text)](text, notes)
+        if len(frames) != 1:
+            raise InputError(f"holds {len(frames)} structures: put one in each file, or set `relax: none`")
+        if isinstance(atoms := frames[0], InputError):
+            raise atoms
         written = replace(Crystal.from_atoms(atoms), free=free_directions(atoms))
         check_distances(written)
         crystal = primitive_cell(written, _ROUNDING)
@@ -62,6 +67,21 @@ def read_file(path: Path) -> Reading:
         raise InputError(f"{path}: {error}") from None
     lonely = "no atom has a neighbour within bonding distance: are the lengths in Bohr, and read as Angstrom?"
     return Reading(crystal, written.cell, notes, [lonely] * lacks_neighbours(crystal))
+
+
+def read_frames(path: Path, notes: list[str] | None = None) -> list[Atoms | InputError]:
+    """Each as the file has it, or what is wrong with it."""
+    text = "" if format_of(path) == "traj" else read_text(path)
+    try:
+        if (kind := _kind(path, text)) == "traj":
+            return trajectory_frames(path)
+        return (
+            extxyz_frames(text)
+            if kind == "extxyz"
+            else [_READERS[kind](text, [] if notes is None else notes)]
+        )
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def _kind(path: Path, text: str) -> str:

@@ -51,6 +51,11 @@ def supercell_of_width(crystal: Crystal, width: float, multiple: int = 1, most: 
     return min((reduction_of(matrix @ crystal.cell) @ matrix for matrix in candidates), key=demerits)
 
 
+def widest_supercell(crystal: Crystal, copies: int) -> Array:
+    # No lattice is wider than the face-centred cubic one, at 1.12 times this.
+    return supercell_of_width(crystal, 1.13 * (copies * crystal.volume) ** (1 / 3), copies, copies)
+
+
 def _sublattices(index: int) -> list[Array]:
     """Each once, in Hermite's normal form."""
     diagonals = [

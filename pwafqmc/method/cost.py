@@ -21,6 +21,7 @@ from pwafqmc.support.libxc import needs_kinetic_density
 _PROCESS_BYTES = 3.5e8  # Python and its libraries
 _SECONDS_PER_MULTIPLY_ADD = 0.05e-9  # complex, in the kernels
 _SECONDS_OF_PYTHON_PER_STEP = 1e-5
+_ENERGY_VARIANCE = 2e-3  # Ha^2 per electron, for one walker and one window
 
 
 @dataclass(frozen=True)
@@ -87,9 +88,9 @@ def guide_job(crystal: Crystal, model: Model, threads: int = 1) -> Job:
     return Job(sum(job.core_seconds for job in jobs), max(job.bytes for job in jobs))
 
 
-def dense_relaxation(crystal: Crystal, model: Model, threads: int = 1) -> Job:
+def dense_relaxation(crystal: Crystal, model: Model, threads: int = 1, relaxations: int = 1) -> Job:
     one = guide_job(crystal, model, threads)
-    return Job((4 + 0.8 * _directions(crystal, model)) * one.core_seconds, one.bytes)
+    return Job(relaxations * (4 + 0.8 * _directions(crystal, model)) * one.core_seconds, one.bytes)
 
 
 def kzk_job(crystal: Crystal, model: Model, dense: bool = True) -> Job:
@@ -169,7 +170,8 @@ def sample_variances(crystal: Crystal, model: Model) -> tuple[float, float]:
 
 def windows_to_reach(crystal: Crystal, model: Model, goal: Goal) -> float:
     force, stress = sample_variances(crystal, model)
-    return float(max(force / goal.errors[1] ** 2, stress / goal.errors[-1] ** 2)) / (
+    energy = _ENERGY_VARIANCE * model.electrons / model.copies**2 / goal.errors[0] ** 2
+    return float(max(energy, force / goal.errors[1] ** 2, stress / goal.errors[-1] ** 2)) / (
         model.plan.groups * LANES
     )
 
@@ -177,7 +179,11 @@ def windows_to_reach(crystal: Crystal, model: Model, goal: Goal) -> float:
 def shares(crystal: Crystal, model: Model) -> list[Share]:
     """For each of the model's parts. Time in proportion to weight x noise x root of cost errs least."""
     levels = {part.level: part.model for part in model.parts}
-    noise = {name: sample_variances(crystal, level)[1] ** 0.5 for name, level in levels.items()}
+    # The copies in a cell add their energies' variances.
+    noise = {
+        name: (1 / level.copies if level.plan.mixed_only else sample_variances(crystal, level)[1]) ** 0.5
+        for name, level in levels.items()
+    }
     root = {name: sum(window_seconds(crystal, level)) ** 0.5 for name, level in levels.items()}
     sizes, roots = np.array([(abs(p.weight) * noise[p.level], root[p.level]) for p in model.parts]).T
     times, windows = sizes * roots / (sizes @ roots), sizes / roots / (sizes / roots).sum()
@@ -210,3 +216,15 @@ def walk_job(
     limit = goal.max_seconds * threads * ranks
     seconds = limit if not goal.has_targets and np.isfinite(limit) else min(seconds, limit)
     return Job(seconds, walk_bytes(crystal, model, threads, ranks, members))
+
+
+def evaluation_job(crystal: Crystal, model: Model, targets: Targets, threads: int, ranks: int = 1) -> Job:
+    """All the stages, one after another."""
+    jobs = [] if model.raw else [guide_job(crystal, model, threads)]
+    for part, share in zip(model.parts, shares(crystal, model), strict=True):
+        jobs += [
+            trial_job(crystal, part.model, threads),
+            walk_job(crystal, part.model, targets, share, threads, ranks),
+        ]
+        jobs += [kzk_job(crystal, part.model, part.splits)] * (not model.raw)
+    return Job(sum(job.core_seconds for job in jobs), max(job.bytes for job in jobs))

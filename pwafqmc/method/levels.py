@@ -90,13 +90,11 @@ def choose_levels(
     ratio = round(abs(np.linalg.det(supercell))) / multiple
 
     by_default = modern and not pinned and quality.cell_width > 0
-    to_cell, to_cutoff = settings.extrapolate_cell, settings.extrapolate_cutoff
+    to_cell, to_cutoff = settings.extrapolate_cell, extrapolates_cutoff(settings, ecut_ry)
     # KZK is exact for the electron gas, and leaves a metal no error that goes as 1/volume.
     to_cell = ratio > 1 and (
         by_default and not settings.supercell and not metal if to_cell is None else to_cell
     )
-    if to_cutoff is None:
-        to_cutoff = by_default and not settings.ecut_ry and ecut_ry <= _HIGHEST_TO_EXTRAPOLATE
     sharing = LANES * getattr(settings, "ranks", 1) * (settings.threads or 1)
     few = modern and (to_cutoff or (ratio > 1 and not settings.supercell))
     estimator = chosen_estimator(settings, round(np.trace(symmetriser(crystal, group))))
@@ -139,7 +137,14 @@ def choose_levels(
     return Chosen(main, extrapolations, chosen)
 
 
-def asks_whether_metal(settings: AFQMCSettings) -> bool:
+def extrapolates_cutoff(settings: AFQMCSettings, ecut_ry: float) -> bool:
+    if settings.extrapolate_cutoff is not None:
+        return settings.extrapolate_cutoff
+    by_default = chooses_twists(settings) and QUALITIES[settings.quality].cell_width > 0
+    return by_default and not settings.ecut_ry and ecut_ry <= _HIGHEST_TO_EXTRAPOLATE
+
+
+def chooses_twists(settings: AFQMCSettings) -> bool:
     return settings.defaults != 1 and not settings.raw and not names_twists(settings.twist, settings.twists)
 
 

@@ -16,7 +16,7 @@ from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
 from pwafqmc.dft.scf import Discretisation
 from pwafqmc.method.core import CoreModel, accurate_pseudos, corrected_elements, uncorrected_notes
 from pwafqmc.method.defaults import completed, pseudo_names
-from pwafqmc.method.levels import Extrapolations, asks_whether_metal, choose_levels, points_in
+from pwafqmc.method.levels import Extrapolations, choose_levels, chooses_twists, points_in
 from pwafqmc.method.metals import is_metal
 from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.pseudo.caveats import caveats
@@ -94,6 +94,36 @@ class Model:
         given = settings.model_dump(mode="json", include={"twist", "twists"})
         return replace(
             self, **_walks(crystal, settings, self.settings | given, self.pseudos, self.group, None)
+        )
+
+    def with_kpoints_for(self, crystal: Crystal, settings: AFQMCSettings) -> Model | None:
+        """With the grids that the user left open chosen for another geometry. None if they stay."""
+        full = completed(
+            settings.model_copy(update={"pseudos": {}}),
+            crystal,
+            self.pseudos,
+            self.core.accurate if self.core else {},
+        )
+        grids, one_cell = (
+            full.model_dump(mode="json", include={"dense_kpts", "core_kpts"}),
+            np.eye(3, dtype=int),
+        )
+        if all(self.settings[key] == grid for key, grid in grids.items()):
+            return None
+        core = self.core and replace(
+            self.core, points=points_in("core_kpts", full.core_kpts, crystal, one_cell)
+        )
+        dense_points = points_in("dense_kpts", full.dense_kpts, crystal, one_cell)
+        return replace(self, settings=self.settings | grids, dense_points=dense_points, core=core)
+
+    def for_energy(self) -> Model:
+        """No level measures forces or stress."""
+        more = self.extrapolations
+        small, hard = (
+            level and replace(level, plan=level.plan.for_energy()) for level in (more.small, more.hard)
+        )
+        return replace(
+            self, plan=self.plan.for_energy(), extrapolations=replace(more, small=small, hard=hard)
         )
 
     @cached_property
@@ -184,7 +214,7 @@ def _walks(
 ) -> dict[str, Any]:
     """The model's fields that say what is walked."""
     if metal is None:
-        metal = asks_whether_metal(given) and is_metal(crystal, pseudos)
+        metal = chooses_twists(given) and is_metal(crystal, pseudos)
     given = given.model_copy(update={"backprop_time": full["backprop_time"]})
     main, extrapolations, chosen = choose_levels(crystal, given, full["ecut_ry"], pseudos, group, metal)
     return {**vars(main), "extrapolations": extrapolations, "settings": full | chosen}

@@ -89,6 +89,12 @@ def _with_true_switches(points: Any) -> Any:
     return points
 
 
+def _distinct(pressures: float | list[float]) -> float | list[float]:
+    return sorted(set(pressures)) if isinstance(pressures, list) else pressures
+
+
+Pressure = Annotated[float, BeforeValidator(_not_a_switch), Field(ge=-100, le=10_000)]
+Pressures = Annotated[list[Pressure], Field(min_length=1)]
 Points = Annotated[Any, AfterValidator(_with_true_switches)]
 CellParameter = Literal["a", "b", "c", "alpha", "beta", "gamma"]
 _Word = BeforeValidator(lambda value: str(value).strip().lower())
@@ -203,7 +209,8 @@ class RelaxSettings(AFQMCSettings):
     optimizer: Annotated[Literal["fssd", "surrogate"], _Word] = "fssd"
     tolerance: Tolerance | None = None  # None: the two error targets
     start: Annotated[Literal["dft", "input"], _Word] | None = None  # None: DFT's minimum, unless raw
-    relax: Annotated[Literal["all", "atoms", "cell"], _Word] = "all"
+    relax: Annotated[Literal["all", "atoms", "cell", "none"], _Word] = "all"
+    pressure_gpa: Annotated[Pressure | Pressures, AfterValidator(_distinct)] = 0.0
     hold: Annotated[list[CellParameter] | None, BeforeValidator(_as_list)] = None  # None: any vacuum
     symmetry: bool = True
     stages: Annotated[Count, Field(le=6)] = 2
@@ -217,6 +224,8 @@ class RelaxSettings(AFQMCSettings):
 
     @model_validator(mode="after")
     def _options_fit_together(self) -> Self:
+        if np.any(self.pressure_gpa) and self.relax in ("atoms", "none"):
+            raise ValueError(f"`pressure_gpa` acts on the cell, which `relax: {self.relax}` holds")
         if self.start == "dft" and self.raw:
             raise ValueError("`start: dft` needs the dense DFT, which `raw` leaves out")
         if self.start == "input" and self.optimizer == "surrogate":

@@ -14,7 +14,7 @@ from pwafqmc.crystal.symmetry import symmetriser as symmetriser_of
 from pwafqmc.optimize.holding import HeldCell
 from pwafqmc.support.arrays import Array, strain_tensor, to_voigt
 
-Relax = Literal["all", "atoms", "cell"]
+Relax = Literal["all", "atoms", "cell", "none"]
 
 
 _NEWTON_STEPS = 5
@@ -22,9 +22,11 @@ _AS_STRESS = np.array([1, 1, 1, 0.5, 0.5, 0.5])  # an engineering shear counts t
 
 
 class Coordinates:
-    def __init__(self, reference: Crystal, axes: Array, held: HeldCell | None = None) -> None:
+    def __init__(
+        self, reference: Crystal, axes: Array, held: HeldCell | None = None, pressure: float = 0.0
+    ) -> None:
         """`axes` has a row for each coordinate: the deformation of `reference` per Bohr."""
-        self.reference, self.axes, self.held = reference, axes, held
+        self.reference, self.axes, self.held, self.pressure = reference, axes, held, pressure
 
     @classmethod
     def allowed(
@@ -34,7 +36,9 @@ class Coordinates:
         length = np.sqrt(atoms) * (reference.volume / atoms) ** (1 / 3) / 3
         # With sqrt(2) on the shears, rotations are orthogonal and the projector is symmetric.
         shear = np.concatenate([np.ones(3 * atoms + 3), np.full(3, np.sqrt(2))])
-        free = np.concatenate([np.full(3 * atoms, relax != "cell"), np.full(6, relax != "atoms")])
+        free = np.concatenate(
+            [np.full(3 * atoms, relax in ("all", "atoms")), np.full(6, relax in ("all", "cell"))]
+        )
         levels, vectors = np.linalg.eigh((free * shear)[:, None] * symmetriser * (free / shear))
         axes = vectors[:, levels > 0.5].T * shear * free
         if len(axes) and (held or reference.free is not None):
@@ -49,8 +53,9 @@ class Coordinates:
         return self.reference.deformed(np.append(position @ self.axes[:, :-6], self._strain(position)[0]))
 
     def gradient(self, position: Array, vector: Array) -> Array:
-        """From (energy, forces, stress) there."""
-        return self.gradient_matrix(position) @ vector[1:]
+        """The enthalpy's, from (energy, forces, stress) there."""
+        matrix = self.gradient_matrix(position)
+        return matrix @ vector[1:] + self.pressure * matrix[:, -6:-3].sum(axis=1)
 
     def gradient_matrix(self, position: Array) -> Array:
         """The matrix that turns (forces, stress) at a position into the energy's gradient."""

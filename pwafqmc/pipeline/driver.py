@@ -17,6 +17,7 @@ from pwafqmc.pipeline.cluster import own_launcher, require_mpi
 from pwafqmc.pipeline.index import write_index
 from pwafqmc.pipeline.scheduling import Scheduler, stop
 from pwafqmc.pipeline.terminal import live_lines
+from pwafqmc.runs.frames import failures_file
 from pwafqmc.runs.material import RESULTS
 from pwafqmc.runs.plan import describe_plan
 from pwafqmc.support.errors import InputError
@@ -64,6 +65,10 @@ class Driver:
         asked.forceall, asked.forcerun = False, flags.left_to_snakemake(forcerun)
         if dry:
             self._list_costs()
+        for frames in self._scheduler.project.frames.values():
+            # So that the frames which failed are tried again.
+            if failures_file(frames.material).exists() and not dry:
+                frames.labelled_file.unlink(missing_ok=True)
         with ExitStack() if dry else live_lines():
             yield
 
@@ -100,7 +105,10 @@ class Driver:
 
     def _list_costs(self) -> None:
         for name, material in self._scheduler.project.materials.items():
-            if not Path(self._scheduler.marker(name)).exists():
+            frames = self._scheduler.project.frames.get(name)
+            if self._scheduler.is_absent(
+                frames.labelled_file if frames else Path(self._scheduler.marker(name))
+            ):
                 with suppress(InputError):
                     rows = dict(describe_plan(material, available_cores()))
                     print(

@@ -9,9 +9,10 @@ from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
+from pwafqmc.pipeline.index import PHASES
 from pwafqmc.runs.material import RESULTS, Material
 from pwafqmc.runs.records import Run
-from pwafqmc.studies import OF_THE_RELAXED_STRUCTURE, STUDIES
+from pwafqmc.studies import STUDIES, needs_relaxing
 
 _OF_AN_EVALUATION = {"trial", "afqmc", "kzk", "dense_lda", "core_correction"}
 _OF_A_STEP = _OF_AN_EVALUATION | {"fssd_step", "surrogate_step", "check"}
@@ -31,6 +32,11 @@ class Redo(NamedTuple):
     def carry_out(self) -> None:
         if "runs" in self.path.relative_to(self.material.folder).parts:
             self.material.withdraw_results()
+        if self.path.name == "frames":
+            (self.material.folder / "labelled.extxyz").unlink(missing_ok=True)
+        if self.path.name.startswith("phases-"):
+            for path in (PHASES, *RESULTS.glob(".phases-*")):
+                path.unlink(missing_ok=True)
         spare = self.path.rename(self.spare)
         for name in self.kept:
             if (spare / name).exists():
@@ -50,7 +56,20 @@ def forced(
             *(path.parts[3].partition("-")[0] for path in own if "studies" in path.parts[2:-1]),
         }
         relaxes = not targets or "all" in targets or any("studies" not in path.parts[2:] for path in own)
-        relaxes |= bool(studies & set(OF_THE_RELAXED_STRUCTURE))
+        relaxes |= any(needs_relaxing(study, material.given.pressure_gpa) for study in studies - {"phases"})
+        if material.given.relax == "none":
+            if relaxes and (everything or set(forcerun) & {"frame", *_OF_AN_EVALUATION}):
+                redone.append(Redo(material, material.folder / "frames"))
+            continue
+        if {"phases", str(PHASES)} & set(targets) and (
+            everything or set(forcerun) & {"phase_setup", *_OF_AN_EVALUATION}
+        ):
+            kept = () if everything or "phase_setup" in forcerun else ("path.h5",)
+            redone += [
+                Redo(material, path, kept)
+                for path in material.folder.glob("studies/phases-*")
+                if not path.suffix
+            ]
         files = [path for path in map(_relative, forcerun) if path.suffix == ".h5"]
         run, rules = Run(material.run_folder), set(forcerun)
         rules |= {
@@ -69,7 +88,7 @@ def forced(
             folder = material.study_folder(study)
             if (
                 asked
-                or (anew and study in OF_THE_RELAXED_STRUCTURE)
+                or (anew and needs_relaxing(study, material.given.pressure_gpa))
                 or any(p.is_relative_to(folder) for p in files)
             ):
                 redone.append(Redo(material, folder))
@@ -77,7 +96,7 @@ def forced(
 
 
 def left_to_snakemake(forcerun: Collection[str]) -> set[str]:
-    handled = _OF_A_STEP | _BEFORE_THE_STEPS | {"dft_structures", "study_setup"}
+    handled = _OF_A_STEP | _BEFORE_THE_STEPS | {"dft_structures", "study_setup", "phase_setup", "frame"}
     return {item for item in forcerun if item not in handled and not item.endswith(".h5")}
 
 

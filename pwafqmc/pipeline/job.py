@@ -1,12 +1,14 @@
 """What a rule hands to its job."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.runs.material import Material
 from pwafqmc.runs.records import Run, Task
 from pwafqmc.runs.relaxation import task_of_step
+from pwafqmc.runs.storage import load
 from pwafqmc.studies.design import read_study
 from pwafqmc.support.ranks import Ranks
 
@@ -18,6 +20,10 @@ class Job:
     threads: int = 1
     ranks: Ranks = field(default_factory=Ranks)
     queued: bool = False  # whether jobs run on other machines
+    more: dict[str, Any] = field(default_factory=dict)  # what only some rules pass
+
+    def making(self, output: Path) -> "Job":
+        return replace(self, output=output)
 
     @property
     def settings(self) -> RelaxSettings:
@@ -38,6 +44,8 @@ class Job:
 
 
 def task_in(folder: Path, settings: RelaxSettings) -> Task:
+    if folder.parent.name == "frames":
+        return load(folder / "task.h5", Task)
     if folder.parent.name == "steps":
         return task_of_step(Run(folder.parent.parent), int(folder.name), settings)
     return read_study(folder.parent.parent).tasks[int(folder.name)]

@@ -39,6 +39,12 @@ MODULES = {
     "publish": "publishing",
     "study_setup": "studying",
     "study": "studying",
+    "frame": "labelling",
+    "labels": "labelling",
+    "publish_labels": "labelling",
+    "phase_setup": "comparing",
+    "compare_phases": "comparing",
+    "publish_phases": "comparing",
 }
 
 
@@ -52,7 +58,12 @@ def _stream(name: str, rule: str) -> logging.Handler:
 
     class Marking(logging.StreamHandler):
         def format(self, record: logging.LogRecord) -> str:
-            passing = record.levelno == logging.INFO and rule not in ("summary", "study")
+            passing = record.levelno == logging.INFO and rule not in (
+                "summary",
+                "study",
+                "labels",
+                "compare_phases",
+            )
             return f"{MARK}{name}{MARK}" + "\n" * (not passing) + super().format(record)
 
     return Marking()
@@ -69,7 +80,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--log", type=Path, required=True)
     arguments = parser.parse_args(argv)
     name, path, settings, queued = (arguments.material[key] for key in ("name", "path", "settings", "queued"))
-    ranks = Ranks.launched() if arguments.rule == "afqmc" and settings.get("ranks", 1) > 1 else Ranks()
+    ranks = (
+        Ranks.launched() if arguments.rule in ("afqmc", "frame") and settings.get("ranks", 1) > 1 else Ranks()
+    )
     logger.setLevel(logging.INFO if ranks.index == 0 else logging.ERROR)
     logger.addHandler(
         _stream(name, arguments.rule) if os.environ.get(LIVE) and not queued else logging.StreamHandler()
@@ -83,7 +96,16 @@ def main(argv: Sequence[str] | None = None) -> int:
                 stack.enter_context(exclusive(arguments.log.with_name(f"{arguments.log.stem}.lock")))
             if not ranks.first(arguments.output.suffix == ".h5" and arguments.output.exists()):
                 material = Material(name, Path(path), RelaxSettings.checked(settings))
-                job_of(arguments.rule)(Job(arguments.output, material, arguments.threads, ranks, queued))
+                job_of(arguments.rule)(
+                    Job(
+                        arguments.output,
+                        material,
+                        arguments.threads,
+                        ranks,
+                        queued,
+                        arguments.material.get("more", {}),
+                    )
+                )
     except Interrupted:
         logger.info(f"{name}: stopped; the walk is saved, and the same command continues it")
         return INTERRUPTED

@@ -9,10 +9,11 @@ from contextlib import suppress
 from functools import cache
 from math import ceil
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method import cost
+from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.targets import Targets
 from pwafqmc.pipeline.cluster import keep_allocation
 from pwafqmc.pipeline.job import task_in
@@ -21,7 +22,7 @@ from pwafqmc.runs.material import RESULTS, Material
 from pwafqmc.runs.optimisers import optimiser_of
 from pwafqmc.runs.project import Project
 from pwafqmc.runs.records import Run, Setup, Task
-from pwafqmc.runs.relaxation import next_step
+from pwafqmc.runs.relaxation import next_step, set_up
 from pwafqmc.runs.tasks import result_files
 from pwafqmc.studies.design import point_folder, read_study
 from pwafqmc.support.errors import InputError
@@ -35,6 +36,9 @@ class Needs(NamedTuple):
     threads: int
     megabytes: int  # for each thread
     minutes: int
+
+
+FALLBACK = Needs(1, 1000, 10)  # where the job will report a fault
 
 
 class Scheduler:
@@ -91,13 +95,27 @@ class Scheduler:
             stop(f"error: no usable structure is named {name!r}")
         return self.project.materials[name]
 
-    def arguments(self, name: str) -> str:
+    def arguments(self, name: str, settings: RelaxSettings | None = None, **more: Any) -> str:
         """All that a job knows of the user's wishes, as one word."""
         material = self.material(name)
-        settings = material.settings.model_dump(mode="json", exclude_unset=True)
-        return json.dumps(
-            {"name": material.name, "path": str(material.path), "settings": settings, "queued": self.queued}
-        )
+        values = (settings or material.settings).model_dump(mode="json", exclude_unset=True)
+        named = {"name": material.name, "path": str(material.path)}
+        return json.dumps({**named, "settings": values, "queued": self.queued, "more": more})
+
+    def is_absent(self, path: Path) -> bool:
+        return not path.exists() or not self.taken_as_absent.isdisjoint(path.parents)
+
+    def final_files(self) -> list[str]:
+        files = []
+        for name, material in self.project.materials.items():
+            if material.given.relax == "none":
+                files += [
+                    str(self.project.frames[name].labelled_file),
+                    str(material.folder / "labelled.extxyz"),
+                ]
+            else:
+                files += [self.marker(name), str(material.folder / "summary.json")]
+        return files
 
     def marker(self, name: str) -> str:
         material = self.material(name)
@@ -137,7 +155,9 @@ class Scheduler:
                 (folder.with_name(f"{study}-0") if folder in self.taken_as_absent else folder)
                 / "findings.json"
             )
-            for folder in (material.study_folder(study) for material in self.project.materials.values())
+            for folder in (
+                m.study_folder(study) for m in self.project.materials.values() if m.given.relax != "none"
+            )
         ]
 
     def results_of_study(self, folder: Path) -> list[str]:
@@ -159,14 +179,22 @@ class Scheduler:
         return own_process() if alone else through_a_server(self.server)
 
     def _needs(self, rule: str, name: str, task_folder: str, number: int) -> Needs:
-        settings = self.material(name).settings
-        ranks = settings.ranks if rule == "afqmc" else 1
-        most = settings.threads or (_MOST_QUEUED_THREADS if self.queued else self._workflow.cores)
+        material, folder = self.material(name), RESULTS / name / task_folder
         try:
-            folder = RESULTS / name / task_folder
-            task = self._task(name, folder) if rule != "lda_structure" else _task_of_setup(Run(folder).setup)
+            if rule == "phase_setup":
+                task = _task_of_setup(set_up(material))
+            else:
+                task = (
+                    self._task(name, folder) if rule != "lda_structure" else _task_of_setup(Run(folder).setup)
+                )
         except InputError:
-            return Needs(1, 1000, 10)  # the job will report it
+            return FALLBACK
+        return self.needs_of(rule, material.settings, task, number)
+
+    def needs_of(self, rule: str, settings: RelaxSettings, task: Task, number: int) -> Needs:
+        walks = rule in ("afqmc", "frame")
+        ranks = settings.ranks if walks else 1
+        most = settings.threads or (_MOST_QUEUED_THREADS if self.queued else self._workflow.cores)
         crystal, model, members = task.geometries.reference, task.model, len(task.geometries.members)
         part = model.parts[number]
         estimates: dict[str, Callable[[int], cost.Job]] = {
@@ -175,6 +203,8 @@ class Scheduler:
             "lda": lambda threads: cost.dense_job(crystal, model, threads),
             "core": lambda threads: cost.core_job(crystal, model, threads),
             "lda_structure": lambda threads: cost.dense_relaxation(crystal, model, threads),
+            "phase_setup": lambda threads: cost.dense_relaxation(crystal, model, threads, relaxations=5),
+            "frame": lambda threads: cost.evaluation_job(crystal, model, task.targets, threads, ranks),
             "afqmc": lambda threads: cost.walk_job(
                 crystal,
                 part.model,
@@ -189,10 +219,10 @@ class Scheduler:
         threads = (
             min(most, ceil(estimates[rule](most).core_seconds / per_core / ranks)) if rule != "kzk" else 1
         )
-        if rule == "afqmc" and not self.queued:
+        if walks and not self.queued:
             # Locally Snakemake counts the threads of all ranks together.
             threads = min(most * (ranks if settings.threads else 1), model.plan.groups)
-        elif rule == "afqmc":
+        elif walks:
             threads = settings.threads or min(threads, model.plan.groups // ranks)
         job = estimates[rule](threads)
         minutes = 3 * job.core_seconds / (threads * ranks) / 60 + 10
@@ -214,7 +244,7 @@ def _task_of_setup(setup: Setup) -> Task:
     return Task("", Geometries.single(setup.crystal), setup.model, Targets(None, None), 0, (), {})
 
 
-def stop(message: str) -> Any:
+def stop(message: str) -> NoReturn:
     """Snakemake would wrap an exception in a traceback."""
     print(message, file=sys.stderr, end="\n" * bool(message), flush=True)
     os._exit(1)

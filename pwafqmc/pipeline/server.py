@@ -55,7 +55,7 @@ def _prepare(rule: str) -> None:
     # The job meets the same fault, and reports it.
     with suppress(Exception):
         jobs.job_of(rule)
-        if rule == "afqmc":
+        if rule in ("afqmc", "frame"):
             import_module("pwafqmc.afqmc.compiled").load_kernels()
         elif rule == "check":
             import_module("dscribe.descriptors")

@@ -3,6 +3,8 @@
 import io
 import json
 import zlib
+from collections.abc import Sequence
+from dataclasses import replace
 from importlib import import_module
 
 from pwafqmc import __version__
@@ -11,12 +13,13 @@ from pwafqmc.method import limits
 from pwafqmc.method.progress import logger
 from pwafqmc.pipeline.job import Job
 from pwafqmc.pipeline.publishing import refresh_report
+from pwafqmc.runs.material import Material
 from pwafqmc.runs.outcome import Outcome
 from pwafqmc.runs.records import Run, Task
 from pwafqmc.runs.relaxation import has_settled
 from pwafqmc.runs.storage import FORMAT_VERSION, save
-from pwafqmc.studies import OF_THE_RELAXED_STRUCTURE, STUDIES
-from pwafqmc.studies.design import Results, Study, StudySetup, Subject, read_study
+from pwafqmc.studies import OF_THE_RELAXED_STRUCTURE, STUDIES, needs_relaxing
+from pwafqmc.studies.design import Point, Results, Study, StudySetup, Subject, read_study
 from pwafqmc.support.files import write_atomically
 
 
@@ -25,11 +28,24 @@ def find_study(name: str) -> Study:
     return found
 
 
+def tasks_of(material: Material, study: str, points: Sequence[Point]) -> tuple[Task, ...]:
+    seed, tasks = material.choose_seed(), []
+    # Phases are compared, so even with one seed each needs random numbers of its own.
+    stream = zlib.crc32((study + material.run_id * (study == "phases")).encode())
+    for index, (geometries, model, targets, dft_only) in enumerate(points):
+        limits.check_limits(geometries.reference, model, material.settings.ranks)
+        label = f"{material.name} {study} point {index + 1} of {len(points)}"
+        tasks.append(
+            Task(label, geometries, model, targets, seed, (stream, index), material.input_hashes, dft_only)
+        )
+    return tuple(tasks)
+
+
 def study_setup(job: Job) -> None:
     material, output = job.material, job.output
     name, (crystal, settings) = output.parent.name.partition("-")[0], material.reduced
     material.require_unchanged(output.parent.name, material.study_folder(name).name)
-    if name in OF_THE_RELAXED_STRUCTURE:
+    if needs_relaxing(name, settings.pressure_gpa):
         run = Run(material.run_folder)
         outcome = Outcome.of(run, has_settled(run, settings))
         if not outcome.settled:
@@ -37,25 +53,16 @@ def study_setup(job: Job) -> None:
                 f"{material.name}: warning: {name} is computed for a structure that did not converge"
             )
         # The relaxed structure has a symmetry of its own, but keeps the twists that it was found with.
-        chosen = {
-            key: run.setup.model.settings.get(key)
-            for key in ("twist", "twists", "supercell", "walkers", "dense_kpts", "core_kpts")
-        }
+        kept = ("twist", "twists", "supercell", "walkers") * (name in OF_THE_RELAXED_STRUCTURE)
+        chosen = {key: run.setup.model.settings.get(key) for key in (*kept, "dense_kpts", "core_kpts")}
         crystal, settings = (
             idealised(outcome.worked, outcome.symmetry_tolerance),
             settings.checked({**settings.model_dump(), **chosen, "symmetry": True}),
         )
-    subject, seed = Subject(crystal, settings), material.choose_seed()
+    subject = Subject(replace(crystal, free=None), settings)
     points, values = find_study(name).design(subject)
-    tasks = []
-    for index, (geometries, model, targets, dft_only) in enumerate(points):
-        limits.check_limits(geometries.reference, model, settings.ranks)
-        label, stream = (
-            f"{material.name} {name} point {index + 1} of {len(points)}",
-            (zlib.crc32(name.encode()), index),
-        )
-        tasks.append(Task(label, geometries, model, targets, seed, stream, material.input_hashes, dft_only))
-    setup = StudySetup(name, material.run_id, crystal, subject.model(), subject.targets, tuple(tasks), values)
+    tasks = tasks_of(material, name, points)
+    setup = StudySetup(name, material.run_id, crystal, subject.model(), subject.targets, tasks, values)
     save(output, setup, tasks[0].provenance)
 
 

@@ -51,9 +51,17 @@ def material_page(run_folder: Path) -> str:
     )
 
 
-def index_page(summaries: Iterable[Path]) -> str:
+def index_page(summaries: Iterable[Path], phases: Path) -> str:
     entries = [(quote(path.parent.name), _read(path)) for path in sorted(summaries)]
-    return _render("index.html", entries=entries)
+    compositions = _read(phases)["compositions"] if phases.exists() else {}
+    if compositions:
+        from pwafqmc.report.phases import METHODS, enthalpy_plot, shown_methods
+
+        for group in compositions.values():
+            group.update(
+                plot=enthalpy_plot(group), methods={METHODS[m]: group[m] for m in shown_methods(group)}
+            )
+    return _render("index.html", entries=entries, compositions=compositions)
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pwafqmc.crystal.cell import Crystal
 from pwafqmc.method.defaults import cutoff_ry
 from pwafqmc.method.evaluation import level_weights
 from pwafqmc.method.model import Model
@@ -24,7 +25,7 @@ from pwafqmc.support.arrays import Array
 # Strains: of an accurate potential against all electrons, and of a core that is not corrected.
 _ACCURATE_CORE, _FROZEN_CORE = 0.001, 0.015
 # The share of an extrapolation, beyond its last point, that a bend in the line may take back.
-_CUTOFF_BEND, _CELL_BEND = 0.3, 0.5
+CUTOFF_BEND, CELL_BEND = 0.3, 0.5
 # Pressure times volume, in Ha per electron: what a soft potential's own cutoff loses, and each bias.
 _CUTOFF_TAIL = 3e-3
 _BIAS = {"slopes": 0.25e-3, "corrected": 0.25e-3, "backprop": 0.7e-3}
@@ -33,6 +34,22 @@ _FORCE_BIAS = 3e-4  # Ha/Bohr
 _PLASMONS, _LEFT_BY_KZK = 0.15, 0.25
 _ANISOTROPY = 0.3  # what comes with an error of the pressure, in the other stresses and the forces
 _TYPICAL_MODULUS = 3e-3  # Ha/Bohr^3
+
+
+def cutoff_tail(crystal: Crystal, model: Model) -> float:
+    """The correlation energy that the cutoff typically loses, in Ha for the crystal."""
+    tail = 0.0
+    for element, pseudo in model.pseudos.items():
+        soft = load_pseudos([element], {}, SOFT) if element in ELEMENTS else {element: pseudo}
+        own_ry = cutoff_ry(soft, QUALITIES["standard"].walk_tolerance)
+        tail += crystal.symbols.count(element) * pseudo.valence * (own_ry / model.ecut_ry) ** 1.5
+    return _CUTOFF_TAIL * tail
+
+
+def left_by_kzk(crystal: Crystal, model: Model) -> float:
+    """The same for the cell's size."""
+    plasmon = np.sqrt(4 * np.pi * model.electrons / (model.copies * crystal.volume))
+    return float(_PLASMONS * plasmon / model.copies * (1 if model.raw else _LEFT_BY_KZK))
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,23 +92,17 @@ class Budget:
         model, remedy = self._model, "raise `ecut_ry`, with `extrapolate_cutoff: true`"
         if factor := model.extrapolations.cutoff_factor:
             beyond = (1 - 1 / factor) * self._mean("cutoff_extrapolation")
-            return Source(self._carried(_CUTOFF_BEND**2 * np.outer(beyond, beyond)), True, remedy)
-        tail, symbols = 0.0, self.run.setup.crystal.symbols
-        for element, pseudo in model.pseudos.items():
-            soft = load_pseudos([element], {}, SOFT) if element in ELEMENTS else {element: pseudo}
-            own_ry = cutoff_ry(soft, QUALITIES["standard"].walk_tolerance)
-            tail += symbols.count(element) * pseudo.valence * (own_ry / model.ecut_ry) ** 1.5
-        return Source(self._typical(_CUTOFF_TAIL * tail / self._volume), False, remedy)
+            return Source(self._carried(CUTOFF_BEND**2 * np.outer(beyond, beyond)), True, remedy)
+        return Source(self._typical(cutoff_tail(self.run.setup.crystal, model) / self._volume), False, remedy)
 
     def _cell(self) -> Source:
         model, remedy = self._model, "use a larger `supercell`, with `extrapolate_cell: true`"
-        plasmon = np.sqrt(4 * np.pi * self._density)
-        left = _PLASMONS * plasmon / (self._volume * model.copies) * (1 if model.raw else _LEFT_BY_KZK)
+        left = left_by_kzk(self.run.setup.coordinates.crystal(self.position), model) / self._volume
         if not model.extrapolations.cell_factor:
             return Source(self._typical(left) + self._of_twists(), False, remedy)
         beyond = self._mean("cell_extrapolation")
         # Two cells can agree by chance.
-        covariance = self._carried(_CELL_BEND**2 * np.outer(beyond, beyond)) + self._typical(left / 3)
+        covariance = self._carried(CELL_BEND**2 * np.outer(beyond, beyond)) + self._typical(left / 3)
         return Source(covariance + self._of_twists(), True, remedy)
 
     def _of_twists(self) -> Array:

@@ -22,17 +22,21 @@ class GuideSurface:
     def __call__(self, position: Array) -> Array:
         self.last = guide_at(self._geometries(position), self.setup.model, self.last, self.threads)
         self._visited.append((position, np.array([part.vector for part in self.last if part])))
-        return self.setup.coordinates.gradient_matrix(position) @ self.last.vector[1:]
+        return self.setup.coordinates.gradient(position, self.last.vector)
+
+    @property
+    def last_position(self) -> Array:
+        return self._visited[-1][0]
 
     def minimum(self, start: Array, hessian: Array) -> GuideMinimum:
         found = minimum_with_curvature(self, start, hessian)
         # The Hessian came from the last points: the minimum, and a step along each coordinate.
         positions, vectors = map(np.array, zip(*self._visited[-len(start) - 1 :], strict=True))
         slopes = np.linalg.solve(positions[1:] - positions[0], (vectors[1:] - vectors[0]).swapaxes(0, 1))
-        references = self._in_each_functional(found.position, vectors[0, -1])
+        references = self.core_in_each_functional(found.position, vectors[0, -1])
         return GuideMinimum(found.position, found.hessian, found.found, references, slopes)
 
-    def _in_each_functional(self, position: Array, in_its_own: Array) -> Array | None:
+    def core_in_each_functional(self, position: Array, in_its_own: Array) -> Array | None:
         model, geometries = self.setup.model, self._geometries(position)
         if not (core := model.core):
             return None

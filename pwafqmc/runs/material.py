@@ -34,7 +34,7 @@ MARKERS = ".summarised-*"
 SYMMETRY_TOLERANCE = 0.01 / BOHR_IN_ANGSTROM
 # These say how far to go, and with what means. A run continues when they change.
 ADJUSTABLE = {"force_error", "stress_error_gpa", "tolerance", "max_seconds", "max_steps"}
-_MEANS = {"threads", "ranks", "memory_gb", "checkpoint_seconds", "max_job_minutes"}
+MEANS = {"threads", "ranks", "memory_gb", "checkpoint_seconds", "max_job_minutes"}
 
 
 def folder_name(name: str) -> str:
@@ -51,6 +51,19 @@ class Material:
     name: str
     path: Path
     given: RelaxSettings
+    pressures: tuple[float, ...] = ()  # of a list in the config, which makes one material of each
+
+    @classmethod
+    def at_each_pressure(cls, name: str, path: Path, given: RelaxSettings) -> list["Material"]:
+        if not isinstance(listed := given.pressure_gpa, list):
+            return [cls(name, path, given)]
+        each = ((f"{name}_{p:g}GPa", given.model_copy(update={"pressure_gpa": p})) for p in listed)
+        return [cls(label, path, settings, tuple(listed)) for label, settings in each]
+
+    @property
+    def file_name(self) -> str:
+        """Without any pressure."""
+        return self.name.removesuffix(f"_{self.given.pressure_gpa:g}GPa")
 
     @cached_property
     def settings(self) -> RelaxSettings:
@@ -73,6 +86,8 @@ class Material:
 
     def _has_results(self) -> bool:
         studies = [path.parent for path in self.folder.glob("studies/*/setup.h5")]
+        if self.given.relax == "none":
+            return False
         # Bad input is reported where the material is checked.
         with suppress(InputError):
             return self.folder.exists() and (
@@ -101,7 +116,7 @@ class Material:
 
     @cached_property
     def held(self) -> HeldCell | None:
-        hold, moving = self.given.hold, self.given.relax != "atoms"
+        hold, moving = self.given.hold, self.given.relax in ("all", "cell")
         vacuum = vacuum_normals(self.crystal) if hold != [] else np.zeros((0, 3))
         if not moving or not (hold or len(vacuum)):
             return None
@@ -132,7 +147,7 @@ class Material:
 
         The number of the `defaults` stands for them, but for the first, whose runs were named without it.
         """
-        ignored = {*ADJUSTABLE, *_MEANS, "pseudos", "phonon_supercell"}
+        ignored = {*ADJUSTABLE, *MEANS, "pseudos", "phonon_supercell"}
         if self.settings.defaults == 1:
             ignored |= {"defaults", *["backprop_time"] * (self.settings.backprop_time == USUAL_BACKPROP_TIME)}
         physics = self.settings.model_dump(mode="json", exclude=ignored, exclude_defaults=True)

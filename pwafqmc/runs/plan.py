@@ -9,8 +9,10 @@ from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.dft.scf import count_electrons
 from pwafqmc.method import cost, limits
 from pwafqmc.method.model import Model
+from pwafqmc.method.reduced import in_reduced_cell
 from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.targets import Targets
+from pwafqmc.runs.frames import Frames
 from pwafqmc.runs.material import Material
 from pwafqmc.runs.optimisers import optimiser_of
 from pwafqmc.runs.records import Setup
@@ -78,7 +80,31 @@ def _describe_held(setup: Setup) -> str:
     return f"; held: {', '.join(names)}" * bool(names)
 
 
+def _describe_frames(frames: Frames, cores: int) -> list[tuple[str, str]]:
+    """The largest frame stands for all."""
+    largest = max((frame.crystal for _, frame in frames.usable), key=len)
+    crystal, settings = in_reduced_cell(largest, frames.settings)
+    model = Model.build(crystal, settings, symmetric=False)
+    limits.check_limits(crystal, model, settings.ranks)
+    targets = Targets(settings.force_error, settings.stress_error_gpa, settings.max_seconds)
+    seconds = (
+        len(frames.usable) * cost.evaluation_job(crystal, model, targets, 1, settings.ranks).core_seconds
+    )
+    return [
+        ("frames", f"{len(frames.usable)} of up to {len(crystal)} atoms"),
+        ("simulation cell", f"{len(crystal) * model.copies} atoms for the largest"),
+        ("cutoff", f"{model.ecut_ry:g} Ry"),
+        ("extrapolation", _describe_extrapolations(model, len(crystal))),
+        ("core correction", _describe_core(model)),
+        ("core-hours", f"{seconds / 3600:.3g}"),
+        ("time", f"about {duration(seconds / cores)} on {cores} cores"),
+        *(("error", text) for text in frames.refusals),
+    ]
+
+
 def describe_plan(material: Material, cores: int) -> list[tuple[str, str]]:
+    if material.given.relax == "none":
+        return _describe_frames(Frames.of(material), cores)
     limits.check_atoms(len(material.crystal))
     setup, settings = set_up(material), material.settings
     crystal, model, chosen = setup.crystal, setup.model, setup.model.settings
@@ -121,6 +147,7 @@ def describe_plan(material: Material, cores: int) -> list[tuple[str, str]]:
             "error targets",
             ", ".join(f"{name} {value:g} {unit}" for name, value, unit in errors if value) or "none",
         ),
+        *[("pressure", f"{settings.pressure_gpa:g} GPa")] * bool(settings.pressure_gpa),
         ("degrees of freedom", f"{len(setup.axes)} (relax: {settings.relax}{_describe_held(setup)})"),
         ("steps", f"about {len(steps)} of {settings.optimizer}, if the start is near the minimum"),
         ("memory", f"{memory / 1e9:.2f} GB"),

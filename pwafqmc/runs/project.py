@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from pwafqmc.crystal.readers.names import format_of, name_of
 from pwafqmc.method import limits
 from pwafqmc.method.model import Model
 from pwafqmc.runs.config import CONFIG_FILE, Config
+from pwafqmc.runs.frames import Frames
 from pwafqmc.runs.material import Material, folder_name
 from pwafqmc.support.errors import InputError
 
@@ -22,6 +23,7 @@ class Project:
     materials: Mapping[str, Material]  # by the name of its folder in results/
     refusals: list[str]  # one for each structure that is left out
     notes: list[str]
+    frames: Mapping[str, Frames] = field(default_factory=dict)  # once checked, of those with `relax: none`
 
     @classmethod
     def find(cls, overrides: Mapping[str, Any] | None = None, origin: str = "") -> "Project":
@@ -43,7 +45,13 @@ class Project:
             elif re.search("[\\x00-\\x1f\\udc80-\\udcff]", path.name):
                 refusals.append(f"{str(path)!r}: its name has a control character or is not UTF-8; rename it")
             else:
-                materials[folder_name(name)] = Material(name, path, config.settings(name))
+                for material in Material.at_each_pressure(name, path, config.settings(name)):
+                    if material.name != name and counts[folder_name(material.name).casefold()]:
+                        refusals.append(
+                            f"{path}: at one of its pressures it is named {material.name!r}, as a file is"
+                        )
+                    else:
+                        materials[folder_name(material.name)] = material
         for entry in config.unmatched(list(names.values())):
             notes.append(
                 f"{config.source}: materials: {entry}: is not used, since no structure has that name"
@@ -53,21 +61,29 @@ class Project:
     def checked(self) -> "Project":
         """A fault in one structure leaves that one out. A fault in a pseudopotential or setting raises."""
         materials, refusals = {}, list(self.refusals)
+        frames = {}
         for name, material in self.materials.items():
-            if refusal := _refusal(material):
+            if material.given.relax == "none":
+                try:
+                    frames[name], materials[name] = Frames.of(material), material
+                    refusals += frames[name].refusals
+                except InputError as error:
+                    refusals.append(error.about(material.path))
+            elif refusal := _refusal(material):
                 refusals.append(refusal)
             else:
                 materials[name] = material
         notes = [
             f"{material.name}: {text}"
-            for material in materials.values()
+            for name, material in materials.items()
+            if name not in frames
             for text in (
                 *material.notes,
                 *material.structure_notes,
                 *(f"warning: {w}" for w in material.reading.warnings),
             )
         ]
-        return Project(materials, refusals, [*self.notes, *notes])
+        return Project(materials, list(dict.fromkeys(refusals)), [*self.notes, *notes], frames)
 
 
 def _refusal(material: Material) -> str | None:

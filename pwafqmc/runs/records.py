@@ -36,10 +36,11 @@ class Setup:
     held: HeldCell | None = None
     basis: Array | None = None  # the user's vectors in the crystal's, where theirs were skewed
     notes: tuple[str, ...] = ()  # on the structure
+    pressure: float = 0.0  # Ha/Bohr^3
 
     @cached_property
     def coordinates(self) -> Coordinates:
-        return Coordinates(self.crystal, self.axes, self.held)
+        return Coordinates(self.crystal, self.axes, self.held, self.pressure)
 
     @property
     def provenance(self) -> dict[str, Any]:

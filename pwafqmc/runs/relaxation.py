@@ -24,6 +24,7 @@ from pwafqmc.runs.tasks import Evaluated
 from pwafqmc.support.units import BOHR_IN_ANGSTROM, FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
 
 _START_UP_SECONDS = 3.0  # of all the jobs of a step
+_FAR_COMPRESSED = 0.8  # of the input's volume: the k-points are then 8% further apart
 
 
 def set_up(material: Material) -> Setup:
@@ -36,7 +37,16 @@ def set_up(material: Material) -> Setup:
         (material.name, material.input_hashes, material.choose_seed()),
         (*material.structure_notes, *material.reading.warnings),
     )
-    return Setup(*identity, crystal, axes, model, material.held, basis, notes)
+    return Setup(
+        *identity,
+        crystal,
+        axes,
+        model,
+        material.held,
+        basis,
+        notes,
+        float(np.sum(settings.pressure_gpa)) / STRESS_IN_GPA,
+    )
 
 
 def has_settled(run: Run, settings: RelaxSettings) -> bool:
@@ -93,8 +103,11 @@ def take_step(run: Run, number: int, settings: RelaxSettings, results: Evaluated
         windows = effective_windows(residuals, parts)
     matrix = coordinates.gradient_matrix(point.position)
     covariance = matrix @ evaluation.covariance[1:, 1:] @ matrix.T
-    gradient, effort = matrix @ evaluation.corrected[1:], float(evaluation.health.walker_steps)
-    measurement = Measurement(point.position, gradient, covariance, matrix @ guide[1:], point.stage, effort)
+    gradient, guided = (
+        coordinates.gradient(point.position, vector) for vector in (evaluation.corrected, guide)
+    )
+    effort = float(evaluation.health.walker_steps)
+    measurement = Measurement(point.position, gradient, covariance, guided, point.stage, effort)
     proposal, fitted = optimiser.propose(run, number, point, measurement, threads)
     return Step(
         coordinates.crystal(point.position),
@@ -142,8 +155,14 @@ def lda_structure(run: Run, settings: RelaxSettings, threads: int) -> GuideMinim
     minimum = GuideSurface(run.setup, threads).minimum(start, hessian)
     if settings.defaults == 1 or not optimiser_of(settings).needs_lda_structure(run, 1):
         return minimum
-    settings = in_reduced_cell(run.setup.crystal.in_basis(run.setup.basis), settings)[1]
+    setup, found = run.setup, run.setup.coordinates.crystal(minimum.position)
+    settings = in_reduced_cell(setup.crystal.in_basis(setup.basis), settings)[1]
+    if found.volume < _FAR_COMPRESSED * setup.crystal.volume and (
+        denser := setup.model.with_kpoints_for(found, settings)
+    ):
+        setup = replace(setup, model=denser)
+        minimum = GuideSurface(setup, threads).minimum(minimum.position, minimum.hessian)
     # Every walk will be near here, where the lattice may be another than the input's.
     return replace(
-        minimum, model=run.setup.model.suited_to(run.setup.coordinates.crystal(minimum.position), settings)
+        minimum, model=setup.model.suited_to(setup.coordinates.crystal(minimum.position), settings)
     )

@@ -4,6 +4,7 @@ import numpy as np
 
 from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.optimize.precision import with_errors
+from pwafqmc.runs.frames import Frames
 from pwafqmc.runs.material import Material
 from pwafqmc.runs.optimisers import optimiser_of
 from pwafqmc.runs.records import Check, Run
@@ -24,6 +25,13 @@ def describe_check(run: Run, check: Check, settings: RelaxSettings) -> str:
 
 def describe_material(material: Material) -> list[str]:
     try:
+        if material.given.relax == "none":
+            frames = Frames.of(material)
+            done = sum(frames.label_file(name).exists() for name, _ in frames.usable)
+            return [
+                f"{done} of {len(frames.usable)} frames are labelled",
+                *(f"error: {text}" for text in frames.refusals),
+            ]
         run, settings = Run(material.run_folder), material.settings
         if not run.structure_file.exists():
             return ["not started with the present inputs"]

@@ -7,7 +7,6 @@ from typing import Any
 
 import ase.io
 import numpy as np
-from ase.calculators.singlepoint import SinglePointCalculator
 from pymatgen.analysis.structure_matcher import StructureMatcher
 from pymatgen.core import Structure
 
@@ -19,6 +18,8 @@ from pwafqmc.method.core import REFERENCES
 from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.optimize.holding import LATTICE_NAMES
 from pwafqmc.planewave.derivatives import Derivatives
+from pwafqmc.runs.energetics import energetics
+from pwafqmc.runs.frames import with_results
 from pwafqmc.runs.material import ADJUSTABLE
 from pwafqmc.runs.outcome import Outcome
 from pwafqmc.runs.records import DFTStructures, Run, Setup, Step
@@ -28,7 +29,6 @@ from pwafqmc.support.units import (
     BOHR_IN_ANGSTROM,
     FORCE_IN_EV_PER_ANGSTROM,
     HARTREE_IN_EV,
-    STRESS_IN_EV_PER_ANGSTROM3,
     STRESS_IN_GPA,
 )
 
@@ -66,7 +66,7 @@ def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequen
         "steps": len(steps),
         "averaged_steps": len(averaged),
         "degrees_of_freedom": len(setup.axes),
-        "units": {"length": "angstrom", "angle": "degree"},
+        "units": {"length": "angstrom", "angle": "degree", "energy": "eV per formula unit"},
         "space_group": {
             "symbol": outcome.group.symbol,
             "number": outcome.group.number,
@@ -75,6 +75,8 @@ def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequen
         "lattice": outcome.lattice(),
         "conventional_lattice": outcome.conventional_lattice(),
         "volume": volume[0],
+        "pressure_gpa": round(setup.pressure * STRESS_IN_GPA, 9),
+        **energetics(run, outcome, averaged),
         "cell": (outcome.crystal.cell * BOHR_IN_ANGSTROM).tolist(),
         "positions": outcome.positions(),
         "input": {
@@ -229,23 +231,11 @@ def trajectory(steps: Sequence[Step], setup: Setup) -> str:
     """Extended XYZ, with the corrected energy, forces and stress of each step and their errors."""
     frames = []
     for number, step in enumerate(steps, 1):
-        atoms, value, error = (
-            step.crystal.in_basis(setup.basis).to_atoms(),
-            Derivatives(step.evaluation.corrected),
-            Derivatives(step.evaluation.errors),
+        atoms = step.crystal.in_basis(setup.basis).to_atoms()
+        atoms.info.update(step=number, stage=step.measurement.stage + 1)
+        frames.append(
+            with_results(atoms, Derivatives(step.evaluation.corrected), Derivatives(step.evaluation.errors))
         )
-        atoms.info.update(
-            step=number, stage=step.measurement.stage + 1, energy_error=error.energy * HARTREE_IN_EV
-        )
-        atoms.info["stress_error"] = error.stress * STRESS_IN_EV_PER_ANGSTROM3
-        atoms.arrays["forces_error"] = error.forces * FORCE_IN_EV_PER_ANGSTROM
-        atoms.calc = SinglePointCalculator(
-            atoms,
-            energy=value.energy * HARTREE_IN_EV,
-            forces=value.forces * FORCE_IN_EV_PER_ANGSTROM,
-            stress=value.stress * STRESS_IN_EV_PER_ANGSTROM3,
-        )
-        frames.append(atoms)
     text = io.StringIO()
     ase.io.write(text, frames or [setup.crystal.in_basis(setup.basis).to_atoms()], format="extxyz")
     return text.getvalue()

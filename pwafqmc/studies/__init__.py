@@ -13,3 +13,8 @@ STUDIES = {
     "elastic": "elastic",
 }  # name -> module
 OF_THE_RELAXED_STRUCTURE = ("phonons", "elastic")
+
+
+def needs_relaxing(study: str, pressure_gpa: object) -> bool:
+    """Only a relaxation finds the structure at a pressure."""
+    return study in OF_THE_RELAXED_STRUCTURE or bool(pressure_gpa)

@@ -1,6 +1,6 @@
 """Direct forces and stress against the derivative of a fit to AFQMC energies: Chen and Zhang's Figure 1.
 
-Energies are mixed estimates and derivatives are back-propagated, from separate walks, so each tests the
+Energies are mixed estimates and derivatives come from separate walks, so each tests the
 other. Neighbouring geometries are walked in correlated pairs, all in one fixed set of plane waves.
 """
 
@@ -54,7 +54,7 @@ def _points(
     energy_error: float | None,
 ) -> list[Point]:
     measured, chain = ([crystal.deformed(amount * deformation) for amount in row] for row in amounts)
-    for_energy = replace(model, plan=model.plan.for_energy())
+    for_energy = model.for_energy()
     targets = Targets(None, None, direct.max_seconds, energy_error=energy_error and _LOOSER * energy_error)
     return [
         *(Point(Geometries.single(moved, crystal), model, direct) for moved in measured),
@@ -139,6 +139,8 @@ def murnaghan(volumes: Array, parameters: Array) -> tuple[Array, Array]:
 
 def _stress_findings(results: Results) -> Findings:
     volume, length = results.setup.crystal.volume, results.setup.values[0]
+    # The fits are of the enthalpy, so that they give the lattice constant and the modulus at this pressure.
+    pressure = results.setup.model.settings.get("pressure_gpa", 0.0) / STRESS_IN_GPA
     at, chain = ((1 + row) ** 3 for row in _STRAINS)
     errors = np.array([evaluation.errors[0] for evaluation in results.evaluations[len(at) :]])
 
@@ -151,18 +153,21 @@ def _stress_findings(results: Results) -> Findings:
         )
 
     def to_energies(changes: Array) -> Array:
-        return fit(lambda p: volume * np.diff(murnaghan(chain, p)[0]), changes, errors)
+        return fit(lambda p: volume * np.diff(murnaghan(chain, p)[0] - pressure * chain), changes, errors)
 
     comparison, direct, changes = _compare(
         results,
         len(at),
         lambda v: v[..., -6:-3].sum(axis=-1),
-        lambda row: 3 * murnaghan(at, to_energies(row))[1],
+        lambda row: 3 * (murnaghan(at, to_energies(row))[1] - pressure),
     )
     fits = {
         "from_energies": np.array([to_energies(row) for row in changes]),
         "from_stress": np.array(
-            [fit(lambda p: 3 * murnaghan(at, p)[1], row, comparison.direct_errors) for row in direct]
+            [
+                fit(lambda p: 3 * (murnaghan(at, p)[1] - pressure), row, comparison.direct_errors)
+                for row in direct
+            ]
         ),
     }
     data, words = {}, []

@@ -4,6 +4,7 @@ All second derivatives at Gamma are measured, in one matrix over displacements u
 C = (H_ee - H_eu H_uu^-1 H_ue) / V.
 """
 
+from dataclasses import replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -37,7 +38,7 @@ def _symmetry(crystal: Crystal) -> tuple[Array, Array]:
 def _design(subject: Subject) -> Design:
     """Directions are taken until their images under the space group span all deformations."""
     crystal = subject.crystal
-    crystal = Crystal(crystal.symbols, crystal.cell @ _standard_axes(crystal).T, crystal.fractional)
+    crystal = replace(crystal, cell=crystal.cell @ _standard_axes(crystal).T, free=None)
     on_deformations, size = _symmetry(crystal)[0], 3 * len(crystal) + 6
     chosen: list[Array] = []
     rank = 0

@@ -1,7 +1,6 @@
 """The phaseless constraint's own bias, from free projection at the same time step."""
 
 import time
-from dataclasses import replace
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -41,7 +40,7 @@ def _design(subject: Subject) -> Design:
         energy_error=_ENERGY_ERROR * model.electrons / model.copies,
     )
     return Design(
-        [Point(Geometries.single(subject.crystal), replace(model, plan=model.plan.for_energy()), targets)],
+        [Point(Geometries.single(subject.crystal), model.for_energy(), targets)],
         np.zeros(0),
     )
 

@@ -1,4 +1,4 @@
-REPORT_REFUSALS = "test {params.refused} = 0 || (echo 'error: {params.refused} structure(s) left out: see the top' | tee {log:q} >&2; exit 1)"
+REPORT_REFUSALS = "test {params.refused} = 0 || (echo 'error: {params.refused} structure(s) or frame(s) left out: see the top' | tee {log:q} >&2; exit 1)"
 
 
 wildcard_constraints:
@@ -8,6 +8,7 @@ wildcard_constraints:
     study="[a-z_]+-[0-9a-f]+",
     # A relaxation's step, or a study's point.
     task=r"runs/[0-9a-f]+/steps/\d+|studies/[a-z_]+-[0-9a-f]+/points/\d+",
+    frame="[0-9a-f]+",
     step=r"\d+",
     part=r"\d+",
 
@@ -21,7 +22,9 @@ def material(wildcards):
 
 
 def needs(job, wildcards):
-    folder = wildcards.get("task") or f"runs/{wildcards.run}"
+    if job == "frame":
+        return labelling.needs(wildcards.name, wildcards.frame)
+    folder = wildcards.get("task") or f"runs/{wildcards.get('run')}"
     return scheduler.needs(job, wildcards.name, folder, int(wildcards.get("part", 0)))
 
 
@@ -68,14 +71,22 @@ def ranks(wildcards):
     return scheduler.material(wildcards.name).settings.ranks
 
 
+def launcher(wildcards):
+    return own_launcher() if ranks(wildcards) > 1 else None
+
+
+def launched(wildcards, threads, resources):
+    return launch(resources.get("mpi"), ranks(wildcards), threads, scheduler.queued)
+
+
 def before_study(wildcards):
-    if wildcards.study.partition("-")[0] not in OF_THE_RELAXED_STRUCTURE:
+    if not needs_relaxing(wildcards.study.partition("-")[0], scheduler.material(wildcards.name).given.pressure_gpa):
         return []
     return when_relaxed(wildcards.name, scheduler.material(wildcards.name).run_id)
 
 
-def points_of_study(wildcards):
+def points_of_study(wildcards, first="study_setup"):
     setup = Path("results", wildcards.name, "studies", wildcards.study, "setup.h5")
     if not setup.exists():
-        return checkpoints.study_setup.get(**wildcards).output
+        return getattr(checkpoints, first).get(**wildcards).output
     return scheduler.results_of_study(setup.parent)

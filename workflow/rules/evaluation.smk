@@ -29,12 +29,12 @@ rule afqmc:
     params:
         job=lambda wildcards: scheduler.command(ranks(wildcards)),
         material=material,
-        launch=lambda wildcards, threads, resources: launch(resources.get("mpi"), ranks(wildcards), threads, scheduler.queued),
+        launch=launched,
     threads: threads_for("afqmc")
     resources:
         mem_mb_per_cpu=memory_for("afqmc"),
         runtime=runtime_for("afqmc"),
-        mpi=lambda wildcards: own_launcher() if ranks(wildcards) > 1 else None,
+        mpi=launcher,
         tasks=ranks,
     shell:
         "{params.launch} {params.job} afqmc {output:q} --threads {threads} --material {params.material:q} --log {log:q}"

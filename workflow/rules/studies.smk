@@ -1,5 +1,7 @@
 checkpoint study_setup:
     localrule: True
+    wildcard_constraints:
+        study="(?!phases-)[a-z_]+-[0-9a-f]+",
     input:
         before_study,
     output:
@@ -39,7 +41,7 @@ for study_name in STUDIES:
         input:
             lambda _, study=study_name: scheduler.findings(study),
         log:
-            f"results/.refusals-{study_name}.log",
+            f"results/.logs/refusals-{study_name}.log",
         params:
             refused=len(scheduler.project.refusals),
         shell:

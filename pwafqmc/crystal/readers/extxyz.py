@@ -3,7 +3,7 @@
 import io
 import re
 import warnings
-from collections.abc import Iterator
+from itertools import pairwise
 
 from ase import Atoms
 from ase.io import read
@@ -11,30 +11,24 @@ from ase.io import read
 from pwafqmc.support.errors import InputError
 
 
-def frame_texts(text: str) -> Iterator[str]:
-    lines, place = text.strip().split("\n"), 0
-    while place < len(lines):
-        if not lines[place].strip():
-            place += 1
-            continue
-        if not re.fullmatch(r"\s*[0-9]{1,9}\s*", lines[place]):
-            raise InputError(
-                f"line {place + 1}: the number of atoms belongs here, or the last one is too small"
-            )
-        end = place + int(lines[place]) + 2
-        if end > len(lines):
-            raise InputError(
-                f"line {place + 1}: counts {int(lines[place])} atoms, but the file ends before them"
-            )
-        yield "\n".join(lines[place:end]) + "\n"
-        place = end
-
-
-def parse_extxyz(text: str, notes: list[str]) -> Atoms:
-    frames = list(frame_texts(text))
-    if len(frames) != 1:
-        raise InputError(f"holds {len(frames)} structures: put one in each file")
-    return parse_frame(frames[0])
+def extxyz_frames(text: str) -> list[Atoms | InputError]:
+    """A frame starts at a line with nothing but a count, so one bad frame does not hide the next."""
+    lines = text.strip().split("\n")
+    counts = [place for place, line in enumerate(lines) if re.fullmatch(r"\s*[0-9]{1,9}\s*", line)]
+    if 0 not in counts:
+        raise InputError("line 1: the number of atoms belongs here")
+    frames: list[Atoms | InputError] = []
+    for start, end in pairwise([*counts, len(lines)]):
+        rows = "\n".join(lines[start:end]).rstrip().split("\n")
+        try:
+            if len(rows) != int(rows[0]) + 2:
+                raise InputError(
+                    f"line {start + 1}: counts {int(rows[0])} atoms, but {max(len(rows) - 2, 0)} lines follow"
+                )
+            frames.append(parse_frame("\n".join(rows) + "\n"))
+        except InputError as error:
+            frames.append(error)
+    return frames
 
 
 def parse_frame(text: str) -> Atoms:

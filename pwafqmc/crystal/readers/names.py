@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-_BY_SUFFIX = {".cif": "cif", ".mcif": "cif", ".vasp": "vasp", ".poscar": "vasp"}
+_BY_SUFFIX = {".cif": "cif", ".mcif": "cif", ".vasp": "vasp", ".poscar": "vasp", ".traj": "traj"}
 _BY_SUFFIX |= {".xyz": "extxyz", ".extxyz": "extxyz", ".pwi": "espresso-in", ".in": "espresso-in"}
 
 

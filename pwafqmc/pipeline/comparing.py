@@ -1,0 +1,81 @@
+"""The jobs of the `phases` target: one that sets up each phase's walks, and one that compares them all."""
+
+import json
+from pathlib import Path
+
+from pwafqmc import __version__
+from pwafqmc.method.progress import logger
+from pwafqmc.method.settings import RelaxSettings
+from pwafqmc.pipeline.index import PHASES, write_index
+from pwafqmc.pipeline.job import Job
+from pwafqmc.pipeline.studying import tasks_of
+from pwafqmc.runs.material import Material
+from pwafqmc.runs.phase_groups import Phase
+from pwafqmc.runs.relaxation import set_up
+from pwafqmc.runs.storage import FORMAT_VERSION, load, save
+from pwafqmc.studies.design import StudySetup
+from pwafqmc.studies.phases import PhasePath, follow_path, walks_along
+from pwafqmc.studies.transitions import compare
+from pwafqmc.support.files import write_atomically
+
+
+def phase_setup(job: Job) -> None:
+    material, phase = job.material, Phase(job.material, job.more["atoms"], tuple(job.more["pressures"]))
+    material.require_unchanged(job.folder.name, phase.folder.name)
+    setup, stored = set_up(material), job.folder / "path.h5"
+    if not stored.exists():
+        logger.info(
+            f"{material.name}: relaxing in DFT from {phase.pressures[0]:g} to {phase.pressures[1]:g} GPa"
+        )
+        save(stored, follow_path(setup, phase.pressures, job.threads), setup.provenance)
+    # The same k-points along the whole path keep its energies smooth.
+    grids = {key: setup.model.settings[key] for key in ("dense_kpts", "core_kpts")}
+    settings = material.reduced[1].model_copy(update=grids)
+    points = walks_along(load(stored, PhasePath), settings, phase.atoms)
+    tasks = tasks_of(material, "phases", points)
+    values = load(stored, PhasePath).guide
+    save(
+        job.output,
+        StudySetup(
+            "phases", material.run_id, setup.crystal, points[1].model, points[1].targets, tasks, values
+        ),
+        tasks[0].provenance,
+    )
+
+
+def compare_phases(job: Job) -> None:
+    groups = {}
+    for formula, entries in job.more["groups"].items():
+        groups[formula] = compare([_phase(**entry) for entry in entries])
+    record = {
+        "format_version": FORMAT_VERSION,
+        "program_version": __version__,
+        "units": {"enthalpy": "eV per formula unit", "pressure": "GPa"},
+        "compositions": groups,
+    }
+    for path in job.folder.glob(".phases-*.json"):
+        path.unlink()
+    write_atomically(job.output, json.dumps(record, indent=1, default=lambda array: array.tolist()) + "\n")
+    for formula, group in groups.items():
+        for text in group["warnings"]:
+            logger.warning(f"{formula}: warning: {text}")
+        changes = [
+            f"; {t['to']} from {t['pressure_gpa']:.1f} +- {t['error']:.1f} (statistical) "
+            f"+- {t['systematic_error']:.1f} GPa"
+            for t in group["afqmc"]["transitions"]
+        ]
+        low, high = group["pressures_gpa"][[0, -1]]
+        logger.info(
+            f"{formula}: {group['reference']} is stable at {low:g} GPa"
+            + ("".join(changes) or f", and up to {high:g}")
+        )
+
+
+def publish_phases(job: Job) -> None:
+    write_atomically(PHASES, next(job.folder.glob(".phases-*.json")).read_bytes())
+    write_index()
+
+
+def _phase(name: str, path: str, settings: dict[str, object], atoms: int, pressures: list[float]) -> Phase:
+    low, high = pressures
+    return Phase(Material(name, Path(path), RelaxSettings.checked(settings)), atoms, (low, high))

@@ -1,0 +1,99 @@
+"""The jobs of `relax: none`: one for each frame, and one that gathers their labels."""
+
+from pathlib import Path
+
+import numpy as np
+
+from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.method import limits
+from pwafqmc.method.model import Model
+from pwafqmc.method.progress import logger
+from pwafqmc.method.reduced import in_reduced_cell
+from pwafqmc.method.targets import Targets
+from pwafqmc.pipeline import evaluating
+from pwafqmc.pipeline.job import Job
+from pwafqmc.runs.frames import Frames, Label, failures_file, from_text, labelled_text
+from pwafqmc.runs.records import Task
+from pwafqmc.runs.storage import load, save
+from pwafqmc.runs.tasks import read_evaluation, result_files
+from pwafqmc.support.errors import ConvergenceError, InputError, WalkError
+from pwafqmc.support.files import write_atomically
+
+
+def frame(job: Job) -> None:
+    """Each stage leaves its file, as in a relaxation, so a job that is stopped goes on from there."""
+    try:
+        label = _evaluated(job)
+    except (InputError, ConvergenceError, WalkError) as error:
+        if job.ranks.count > 1:
+            raise
+        label = Label(np.zeros(0), np.zeros(0), (), 0, str(error))
+    if label:
+        save(job.output, label, {"settings": job.settings.model_dump(mode="json")})
+
+
+def _evaluated(job: Job) -> Label | None:
+    """On the first rank, which alone does the DFT."""
+    first = job.ranks.index == 0
+    if first and not (job.folder / "task.h5").exists():
+        save(job.folder / "task.h5", task := _task(job), task.provenance)
+    job.ranks.gather(None)
+    task = job.task
+    # The DFT comes first, so that its failures cost no walk.
+    for path in sorted(result_files(job.folder, task), key=lambda path: path.stem.startswith("afqmc")):
+        stage = path.stem.partition("-")[0]
+        if not job.ranks.first(path.exists()) and (first or stage == "afqmc"):
+            getattr(evaluating, stage)(job.making(path))
+    if not first:
+        return None
+    result, atoms = (
+        read_evaluation(task, job.folder).evaluation,
+        task.model.copies * len(task.geometries.reference),
+    )
+    logger.info(f"{task.label}: done")
+    return Label(result.corrected, result.errors, result.warnings, atoms)
+
+
+def _task(job: Job) -> Task:
+    crystal, settings = in_reduced_cell(from_text(job.more["frame"]), job.settings)
+    model = Model.build(crystal, settings, symmetric=False)
+    limits.check_limits(crystal, model, settings.ranks)
+    if not job.queued or settings.memory_gb:
+        limits.check_memory_of_jobs(crystal, model, job.threads, settings.ranks, settings.memory_gb)
+    targets = Targets(settings.force_error, settings.stress_error_gpa, settings.max_seconds)
+    label, stream = f"{job.material.name} frame {job.more['number']}", (1, int(job.folder.name, 16))
+    digests = {"pseudos": {element: pseudo.digest for element, pseudo in model.pseudos.items()}}
+    return Task(
+        label, Geometries.single(crystal), model, targets, job.material.choose_seed(), stream, digests
+    )
+
+
+def labels(job: Job) -> None:
+    material, frames = job.material, Frames.of(job.material)
+    material.require_unchanged(job.output.name, frames.labelled_file.name)
+    results = [(name, frame, load(frames.label_file(name), Label)) for name, frame in frames.usable]
+    failures = [
+        f"{material.path}: frame {frame.number}: {label.failure}"
+        for _, frame, label in results
+        if label.failure
+    ]
+    done = [(frame, label) for _, frame, label in results if not label.failure]
+    failures_file(material).unlink(missing_ok=True)
+    if failures:
+        write_atomically(failures_file(material), "\n".join(failures) + "\n")
+    for path in job.folder.glob("labelled-*"):
+        path.unlink()
+    write_atomically(job.output, labelled_text(done))
+    # The next run tries these again.
+    for name in {name for name, _, label in results if label.failure}:
+        frames.label_file(name).unlink()
+    for text in failures:
+        logger.error(f"error: {text}")
+    for text in dict.fromkeys(text for _, label in done for text in label.warnings):
+        logger.warning(f"{material.name}: warning: {text}")
+    logger.info(f"{material.name}: {len(done)} of {len(results) + len(frames.refusals)} frames are labelled")
+
+
+def publish_labels(job: Job) -> None:
+    source: Path = next(job.folder.glob("frames/labelled-*"))
+    write_atomically(job.output, source.read_bytes())

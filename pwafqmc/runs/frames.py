@@ -1,0 +1,164 @@
+"""With `relax: none`: a file's frames, each evaluated as it is, and the file of their labels."""
+
+import io
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import ase.io
+import numpy as np
+from ase import Atoms
+from ase.calculators.singlepoint import SinglePointCalculator
+
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.distances import check_distances
+from pwafqmc.crystal.reading import read_frames
+from pwafqmc.method import limits
+from pwafqmc.method.core import accurate_pseudos
+from pwafqmc.method.defaults import completed
+from pwafqmc.method.levels import extrapolates_cutoff
+from pwafqmc.method.model import pseudos_for_afqmc
+from pwafqmc.method.settings import RelaxSettings
+from pwafqmc.planewave.derivatives import Derivatives
+from pwafqmc.runs.material import MEANS, Material, short_hash
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.errors import InputError
+from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, HARTREE_IN_EV, STRESS_IN_EV_PER_ANGSTROM3
+
+_RESULTS = ("energy", "free_energy", "energies", "forces", "stress", "stresses", "virial")
+
+
+class Frame(NamedTuple):
+    number: int  # counted from zero, as ASE does
+    atoms: Atoms
+    crystal: Crystal
+
+
+@dataclass(frozen=True, eq=False)
+class Label:
+    """label.h5"""
+
+    vector: Array
+    errors: Array
+    warnings: tuple[str, ...]
+    simulated_atoms: int
+    failure: str = ""  # then the rest is empty
+
+
+@dataclass(frozen=True)
+class Frames:
+    material: Material
+    settings: RelaxSettings  # with the cutoffs that all frames share
+    usable: list[tuple[str, Frame]]  # each with the name of its folder
+    refusals: list[str]
+
+    @classmethod
+    def of(cls, material: Material) -> "Frames":
+        frames, refusals, digests = [], [], dict[str, Any]()
+        for number, atoms in enumerate(read_frames(material.path)):
+            try:
+                if isinstance(atoms, InputError):
+                    raise atoms
+                crystal = Crystal.from_atoms(atoms)
+                check_distances(crystal)
+                limits.check_atoms(len(crystal))
+                for element in sorted(set(crystal.symbols) - set(digests)):
+                    digests[element] = _digests(element, material.settings)
+                frames.append(Frame(number, atoms, crystal))
+            except InputError as error:
+                refusals.append(f"{material.path}: frame {number}: {error}")
+        if not frames:
+            raise InputError(
+                refusals[0] + f" (and none of its {len(refusals)} frames can be used)" * (len(refusals) > 1)
+            )
+        settings = _shared(
+            {symbol for frame in frames for symbol in frame.crystal.symbols}, material.settings
+        )
+        physics = settings.model_dump(
+            mode="json", exclude={*MEANS, "pseudos", "tolerance", "max_steps"}, exclude_defaults=True
+        )
+        names = [
+            short_hash([as_text(f.crystal), physics, {e: digests[e] for e in f.crystal.symbols}])
+            for f in frames
+        ]
+        return cls(material, settings, list(zip(names, frames, strict=True)), refusals)
+
+    @property
+    def labelled_file(self) -> Path:
+        """Named after all that goes into it."""
+        contents = [(name, frame.number, repr(frame.atoms.info)) for name, frame in self.usable]
+        return self.material.folder / "frames" / f"labelled-{short_hash(contents)}.extxyz"
+
+    def label_file(self, name: str) -> Path:
+        return self.material.folder / "frames" / name / "label.h5"
+
+
+def failures_file(material: Material) -> Path:
+    return material.folder / "failed-frames.txt"
+
+
+def as_text(crystal: Crystal) -> list[Any]:
+    """For JSON. `from_text` undoes it."""
+    arrays = crystal.cell, crystal.fractional, crystal.moments
+    return [
+        crystal.symbols,
+        *(None if values is None else (values.round(9) + 0.0).tolist() for values in arrays),
+    ]
+
+
+def from_text(text: list[Any]) -> Crystal:
+    symbols, cell, fractional, moments = text
+    return Crystal(tuple(symbols), np.array(cell), np.array(fractional), moments and np.array(moments))
+
+
+def labelled_text(labelled: list[tuple[Frame, Label]]) -> str:
+    """Each frame keeps its own notes and columns, but for any earlier results."""
+    text = io.StringIO()
+    for frame, label in labelled:
+        atoms, value, error = frame.atoms.copy(), Derivatives(label.vector), Derivatives(label.errors)
+        for name in _RESULTS:
+            atoms.info.pop(name, None)
+            atoms.arrays.pop(name, None)
+        atoms.info.update(frame=frame.number, simulated_atoms=label.simulated_atoms)
+        ase.io.write(text, with_results(atoms, value, error), format="extxyz")
+    return text.getvalue()
+
+
+def with_results(atoms: Atoms, value: Derivatives, error: Derivatives) -> Atoms:
+    atoms.info.update(
+        energy_error=error.energy * HARTREE_IN_EV, stress_error=error.stress * STRESS_IN_EV_PER_ANGSTROM3
+    )
+    atoms.arrays["forces_error"] = error.forces * FORCE_IN_EV_PER_ANGSTROM
+    atoms.calc = SinglePointCalculator(
+        atoms,
+        energy=value.energy * HARTREE_IN_EV,
+        forces=value.forces * FORCE_IN_EV_PER_ANGSTROM,
+        stress=value.stress * STRESS_IN_EV_PER_ANGSTROM3,
+    )
+    return atoms
+
+
+def _of_elements(elements: set[str]) -> Crystal:
+    """Potentials and cutoffs depend on nothing else."""
+    return Crystal(tuple(sorted(elements)), 10 * np.eye(3), np.zeros((len(elements), 3)))
+
+
+def _digests(element: str, settings: RelaxSettings) -> list[str]:
+    crystal = _of_elements({element})
+    return [
+        pseudo.digest
+        for load in (pseudos_for_afqmc, accurate_pseudos)
+        for pseudo in load(crystal, settings).values()
+    ]
+
+
+def _shared(elements: set[str], settings: RelaxSettings) -> RelaxSettings:
+    crystal = _of_elements(elements)
+    full = completed(
+        settings, crystal, pseudos_for_afqmc(crystal, settings), accurate_pseudos(crystal, settings)
+    )
+    assert full.ecut_ry
+    cutoffs = full.model_dump(include={"ecut_ry", "dense_ecut_ry", "core_ecut_ry"})
+    return settings.model_copy(
+        update=cutoffs | {"extrapolate_cutoff": extrapolates_cutoff(settings, full.ecut_ry)}
+    )

@@ -1,0 +1,166 @@
+"""One phase's energy against volume: the guide's along its own relaxed path, plus what three walks add.
+
+That addition is small and smooth. A long walk of the energy alone fixes it in the middle of the path. A
+pressure costs far less than the same knowledge from energies, so two short walks at the ends give its slope.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import Polynomial
+from scipy.linalg import block_diag
+
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.crystal.supercells import widest_supercell
+from pwafqmc.method.evaluation import Evaluation
+from pwafqmc.method.metals import is_metal
+from pwafqmc.method.model import Model
+from pwafqmc.method.quality import QUALITIES
+from pwafqmc.method.settings import RelaxSettings
+from pwafqmc.method.targets import Targets
+from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS, minimise
+from pwafqmc.runs.comparison import COMPARED, AccurateDFT
+from pwafqmc.runs.guide import GuideSurface
+from pwafqmc.runs.records import Setup
+from pwafqmc.studies.design import Point
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.errors import InputError
+from pwafqmc.support.units import STRESS_IN_GPA
+
+# Of the range of pressures. The volume changes fastest at first.
+_ALONG = np.array([0.0, 0.1, 0.28, 0.58, 1.0])
+_MIDDLE = 2
+_TOLERANCE = 0.01  # Bohr; a miss changes the energy at a given volume in second order
+# Over `stress_error_gpa`: the pressures' errors, and the energy's over the volume.
+_PRESSURE_SHARE, _ENERGY_SHARE = 0.4, 0.07
+_BEYOND = 1.08  # how far past the path's volumes its fit is trusted
+
+
+@dataclass(frozen=True, eq=False)
+class PhasePath:
+    """path.h5. Vectors are (energy, forces, stress) at each crystal."""
+
+    crystals: tuple[Crystal, ...]
+    guide: Array
+    functionals: Array | None  # for each of `COMPARED`, with accurate potentials
+    core_corrections: Array | None  # in the middle, with each of `core.REFERENCES`
+
+
+class Curve(NamedTuple):
+    """Energies at a fine row of volumes, for the crystal's cell."""
+
+    volumes: Array
+    energies: Array  # (..., volumes)
+
+    def enthalpies(self, pressures: Array) -> Array:
+        """(..., pressures), at the best volume for each."""
+        return np.stack([(self.energies + p * self.volumes).min(axis=-1) for p in pressures], axis=-1)
+
+
+def follow_path(setup: Setup, pressures_gpa: tuple[float, float], threads: int) -> PhasePath:
+    require_twists(setup.crystal, setup.model)
+    position, hessian = np.zeros(len(setup.axes)), TYPICAL_STIFFNESS * np.eye(len(setup.axes))
+    crystals, guide, last, cores = [], [], None, None
+    for index, pressure in enumerate(np.interp(_ALONG, (0, 1), pressures_gpa) / STRESS_IN_GPA):
+        surface = GuideSurface(replace(setup, pressure=pressure), threads, last)
+        hessian = minimise(surface, position, hessian, _TOLERANCE).hessian
+        position, last = surface.last_position, surface.last
+        assert last
+        crystals.append(setup.coordinates.crystal(position))
+        guide.append(last.vector)
+        cores = (
+            surface.core_in_each_functional(position, last.core.vector)
+            if last.core and index == _MIDDLE
+            else cores
+        )
+    if not setup.model.core:
+        return PhasePath(tuple(crystals), np.array(guide), None, None)
+    dft, points = AccurateDFT(setup.model, threads), [Geometries.single(crystal) for crystal in crystals]
+    corrections = np.array([dft.kpoint_correction(point) for point in points])
+    functionals = np.array([[dft(point, functional) for point in points] for functional in COMPARED])
+    return PhasePath(tuple(crystals), np.array(guide), functionals + corrections, cores)
+
+
+def require_twists(crystal: Crystal, model: Model) -> None:
+    if len(model.twists) == 1 and is_metal(crystal, model.pseudos):
+        raise InputError(
+            "phases: it is a metal, whose energy at one `twist` means little: leave that out, or set `twists`"
+        )
+
+
+def walks_along(path: PhasePath, settings: RelaxSettings, atoms: int) -> list[Point]:
+    """All three keep the plane waves of the middle, as the measured pressures do."""
+    middle = path.crystals[_MIDDLE]
+    if not settings.supercell:
+        by_default = (
+            settings.defaults != 1 and QUALITIES[settings.quality].cell_width > 0 and settings.twist is None
+        )
+        to_cell = by_default if settings.extrapolate_cell is None else settings.extrapolate_cell
+        cell = widest_supercell(middle, atoms // len(middle)).tolist()
+        settings = settings.model_copy(update={"supercell": cell, "extrapolate_cell": to_cell})
+    model = Model.build(middle, settings, settings.symmetry)
+    require_twists(middle, model)
+    error = settings.stress_error_gpa
+    # Many twists give an error bar as many blocks of one do.
+    base = Targets(None, None, settings.max_seconds)
+    base = replace(base, fewest_blocks=max(base.fewest_blocks // len(model.twists), 2))
+    of_pressure = replace(base, stress_error_gpa=error and _PRESSURE_SHARE * error)
+    of_energy = replace(base, energy_error=error and _ENERGY_SHARE * error / STRESS_IN_GPA * middle.volume)
+    return [
+        Point(Geometries.single(middle), model.for_energy(), of_energy),
+        *(Point(Geometries.single(path.crystals[end], middle), model, of_pressure) for end in (0, -1)),
+    ]
+
+
+def _design_matrix(volumes: Array, middle: float, degree: int) -> Array:
+    """Rows of E and of V dE/dV at each volume, for a polynomial in the Eulerian strain, as Birch's is."""
+    x = (volumes / middle) ** (-2 / 3)
+    powers = [Polynomial.basis(power) for power in range(degree + 1)]
+    return np.array([[(p(at - 1), -2 / 3 * at * p.deriv()(at - 1)) for p in powers] for at in x]).swapaxes(
+        1, 2
+    )
+
+
+def _observed(vector_size: int, volume: float) -> Array:
+    """From (energy, forces, stress) to E and V dE/dV."""
+    rows = np.zeros((2, vector_size))
+    rows[0, 0], rows[1, -6:-3] = 1.0, volume / 3
+    return rows
+
+
+def dft_curve(path: PhasePath, vectors: Array) -> Curve:
+    volumes = np.array([crystal.volume for crystal in path.crystals])
+    fine = np.linspace(volumes.min() / _BEYOND, volumes.max() * _BEYOND, 1000)
+    data = np.array(
+        [_observed(len(vector), volume) @ vector for vector, volume in zip(vectors, volumes, strict=True)]
+    )
+    # Plane waves come and go along the path, which makes its energies rougher than a tenth of its slopes.
+    weights = np.array([[1.0], [0.1]])
+    matrix = (_design_matrix(volumes, volumes[_MIDDLE], 4) * weights).reshape(-1, 5)
+    coefficients = np.linalg.lstsq(matrix, (data * weights.T).ravel())[0]
+    return Curve(fine, _design_matrix(fine, volumes[_MIDDLE], 4)[:, 0] @ coefficients)
+
+
+def many_body_curve(
+    path: PhasePath, evaluations: list[Evaluation], draws: int, rng: np.random.Generator
+) -> Curve:
+    """The first row is the estimate, and the others are drawn by its errors."""
+    guide, volumes = (
+        dft_curve(path, path.guide),
+        np.array([path.crystals[n].volume for n in (_MIDDLE, 0, -1)]),
+    )
+    pick = block_diag(*(_observed(len(e.raw), v) for e, v in zip(evaluations, volumes, strict=True)))
+    measured = [0, 2, 3, 4, 5]  # the first walk has no pressure
+    excess = (pick @ np.concatenate([e.corrected - e.guide for e in evaluations]))[measured]
+    covariance = (pick @ block_diag(*(e.covariance for e in evaluations)) @ pick.T)[
+        np.ix_(measured, measured)
+    ]
+    matrix = _design_matrix(volumes, volumes[0], 2).reshape(-1, 3)[measured]
+    # A short walk's correlations are too rough to weigh by. They are only carried through.
+    weights = 1 / np.sqrt(np.diag(covariance))
+    solver = np.linalg.pinv(matrix * weights[:, None]) * weights
+    data = np.vstack([excess, rng.multivariate_normal(excess, covariance, draws, method="eigh")])
+    added = data @ solver.T @ _design_matrix(guide.volumes, volumes[0], 2)[:, 0].T
+    return Curve(guide.volumes, guide.energies + added)
