@@ -17,7 +17,8 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.kpoints import expand_kpoints, with_whole_stars
 from pwafqmc.crystal.symmetry import find_space_group
-from pwafqmc.dft.scf import Discretisation, ground_state
+from pwafqmc.dft.scf import ground_state
+from pwafqmc.dft.states import Discretisation
 from pwafqmc.method.corrections import core_correction, guide_at
 from pwafqmc.method.defaults import converged_cutoff_ry
 from pwafqmc.method.evaluation import evaluate

@@ -9,7 +9,7 @@ import numpy as np
 
 from pwafqmc.afqmc.results import Samples, WalkResult
 from pwafqmc.afqmc.weights import Health
-from pwafqmc.dft.scf import WarmStart
+from pwafqmc.dft.states import WarmStart
 from pwafqmc.method.evaluation import TrialResult
 from pwafqmc.pipeline.server import serve
 from pwafqmc.runs import tasks

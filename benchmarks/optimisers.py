@@ -13,7 +13,8 @@ from benchmarks.synthetic import Result, Surface, run_fssd, run_published_fssd, 
 from pwafqmc.crystal.kpoints import KPointSet
 from pwafqmc.crystal.symmetry import SpaceGroup, symmetriser
 from pwafqmc.dft.functionals import Functional
-from pwafqmc.dft.scf import Discretisation, WarmStart, ground_state
+from pwafqmc.dft.scf import ground_state
+from pwafqmc.dft.states import Discretisation, WarmStart
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS, Gradient, finite_difference_hessian, minimise
 from pwafqmc.support.arrays import Array

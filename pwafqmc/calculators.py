@@ -17,7 +17,8 @@ from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.kpoints import expand_kpoints, grid_with_spacing, reduce_kpoints
 from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.dft.occupations import NARROW_SMEARING, SMEARING, overlap_warning
-from pwafqmc.dft.scf import Discretisation, WarmStart, ground_state
+from pwafqmc.dft.scf import ground_state
+from pwafqmc.dft.states import Discretisation, WarmStart
 from pwafqmc.method import cost, limits
 from pwafqmc.method.defaults import converged_cutoff_ry
 from pwafqmc.method.evaluation import Evaluation, evaluate
@@ -44,7 +45,7 @@ from pwafqmc.support.units import (
 
 
 class _PlaneWaveCalculator(Calculator, ABC):
-    implemented_properties: list[str] = ["energy", "free_energy", "forces", "stress"]  # noqa: RUF012 - ASE's type
+    implemented_properties: list[str] = ["energy", "free_energy", "forces", "stress", "magmom", "magmoms"]  # noqa: RUF012
     _schema: ClassVar[type[Settings]]
 
     def __init__(self, *arguments: Any, atoms: Atoms | None = None, **settings: Any) -> None:
@@ -72,7 +73,9 @@ class _PlaneWaveCalculator(Calculator, ABC):
         self.results = {}
         # This holds BLAS to one thread between the parallel parts too.
         with thread_pool(1):
-            notes = self._compute(Crystal.from_atoms(self.atoms))
+            notes = self._compute(
+                Crystal.from_atoms(self.atoms).with_moments(self._schema.checked(self.parameters).magmoms)
+            )
         for target in (self.atoms, atoms):
             if target is not None:
                 self._attach_errors(target)
@@ -99,6 +102,11 @@ class _PlaneWaveCalculator(Calculator, ABC):
     def _compute(self, crystal: Crystal) -> Sequence[str]:
         """Fill `results`, and return the warnings."""
 
+    def _store_moments(self, moments: Array | None) -> None:
+        assert self.atoms is not None
+        moments = np.zeros(len(self.atoms)) if moments is None else moments
+        self.results.update(magmoms=moments, magmom=float(moments.sum()))
+
     def _store(self, vector: Array, suffix: str = "") -> None:
         values = Derivatives(vector)
         self.results[f"energy{suffix}"] = values.energy * HARTREE_IN_EV
@@ -111,7 +119,7 @@ class DFT(_PlaneWaveCalculator):
     """Plane-wave DFT: `DFT(ecut_ry=20, xc="lda", pseudos={"Si": "gth-q4"}, kpts=(4, 4, 4))`."""
 
     _schema = DFTSettings
-    _last: tuple[tuple[str, ...], WarmStart] | None = None
+    _last: tuple[Any, WarmStart] | None = None
 
     def reset(self) -> None:
         super().reset()
@@ -120,6 +128,8 @@ class DFT(_PlaneWaveCalculator):
     def _compute(self, crystal: Crystal) -> Sequence[str]:
         crystal, settings = in_reduced_cell(crystal, DFTSettings.checked(self.parameters))
         quality = QUALITIES["standard"]
+        if settings.total_magmom and crystal.moments is None:
+            crystal = replace(crystal, moments=np.full(len(crystal), settings.total_magmom / len(crystal)))
         names = choose_pseudos(crystal.symbols, settings.pseudos, accurate_name(settings.xc))
         pseudos = dict(load_pseudos(crystal.symbols, names))
         if settings.drop_core_correction:
@@ -131,15 +141,21 @@ class DFT(_PlaneWaveCalculator):
         limits.check_plane_waves(sizes, "ecut_ry")
         needed = cost.dft_job(sizes, len(kpoints.points), threads).bytes
         limits.check_memory(needed, None, "DFT", "lower `ecut_ry` or `kpts`")
-        start = self._last[1] if self._last and self._last[0] == crystal.symbols else None
+        kind = crystal.symbols, str(crystal.moments)
+        start = self._last[1] if self._last and self._last[0] == kind else None
         # With potentials named, results stay those of the releases that had one width.
         smearing = (settings.smearing_ry or 0) * RYDBERG_IN_HARTREE or (
             SMEARING if settings.pseudos else NARROW_SMEARING
         )
-        waves = replace(Discretisation.within_cutoff(crystal, ecut_ry, kpoints), smearing=smearing)
+        waves = replace(
+            Discretisation.within_cutoff(crystal, ecut_ry, kpoints),
+            smearing=smearing,
+            total_moment=settings.total_magmom,
+        )
         state = ground_state(crystal, pseudos, waves, settings.xc, start, threads)
-        self._last = crystal.symbols, state.warm_start
+        self._last = kind, state.warm_start
         self._store(state.derivatives.vector)
+        self._store_moments(state.moments)
         lacking = [
             f"{e} has no accurate embedded potential, so DFT takes {name}"
             for e, name in names.items()
@@ -183,5 +199,12 @@ class AFQMC(_PlaneWaveCalculator):
         self._evaluation = result
         self._store(result.corrected)
         self._store(result.errors, "_error")
+        self._store_moments(None if result.moments is None else result.moments[0])
+        self.results["magmoms_error"] = (
+            np.zeros(len(crystal)) if result.moments is None else result.moments[1]
+        )
         self.results.update(health=result.health.counts(), warnings=list(result.warnings))
-        return result.warnings
+        return [
+            *result.warnings,
+            *([model.describe_order()] if model.magnetism and model.magnetism.found else []),
+        ]

@@ -9,7 +9,8 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import KPointSet, baldereschi_point, expand_kpoints, reduce_kpoints
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group
 from pwafqmc.dft.functionals import exchange_correlation, kzk
-from pwafqmc.dft.scf import Discretisation, ground_state
+from pwafqmc.dft.scf import ground_state
+from pwafqmc.dft.states import Discretisation
 from pwafqmc.pseudo.library import load_pseudos
 from tests.cases import DFT_CASES, crystal_of, pseudos_of, vector_of
 

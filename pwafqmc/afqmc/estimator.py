@@ -12,6 +12,8 @@ from pwafqmc.afqmc.trial import Trial
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.support.arrays import Array
 
+_SOFTENING = 0.3
+
 
 class Estimator:
     def __init__(self, hamiltonian: Hamiltonian, trial: Trial) -> None:
@@ -19,6 +21,11 @@ class Estimator:
         self._potential = hamiltonian.on_grid(hamiltonian.local.coefficients)
         self.projectors = hamiltonian.one_body.projectors.vectors
         self.rotated = trial.orbitals if len(trial.directions) else trial.orbitals[:0]
+        self._response = trial.response
+        if trial.unpaired is not None and len(trial.directions):
+            # A acts on both spins alike, so an orbital that both have must count once.
+            overlaps = trial.orbitals @ trial.orbitals.conj().T + _SOFTENING * np.eye(len(trial.orbitals))
+            self._response = np.linalg.solve(overlaps, (1 + _SOFTENING / 2) * trial.response)
         applied = hamiltonian.one_body.apply(self.rotated, self._potential)
         self.probes = np.vstack([self.projectors, self.rotated, applied])
 
@@ -30,7 +37,7 @@ class Estimator:
         on_orbitals, on_applied = np.split(moments.action[len(self.projectors) :], 2)
         one_body = self._hamiltonian.one_body.apply(on_orbitals, self._potential) - on_applied
         rows = 2 * one_body + moments.commutator
-        slopes: Array = np.einsum("dig,ig->d", self._trial.response[:, : len(rows)], rows.conj()).real
+        slopes: Array = np.einsum("dig,ig->d", self._response[:, : len(rows)], rows.conj()).real
         gradient = slopes @ self._trial.directions
         return Derivatives(
             np.concatenate([[0], -gradient[:-6], gradient[-6:] / self._hamiltonian.crystal.volume])

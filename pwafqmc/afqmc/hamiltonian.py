@@ -6,7 +6,7 @@ H = K + V_loc + V_nl + E_ion + (1/2V) sum_{Q != 0} (4 pi / Q^2) :rho(Q) rho(-Q):
 from typing import NamedTuple
 
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.dft.scf import count_electrons
+from pwafqmc.dft.states import count_electrons
 from pwafqmc.planewave.basis import Basis, Transform
 from pwafqmc.planewave.coulomb import Coulomb
 from pwafqmc.planewave.derivatives import Derivatives

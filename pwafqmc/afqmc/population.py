@@ -186,6 +186,13 @@ class Population:
         local = np.where(weights > 0, np.concatenate(self._on_all_shares(on_share), axis=-1), 0.0)
         return np.average(local, axis=1, weights=weights) + [member.trial_energy for member in self._members]
 
+    def spin_moments(self) -> Array:
+        """Of the first member's atoms."""
+        weights = (self.weights.values[0] / self.weights.values[0].sum()).reshape(-1, LANES)[self._mine]
+        return np.sum(
+            self._on_all_shares(lambda share: self._members[0].spin_moments(share, weights)), axis=0
+        )
+
     def back_propagated_estimates(self) -> tuple[Array, Array]:
         """The same for each member and length along the last window, and each length's statistical weight."""
         weights = np.stack([self.weights.values * self._restoration[m:].prod(axis=0) for m in self._marks], 1)

@@ -23,6 +23,7 @@ class Samples:
     weights: Array  # (windows, lengths)
     slope_sums: Array | None = None  # (windows, shadows, 3)
     slope_map: SlopeMap | None = None
+    moments: Array | None = None  # (windows, atoms of the simulation cell), with an unrestricted trial
 
     def series(self, first: int = 0, lengths: Array | slice = slice(None)) -> tuple[Array, Array]:
         """Rows averaged over some lengths, with their weights."""
@@ -59,6 +60,14 @@ class WalkResult:
     seconds: float
     core_seconds: float
     warnings: tuple[str, ...]
+
+    def moments(self, atoms: int) -> Estimate | None:
+        """Of a crystal with so many atoms, over its copies."""
+        if self.samples.moments is None:
+            return None
+        rows = self.samples.moments[self.dropped_windows :]
+        rows = rows.reshape(len(rows), -1, atoms).mean(axis=1)
+        return reblock(rows, np.ones_like(rows))
 
 
 def health_warnings(health: Health, walkers: int, timestep: float) -> list[str]:

@@ -51,7 +51,8 @@ def trial_along(trial: Trial, deformation: Array) -> Trial:
     """
     moved = trial.orbitals + np.tensordot(trial.directions @ deformation, trial.response, 1)
     # A triangular factor leaves the minority spin's orbitals spanning their own space.
-    orbitals = np.linalg.solve(np.linalg.cholesky(moved @ moved.conj().T), moved)
+    sets = [moved[rows] for rows in trial.orthonormal_sets]
+    orbitals = np.vstack([np.linalg.solve(np.linalg.cholesky(rows @ rows.conj().T), rows) for rows in sets])
     return replace(trial, orbitals=orbitals, directions=trial.directions[:0], response=trial.response[:0])
 
 

@@ -1,4 +1,4 @@
-"""The trial determinant: the lowest LDA orbitals at the twist, shared by both spins."""
+"""The trial: the lowest LDA orbitals at the twist. Both spins share them, unless the crystal has moments."""
 
 from __future__ import annotations
 
@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.dft.scf import Discretisation, GroundState, WarmStart, count_electrons, ground_state
+from pwafqmc.dft.scf import ground_state
+from pwafqmc.dft.states import Discretisation, GroundState, WarmStart, count_electrons
 from pwafqmc.planewave.basis import Basis
 from pwafqmc.pseudo.library import Pseudos
 from pwafqmc.support.arrays import Array
@@ -24,23 +25,42 @@ _GENERAL_DIRECTION = np.array([0.81, 0.52, 0.27])
 @dataclass(frozen=True, eq=False)
 class Trial:
     basis: Basis
-    orbitals: Array  # (occupied orbitals of the majority spin, plane waves)
+    orbitals: Array  # (orbitals, plane waves): the majority spin's, or if unrestricted up's and then down's
     electrons: int
     gap: float  # between the LDA levels at the edge of the filled ones
     directions: Array  # orthonormal deformations (displacements, Voigt strain), one per row
     response: Array  # dC along each direction, orthogonal to the orbitals: (directions, orbitals, waves)
+    unpaired: int | None = None  # up less down, in an unrestricted trial
 
     @property
     def spin_blocks(self) -> Array:
         """Rows (first orbital, end, multiplicity). A closed shell is one block counted twice."""
-        up, down = (self.electrons + 1) // 2, self.electrons // 2
-        if up == down:
-            return np.array([[0, up, 2]])
-        return np.array([[0, up, 1], [up, up + down, 1]][: 2 if down else 1])
+        if self.unpaired is None and not self.electrons % 2:
+            return np.array([[0, self._up, 2]])
+        return np.array(
+            [[first, end, 1] for first, end in ((0, self._up), (self._up, self.electrons)) if end > first]
+        )
+
+    @property
+    def _up(self) -> int:
+        return (self.electrons + (1 if self.unpaired is None else self.unpaired)) // 2
+
+    @property
+    def spins(self) -> Array:
+        """Of each row of an unrestricted trial."""
+        return np.where(np.arange(self.electrons) < self._up, 1.0, -1.0)
+
+    @property
+    def orthonormal_sets(self) -> list[Array]:
+        """The rows of `orbitals` that make up each."""
+        rows = np.arange(len(self.orbitals))
+        return [rows] if self.unpaired is None else [rows[first:end] for first, end, _ in self.spin_blocks]
 
     @property
     def determinant(self) -> Array:
         """The orbitals laid out as in a walker."""
+        if self.unpaired is not None:
+            return self.orbitals
         return np.vstack([self.orbitals[: end - first] for first, end, _ in self.spin_blocks])
 
     @property
@@ -58,10 +78,17 @@ def lda_trial(
 ) -> tuple[Trial, GroundState]:
     """The trial, with its response to the deformations that matter to `reported` @ (forces, stress)."""
     state = ground_state(crystal, pseudos, waves, warm_start=warm_start, threads=threads)
-    electrons, levels = count_electrons(crystal, pseudos), state.levels[0]
-    filled = (electrons + 1) // 2
-    orbitals = _without_degeneracy(state.orbitals[0], levels, waves.bases[0])[:filled]
-    gap = float(min(levels[edge] - levels[edge - 1] for edge in {filled, electrons // 2} - {0}))
+    electrons, unpaired = count_electrons(crystal, pseudos), None
+    counts, edges = [(electrons + 1) // 2], {(0, (electrons + 1) // 2), (0, electrons // 2)}
+    if crystal.moments is not None:
+        assert waves.total_moment is not None
+        unpaired = round(waves.total_moment)
+        counts = [(electrons + unpaired) // 2, (electrons - unpaired) // 2]
+        edges = set(enumerate(counts))
+    by_spin = zip(state.orbitals, state.levels, counts, strict=True)
+    sets = [_without_degeneracy(rows, levels, waves.bases[0])[:count] for rows, levels, count in by_spin]
+    orbitals = np.vstack(sets)
+    gap = float(min(state.levels[spin, edge] - state.levels[spin, edge - 1] for spin, edge in edges if edge))
 
     # Deformations are dual to forces and stress, so they span the rows of that matrix.
     _, singular_values, directions = np.linalg.svd(reported, full_matrices=False)
@@ -71,14 +98,14 @@ def lda_trial(
     def response_along(direction: Array) -> Array:
         step = _RESPONSE_STEP / np.linalg.norm(direction * lengths)
         moved = ground_state(crystal.deformed(step * direction), pseudos, waves, warm_start=state.warm_start)
-        changed = moved.orbitals[0][:filled]
-        return (np.linalg.solve(changed @ orbitals.conj().T, changed) - orbitals) / step
+        pairs = ((rows[: len(own)], own) for rows, own in zip(moved.orbitals, sets, strict=True))
+        return (np.vstack([np.linalg.solve(new @ own.conj().T, new) for new, own in pairs]) - orbitals) / step
 
     with thread_pool(threads) as pool:
         response = np.array(list(pool.map(response_along, directions)), dtype=complex).reshape(
             -1, *orbitals.shape
         )
-    return Trial(waves.bases[0], orbitals, electrons, gap, directions, response), state
+    return Trial(waves.bases[0], orbitals, electrons, gap, directions, response, unpaired), state
 
 
 def _without_degeneracy(orbitals: Array, levels: Array, basis: Basis) -> Array:

@@ -91,6 +91,7 @@ class Walk:
         )
         self._trial, self._slope_map = propagators[0].trial, shadows.slope_map if shadows else None
         self._slope_sums: list[Array] = []
+        self._moments: list[Array] = []
         self._rows: list[Array] = []  # for each window, the three parts of `Samples` side by side
         self._counters = Counters()
 
@@ -101,6 +102,7 @@ class Walk:
         )
         self._counters, sums = replace(checkpoint.counters), checkpoint.samples.slope_sums
         self._slope_sums = [] if sums is None else list(sums)
+        self._moments = [] if checkpoint.samples.moments is None else list(checkpoint.samples.moments)
 
     def inherit(self, legacy: Legacy) -> None:
         """One window then brings the walkers to this geometry."""
@@ -160,6 +162,8 @@ class Walk:
         energy = self._reductions[:, 0, 0] @ energies
         if shadowed:
             self._slope_sums.append(shadowed.sums)
+        if self._trial.unpaired is not None:
+            self._moments.append(self._population.spin_moments())
         if self._plan.back_propagates:
             by_member, weights = self._population.back_propagated_estimates()
             values = (by_member @ self._reductions.swapaxes(1, 2)).sum(axis=0)
@@ -173,7 +177,14 @@ class Walk:
     def _samples(self) -> Samples:
         rows = np.reshape(self._rows, (-1, len(self._plan.lengths), self._reductions.shape[1] + 2))
         sums = np.array(self._slope_sums) if self._slope_map else None
-        return Samples(rows[..., :-2], rows[..., -2], rows[..., -1], sums, self._slope_map)
+        return Samples(
+            rows[..., :-2],
+            rows[..., -2],
+            rows[..., -1],
+            sums,
+            self._slope_map,
+            np.array(self._moments) if self._moments else None,
+        )
 
     def _samples_needed(self, goal: Goal) -> tuple[float, Array]:
         """How many samples the targets take at the present scatter, and the present error bars."""

@@ -1,12 +1,14 @@
 """The walkers that one process holds, with the fields and ancestors that back-propagation needs."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from pwafqmc.afqmc.engine import LANES, Engine
 from pwafqmc.afqmc.estimator import Estimator
 from pwafqmc.afqmc.propagator import Propagator
+from pwafqmc.afqmc.spins import SpinCounter
 from pwafqmc.support.arrays import Array
 
 
@@ -27,6 +29,7 @@ class Walkers:
             window,
         )
         self._estimator = Estimator(propagator.hamiltonian, propagator.trial)
+        self._propagator = propagator
         self.trial_energy = propagator.hartree_fock.energy
 
         def for_each_walker(values: Array) -> Array:
@@ -38,6 +41,10 @@ class Walkers:
         self._start = self._orbitals[:1].copy()
         self._ancestors = [for_each_walker(propagator.guide) for _ in marks]
         self._history = for_each_walker(np.zeros((window, *propagator.mean_field.shape)))
+
+    @cached_property
+    def _spins(self) -> SpinCounter:
+        return SpinCounter(self.hamiltonian, self._propagator.trial)
 
     def restart(self) -> None:
         self._orbitals[:] = self._start
@@ -74,6 +81,12 @@ class Walkers:
         with np.errstate(all="ignore"):
             kets = self._engine.half_step(self._orbitals[share])
             return self._engine.correlation_energies(kets, pairs, shares).ravel()
+
+    def spin_moments(self, share: slice, weights: Array) -> Array:
+        """Summed with weights of shape (groups, LANES)."""
+        with np.errstate(all="ignore"):
+            kets = np.moveaxis(self._engine.unpack(self._engine.half_step(self._orbitals[share])), -1, 1)
+        return self._spins.moments(kets.reshape(-1, *kets.shape[2:]), weights[share].ravel())
 
     def mixed(self, share: slice, weights: Array) -> Array:
         """The mixed estimate of energy, forces and stress, less the constant terms."""

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pwafqmc.crystal.electrons import collinear_moments, refuse_net_charge
+from pwafqmc.crystal.electrons import collinear_moments, refuse_net_charge, stated_moments
 from pwafqmc.support.arrays import Array, strain_tensor
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.units import BOHR_IN_ANGSTROM
@@ -122,6 +122,10 @@ class Crystal:
         matrix = reduction_of(self.cell)
         before, after = (np.linalg.norm(cell, axis=1).prod() for cell in (self.cell, matrix @ self.cell))
         return matrix if before > _WORTH_REDUCING * after else np.eye(3, dtype=int)
+
+    def with_moments(self, magmoms: list[float] | dict[str, float] | int | None) -> Crystal:
+        """From the setting of that name, where it is given."""
+        return self if magmoms is None else replace(self, moments=stated_moments(self.symbols, magmoms))
 
     @property
     def bare(self) -> Crystal:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -50,3 +51,11 @@ def _finite(values: Any, what: str) -> Array:
     if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
         raise InputError(f"the structure has {what} that are not numbers")
     return np.array(values, dtype=float)
+
+
+def stated_moments(symbols: Sequence[str], magmoms: list[float] | dict[str, float] | int) -> Array | None:
+    """From the setting of that name."""
+    if isinstance(magmoms, list) and len(magmoms) != len(symbols):
+        raise InputError(f"magmoms: has {len(magmoms)} entries for {len(symbols)} atoms")
+    values = [magmoms.get(symbol, 0.0) for symbol in symbols] if isinstance(magmoms, dict) else magmoms
+    return np.array(values, dtype=float) if np.any(values) else None

@@ -5,7 +5,7 @@ import re
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ase import Atoms
 
@@ -51,7 +51,8 @@ def read_structure(path: str | os.PathLike[str]) -> Atoms:
     return atoms
 
 
-def read_file(path: Path) -> Reading:
+def read_file(path: Path, magmoms: Any = None) -> Reading:
+    """A list of `magmoms` is for the file's atoms, or else for those of its primitive cell."""
     notes: list[str] = []
     frames = read_frames(path, notes)
     try:
@@ -61,7 +62,10 @@ def read_file(path: Path) -> Reading:
             raise atoms
         written = replace(Crystal.from_atoms(atoms), free=free_directions(atoms))
         check_distances(written)
-        crystal = primitive_cell(written, _ROUNDING)
+        if isinstance(magmoms, list) and len(magmoms) != len(written):
+            crystal = primitive_cell(replace(written, moments=None), _ROUNDING).with_moments(magmoms)
+        else:
+            crystal = primitive_cell(written.with_moments(magmoms), _ROUNDING)
         crystal = replace(crystal, fractional=idealised(crystal, _ROUNDING).fractional)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

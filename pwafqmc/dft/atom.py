@@ -52,6 +52,29 @@ class PseudoAtom:
         )
 
     @cached_property
+    def _open_level(self) -> int:
+        """The partly filled one of the highest l, or failing that the last."""
+        partly = (self.occupations > 0.3) & (self.occupations < 2 * (2 * self.momenta + 1) - 0.05)
+        return int(np.lexsort((self.momenta, self.occupations > 0.3, partly))[-1])
+
+    @property
+    def open_momentum(self) -> int:
+        return int(self.momenta[self._open_level])
+
+    def open_shell(self, q: Array) -> Array:
+        """As `plane_waves`, for the level that can hold a moment."""
+        lengths = np.linalg.norm(q, axis=1)
+        radial = np.interp(lengths, _WAVE_NUMBERS, self._transforms[self._open_level], right=0)
+        return solid_harmonics(self.open_momentum, q / np.maximum(lengths, 1e-9)[:, None])[0] * radial
+
+    def spin_form_factor(self, q: Array) -> Array:
+        """The transform of that level's density, for one electron."""
+        table = np.arange(0, q.max() + 0.1, 0.05)
+        return np.interp(
+            q, table, np.sinc(np.outer(table, _RADII) / np.pi) @ self.orbitals[self._open_level] ** 2
+        )
+
+    @cached_property
     def _transforms(self) -> Array:
         bessel = {ell: spherical_jn(ell, np.outer(_WAVE_NUMBERS, _RADII)) for ell in set(self.momenta)}
         return np.array(

@@ -24,12 +24,16 @@ class Bands:
         self._crystal, self._pseudos = crystal, pseudos
         self._terms = OneBody(crystal, pseudos, basis, grid)
         self._transform, self.kinetic = self._terms.transform, self._terms.kinetic.energies
+        self.hubbard: tuple[Array, Array] | None = None  # its vectors and couplings
 
     def apply(self, orbitals: Array, potentials: Array) -> Array:
         """In the potentials' precision."""
         orbitals = orbitals.astype(np.result_type(potentials, np.complex64), copy=False)
         kinetic, transform = self.kinetic.astype(potentials.dtype), self._transform
         result = kinetic * orbitals + self._terms.projectors.apply(orbitals)
+        if self.hubbard:
+            vectors, couplings = self.hubbard
+            result += orbitals @ vectors.conj().T @ couplings @ vectors
         half = potentials[-1] / 2
         for rows in self._terms.batches(len(orbitals)):
             values = transform.to_grid(orbitals[rows])

@@ -2,28 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
-from itertools import repeat
+from copy import copy
+from itertools import islice, repeat
+from math import ceil
 
 import numpy as np
-from scipy.fft import next_fast_len
 
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.crystal.kpoints import KPointSet
+from pwafqmc.crystal.partition import atomic_shares
 from pwafqmc.crystal.symmetry import symmetriser
 from pwafqmc.dft.atom import solve_atom
 from pwafqmc.dft.bands import Bands
 from pwafqmc.dft.eigensolver import lowest_states, starting_orbitals
 from pwafqmc.dft.functionals import Functional
+from pwafqmc.dft.hubbard import Hubbard
 from pwafqmc.dft.occupations import (
     LARGEST_OVERLAP,
-    SMEARING,
-    band_overlap,
-    smeared_occupations,
-    whole_occupations,
+    Filling,
 )
+from pwafqmc.dft.states import Discretisation, GroundState, WarmStart, count_electrons
 from pwafqmc.dft.xc import ExchangeCorrelationTerm
 from pwafqmc.planewave.basis import Basis, Transform
 from pwafqmc.planewave.coulomb import Coulomb
@@ -43,55 +42,6 @@ _TOLERANCE = 1e-12
 _SINGLE_PRECISION_RESIDUAL = 2e-5
 # Early iterations can close a gap that the ground state has, so smearing waits for this many.
 _ITERATIONS_BEFORE_SMEARING = 4
-
-
-@dataclass(frozen=True, eq=False)
-class WarmStart:
-    """The density less the free atoms' densities. It changes little when the atoms move."""
-
-    miller: Array
-    bonding_density: Array  # for a meta-GGA, a second row holds the same of tau
-    # Too large for a file, these serve the next calculation of the same process.
-    states: Sequence[tuple[Basis, Array]] = field(default=(), metadata={"stored": False})
-
-
-@dataclass(frozen=True, eq=False)
-class GroundState:
-    derivatives: Derivatives
-    bases: Sequence[Basis]
-    orbitals: Sequence[Array]  # for each k-point, (bands, plane waves), with some empty bands
-    levels: Array  # (k-points, bands)
-    band_overlap: float  # negative if there is a gap, and infinite if occupations were smeared
-    warm_start: WarmStart
-    iterations: int
-
-    @property
-    def smeared(self) -> bool:
-        return self.band_overlap == np.inf
-
-
-def count_electrons(crystal: Crystal, pseudos: Pseudos) -> int:
-    return round(sum(pseudos[symbol].valence for symbol in crystal.symbols))
-
-
-@dataclass(frozen=True, eq=False)
-class Discretisation:
-    """The plane waves and k-points of a calculation. Finite differences in strain reuse one unchanged."""
-
-    kpoints: KPointSet
-    bases: Sequence[Basis]
-    transfers: Basis  # the density's plane waves
-    grid: tuple[int, ...]
-    smearing: float = SMEARING  # Ha, if the bands have no gap
-
-    @classmethod
-    def within_cutoff(cls, crystal: Crystal, ecut_ry: float, kpoints: KPointSet) -> Discretisation:
-        bases = [Basis.within_cutoff(crystal, ecut_ry, point) for point in kpoints.points]
-        # The grid's Nyquist planes lie outside the density's sphere, as in ABINIT. Exchange-correlation
-        # depends slightly on the grid, so codes agree closely only if they share this rule.
-        nyquist = np.floor(np.sqrt(ecut_ry) * np.linalg.norm(crystal.cell, axis=1) / np.pi).astype(int) + 1
-        grid = tuple(next_fast_len(2 * int(index), real=True) for index in nyquist)
-        return cls(kpoints, bases, Basis.within_cutoff(crystal, 4 * ecut_ry), grid)
 
 
 def ground_state(
@@ -119,7 +69,22 @@ class _KohnSham:
         self.crystal, self.pseudos, self.waves, self.pool = crystal, pseudos, waves, pool
         self.functional = functional
         self.electrons = count_electrons(crystal, pseudos)
-        self.filled = (self.electrons + 1) // 2
+        self.spins = 1 if crystal.moments is None else 2
+        self.filling = Filling(
+            self.electrons,
+            waves.kpoints.weights,
+            waves.smearing,
+            self.spins,
+            waves.total_moment if self.spins == 2 else None,
+        )
+        moment = (
+            0.0
+            if crystal.moments is None
+            else abs(crystal.moments.sum() if waves.total_moment is None else waves.total_moment)
+        )
+        if waves.total_moment is not None and moment > self.electrons:
+            raise InputError(f"{self.electrons} electrons cannot have a total moment of {moment:g}")
+        self.filled = ceil((self.electrons + min(moment, self.electrons)) / 2 - 1e-9)
         self.smallest_basis = min(map(len, waves.bases))
         if self.smallest_basis <= self.filled:
             raise InputError(
@@ -130,6 +95,12 @@ class _KohnSham:
         self.coulomb = Coulomb(crystal, waves.transfers)
         self.xc = ExchangeCorrelationTerm(crystal, pseudos, self.transform, functional)
         self.operators = [Bands(crystal, pseudos, basis, waves.grid) for basis in waves.bases]
+        self.operators += [copy(operator) for operator in self.operators * (self.spins - 1)]
+        self.hubbard = (
+            Hubbard(crystal, pseudos, waves.bases, waves.hubbard)
+            if waves.hubbard and self.spins == 2
+            else None
+        )
         self.q = np.linalg.norm(waves.transfers.wave_vectors(crystal), axis=1)
         # n(m R) = n(m) exp(2 pi i m.t) for each operation (R, t).
         group, miller = waves.kpoints.group, waves.transfers.miller
@@ -137,112 +108,175 @@ class _KohnSham:
         self.phases = np.exp(-2j * np.pi * group.translations @ miller.T)
 
     def solve(self, warm_start: WarmStart | None, tolerance: float) -> GroundState:
-        atomic = self._atomic_density()
+        atomic, filling, rows = self._atomic_density(), self.filling, self.xc.rows
         density = atomic.copy()
         if warm_start is not None:
-            bonding = np.atleast_2d(warm_start.bonding_density)[: len(density)]
-            density[: len(bonding)] += self.waves.transfers.transfer(bonding, warm_start.miller)
-        mixer = self._mixer()
+            changes = warm_start.bonding_density, warm_start.magnetisation
+            for first, change in zip(range(0, len(density), rows), changes, strict=False):
+                if change is not None:
+                    bonding = np.atleast_2d(change)[:rows]
+                    density[first : first + len(bonding)] += self.waves.transfers.transfer(
+                        bonding, warm_start.miller
+                    )
+        on_site = self.hubbard.neutral if self.hubbard else np.zeros(0, dtype=complex)
+        mixer = self._mixer(on_site.size)
         orbitals: Sequence[Array] = self._known_orbitals(warm_start.states if warm_start else ())
-        smeared, error = False, 1e-3 if warm_start is None else 1e-5
+        error, capacity = 1e-3 if warm_start is None else 1e-5, 2 / self.spins
         occupations: Array | None = None
         for iteration in range(1, _MAX_ITERATIONS + 1):
-            potential, accuracy = self._potential(density), max(0.1 * np.sqrt(error), 1e-8)
+            potentials, accuracy = self._potentials(density, on_site), max(0.1 * np.sqrt(error), 1e-8)
             if occupations is None:
-                bands = self._bands(smeared)
-                start = starting_orbitals, self.operators, repeat(potential), repeat(bands), orbitals
+                bands = self._bands()
+                start = starting_orbitals, self.operators, self._for_each(potentials), repeat(bands), orbitals
                 orbitals = list(self.pool.map(*start))
-                filled = np.arange(bands) < self.filled + 2 * smeared
-                occupations = np.tile(2.0 * filled, (len(orbitals), 1))
+                filled = np.arange(bands) < self.filled + 2 * filling.smeared
+                occupations = np.tile(capacity * filled, (len(orbitals), 1))
             # A band's error counts by its occupation. Empty ones only have to show the gap.
-            tolerances = np.minimum(accuracy * 2 / np.maximum(occupations, 1e-12), max(accuracy, 1e-2))
-            potential = potential.astype(np.float32 if accuracy > _SINGLE_PRECISION_RESIDUAL else float)
-            states = self.pool.map(lowest_states, self.operators, repeat(potential), orbitals, tolerances)
+            tolerances = np.minimum(accuracy * capacity / np.maximum(occupations, 1e-12), max(accuracy, 1e-2))
+            potentials = potentials.astype(np.float32 if accuracy > _SINGLE_PRECISION_RESIDUAL else float)
+            states = self.pool.map(
+                lowest_states, self.operators, self._for_each(potentials), orbitals, tolerances
+            )
             level_rows, orbitals = zip(*states, strict=True)
             levels = np.array(level_rows)
-            occupations, entropy_term = self._occupations(levels, smeared)
-            output = self._density(orbitals, occupations)
-            residual = 0.5 * self.coulomb.kernel @ np.abs(output - density)[0] ** 2 / self.electrons
+            occupations, entropy_term = filling.occupations(levels)
+            output, on_site_output = (
+                self._density(orbitals, occupations),
+                self._on_site(orbitals, occupations),
+            )
+            given, returned = np.append(density, on_site), np.append(output, on_site_output)
+            residual = 0.5 * self._metric(on_site.size) @ np.abs(returned - given) ** 2 / self.electrons
             converged = residual < tolerance and error < 1e3 * tolerance
-            overlap = np.inf if smeared else band_overlap(levels, self.electrons)
+            if converged and filling.fix_if_gapped(levels, occupations) and entropy_term < -tolerance:
+                mixer, error = self._mixer(on_site.size), 1e-5
+                continue
+            overlap = filling.overlap(levels)
             settled = converged or iteration >= _ITERATIONS_BEFORE_SMEARING
-            if settled and not smeared and overlap >= LARGEST_OVERLAP:
-                smeared, occupations, error = True, None, 1e-4
-                mixer = self._mixer()
+            if settled and not filling.smeared and overlap >= LARGEST_OVERLAP:
+                filling.smeared, occupations, error = True, None, 1e-4
+                mixer = self._mixer(on_site.size)
                 continue
             if converged:
                 derivatives = self._derivatives(orbitals, occupations, output, entropy_term)
+                bonding, magnetisation = np.split(output - atomic, [rows])
+                known = list(zip([*self.waves.bases] * self.spins, orbitals, strict=True))
                 restart = WarmStart(
-                    self.waves.transfers.miller,
-                    output - atomic,
-                    list(zip(self.waves.bases, orbitals, strict=True)),
+                    self.waves.transfers.miller, bonding, known, magnetisation if self.spins == 2 else None
                 )
                 return GroundState(
-                    derivatives, self.waves.bases, orbitals, levels, overlap, restart, iteration
+                    derivatives,
+                    self.waves.bases,
+                    orbitals,
+                    levels,
+                    overlap,
+                    restart,
+                    iteration,
+                    self._moments(output),
                 )
-            error = min(error, residual)
-            density = mixer.next_input(density.ravel(), output.ravel()).reshape(output.shape)
+            error, mixed = min(error, residual), mixer.next_input(given, returned)
+            density, on_site = (
+                mixed[: density.size].reshape(density.shape),
+                mixed[density.size :].reshape(on_site.shape),
+            )
         raise ConvergenceError(
             f"DFT ({self.functional}) did not converge in {_MAX_ITERATIONS} iterations: "
             f"the density is still off by {residual:.1e} Ha per electron"
         )
 
+    def _for_each(self, by_spin: Array) -> list[Array]:
+        return [entry for entry in by_spin for _ in self.waves.bases]
+
     def _known_orbitals(self, states: Sequence[tuple[Basis, Array]]) -> list[Array]:
         """An earlier calculation's at the same k-points, or else the atoms'."""
-        if not np.array_equal(
-            [basis.twist for basis, _ in states], [basis.twist for basis in self.waves.bases]
-        ):
+        bases = [*self.waves.bases] * self.spins
+        if not np.array_equal([basis.twist for basis, _ in states], [basis.twist for basis in bases]):
             return [operator.atomic_orbitals() for operator in self.operators]
-        pairs = zip(self.waves.bases, states, strict=True)
-        return [basis.transfer(orbitals, old.miller) for basis, (old, orbitals) in pairs]
+        return [
+            basis.transfer(orbitals, old.miller) for basis, (old, orbitals) in zip(bases, states, strict=True)
+        ]
 
-    def _mixer(self) -> AndersonMixer:
+    def _metric(self, on_site: int) -> Array:
+        """Roughly the energy of a change in each entry. tau follows the density, and takes its weights."""
+        none, local = np.zeros(len(self.q)), np.full(len(self.q), 1 / self.crystal.volume)
+        rows = [[first, none][: self.xc.rows] for first in (self.coulomb.kernel, local)[: self.spins]]
+        return np.append(rows, np.full(on_site, self.waves.hubbard))
+
+    def _mixer(self, on_site: int) -> AndersonMixer:
+        damping = np.full(len(self._metric(on_site)), 0.8)
         # Kerker's damping of long waves stops charge from sloshing across large cells.
-        damping = [0.8 * np.maximum(self.q**2 / (self.q**2 + 0.25), 0.2), np.full(len(self.q), 0.8)]
-        # tau follows the density, and takes the weights that suit it.
-        metric = [self.coulomb.kernel, np.zeros(len(self.q))]
-        return AndersonMixer(np.ravel(metric[: self.xc.rows]), np.ravel(damping[: self.xc.rows]))
+        damping[: len(self.q)] *= np.maximum(self.q**2 / (self.q**2 + 0.25), 0.2)
+        return AndersonMixer(self._metric(on_site), damping)
 
-    def _bands(self, smeared: bool) -> int:
-        empty = max(5, self.filled // 3) if smeared else 2
+    def _bands(self) -> int:
+        empty = max(5, self.filled // 3) if self.filling.smeared else 2
         return min(self.filled + empty, self.smallest_basis)
 
-    def _occupations(self, levels: Array, smeared: bool) -> tuple[Array, float]:
-        if smeared:
-            return smeared_occupations(
-                levels, self.waves.kpoints.weights, self.electrons, self.waves.smearing
-            )
-        return np.broadcast_to(whole_occupations(self.electrons, levels.shape[1]), levels.shape), 0.0
-
     def _atomic_density(self) -> Array:
-        symbols = self.crystal.symbols
-        forms = {s: solve_atom(self.pseudos[s]).form_factors(self.q)[: self.xc.rows] for s in set(symbols)}
+        symbols, moments = self.crystal.symbols, self.crystal.moments
+        atoms = {symbol: solve_atom(self.pseudos[symbol]) for symbol in set(symbols)}
+        forms = {symbol: atom.form_factors(self.q)[: self.xc.rows] for symbol, atom in atoms.items()}
         phases = np.exp(-2j * np.pi * self.crystal.fractional @ self.waves.transfers.miller.T)
-        return (np.array([forms[symbol] for symbol in symbols]) * phases[:, None]).sum(axis=0)
+        total = (np.array([forms[symbol] for symbol in symbols]) * phases[:, None]).sum(axis=0)
+        if moments is None:
+            return total
+        valences = np.array([self.pseudos[symbol].valence for symbol in symbols])
+        shapes = {symbol: atom.spin_form_factor(self.q) for symbol, atom in atoms.items()}
+        spin = np.zeros_like(total)
+        spin[0] = np.clip(moments, -valences, valences) @ (
+            np.array([shapes[symbol] for symbol in symbols]) * phases
+        )
+        return np.vstack([total, spin])
 
-    def _potential(self, density: Array) -> Array:
-        """In the rows that `Bands` takes."""
-        rows = self.xc.potentials(density)
+    def _potentials(self, density: Array, on_site: Array) -> Array:
+        """For each spin, in the rows that `Bands` takes. Any Hubbard term goes straight to the operators."""
+        rows = self.xc.potentials(density).reshape(self.spins, self.xc.rows, -1)
+        if self.spins == 2:
+            rows = np.array([rows[0] + rows[1], rows[0] - rows[1]])
         coefficients = self.local.coefficients + self.coulomb.kernel * density[0]
-        if len(rows) > 1:
-            coefficients = coefficients - self.q**2 / 4 * self.transform.from_grid(rows[1])
-        rows[0] += self.transform.to_grid(coefficients).real
+        if self.xc.rows > 1:
+            coefficients = coefficients - self.q**2 / 4 * self.transform.from_grid(rows[:, 1])
+        rows[:, 0] += self.transform.to_grid(coefficients).real
+        if self.hubbard:
+            for operator, vectors, matrix in zip(
+                self.operators, self.hubbard.vectors * 2, self._for_each(on_site), strict=True
+            ):
+                operator.hubbard = vectors, self.hubbard.couplings(matrix)
         return rows
 
     def _density(self, orbitals: Sequence[Array], occupations: Array) -> Array:
         parts = self.pool.map(
             Bands.densities, self.operators, *self._occupied(orbitals, occupations), repeat(self.xc.rows)
         )
+        up, *down = (np.asarray(sum(islice(parts, len(self.waves.bases)))) for _ in range(self.spins))
+        values = np.vstack([up + down[0], up - down[0]]) if down else up
         # The appended zero stands for images that rounding puts outside the sphere.
-        density = np.pad(self.transform.from_grid(np.asarray(sum(parts))), ((0, 0), (0, 1)))
+        density = np.pad(self.transform.from_grid(values), ((0, 0), (0, 1)))
         pairs = zip(self.images, self.phases, strict=True)
         density = np.asarray(sum(density.take(image, axis=1) * phase for image, phase in pairs))
-        density[1:] -= self.q**2 / 4 * density[0]
+        if self.xc.rows > 1:
+            density[1::2] -= self.q**2 / 4 * density[::2]
         return density / len(self.images)
 
+    def _on_site(self, orbitals: Sequence[Array], occupations: Array) -> Array:
+        if not self.hubbard:
+            return np.zeros(0)
+        (rows, weights), points = self._occupied(orbitals, occupations), len(self.waves.bases)
+        return np.array(
+            [self.hubbard.occupations(rows[n : n + points], weights[n : n + points]) for n in (0, points)]
+        )
+
+    def _moments(self, density: Array) -> Array | None:
+        if self.spins == 1:
+            return None
+        spin = self.transform.to_grid(density[self.xc.rows]).real
+        return atomic_shares(self.crystal, self.waves.grid) @ spin / len(spin)
+
     def _occupied(self, orbitals: Sequence[Array], occupations: Array) -> tuple[list[Array], list[Array]]:
-        """For each k-point, the orbitals that hold electrons, and their weights."""
-        held, weights = occupations > 1e-14, occupations * self.waves.kpoints.weights[:, None]
+        """For each spin and k-point, the orbitals that hold electrons, and their weights."""
+        held, weights = (
+            occupations > 1e-14,
+            occupations * np.tile(self.waves.kpoints.weights, self.spins)[:, None],
+        )
         return [o[h] for o, h in zip(orbitals, held, strict=True)], [
             w[h] for w, h in zip(weights, held, strict=True)
         ]
@@ -258,7 +292,11 @@ class _KohnSham:
             + self.local.derivatives(density[0])
             + self.coulomb.derivatives(np.abs(density[0]) ** 2)
         )
-        by_kinetic = repeat(potentials[1] if len(potentials) > 1 else None)
+        by_kinetic: Iterable[Array | None] = repeat(None)
+        if self.xc.rows > 1:
+            by_kinetic = self._for_each(
+                np.array([[1, 1], [1, -1]])[: self.spins, : self.spins] @ potentials[1::2]
+            )
         occupied = self._occupied(orbitals, occupations)
         total = sum(self.pool.map(Bands.derivatives, self.operators, *occupied, by_kinetic), total)
         return total.symmetrised(symmetriser(self.crystal, self.waves.kpoints.group))

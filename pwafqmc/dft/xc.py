@@ -11,7 +11,7 @@ from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.planewave.local import AtomicField
 from pwafqmc.pseudo.library import Pseudos
 from pwafqmc.support.arrays import Array
-from pwafqmc.support.libxc import energy_density, needs_kinetic_density
+from pwafqmc.support.libxc import energy_density, needs_kinetic_density, spin_energy_density
 
 # r2SCAN switches form sharply at a core's edge, and the density's own grid then pulls on an atom by up to
 # 4e-4 Ha/Bohr. This one leaves 5e-5.
@@ -25,7 +25,10 @@ class _Evaluated(NamedTuple):
 
 
 class ExchangeCorrelationTerm:
-    """`densities` has the row n(Q) of the valence electrons, and for a meta-GGA the row tau(Q)."""
+    """`densities` has the row n(Q) of the valence electrons, and for a meta-GGA the row tau(Q).
+
+    With spin, the same rows follow for up less down.
+    """
 
     def __init__(
         self, crystal: Crystal, pseudos: Pseudos, transform: Transform, functional: Functional
@@ -66,8 +69,11 @@ class ExchangeCorrelationTerm:
 
     def _evaluate(self, densities: Array) -> _Evaluated:
         volume, transform = self._crystal.volume, self._transform
-        coefficients = densities / volume + np.array([core.coefficients for core in self._cores] or 0)
+        coefficients = densities / volume
+        coefficients[: len(self._cores)] += np.array([core.coefficients for core in self._cores] or 0)
         values = transform.to_grid(coefficients).real
+        if len(densities) > self.rows:
+            return self._with_spin(coefficients, values)
         if self._functional == "lda" or self._functional == "kzk":
             local = exchange_correlation(self._functional, values[0], volume)
             return _Evaluated(local.energy, local.potential[None], local.volume_derivative * np.eye(3))
@@ -82,3 +88,38 @@ class ExchangeCorrelationTerm:
             potentials,
             element * (dilution * np.eye(3) - flux @ gradient.T),
         )
+
+    def _with_spin(self, coefficients: Array, values: Array) -> _Evaluated:
+        """KZK has no coefficients for spin, so its finite-size term is that of the total density."""
+        volume, transform, halves = self._crystal.volume, self._transform, np.array([[0.5, 0.5], [0.5, -0.5]])
+        functional = "lda" if self._functional == "kzk" else self._functional
+        by_spin = np.tensordot(halves, values.reshape(2, self.rows, -1), 1)
+        gradients = np.zeros((2, 3, values.shape[1]))
+        if functional != "lda":
+            gradients = transform.to_grid(
+                1j * self._q.T * (halves @ coefficients[:: self.rows])[:, None]
+            ).real
+        terms = spin_energy_density(functional, by_spin[:, 0], gradients, by_spin[:, -1])
+        flux, by_density = (
+            2 * terms.by_square[::2, None] * gradients + terms.by_square[1] * gradients[::-1],
+            terms.by_density,
+        )
+        if functional != "lda":
+            by_density = (
+                by_density - transform.to_grid((1j * self._q.T * transform.from_grid(flux)).sum(axis=1)).real
+            )
+        potentials = np.stack([halves @ by_density, halves @ terms.by_kinetic][: self.rows], axis=1).reshape(
+            values.shape
+        )
+        element = volume / values.shape[1]
+        energy, dilution = (
+            element * terms.value.sum(),
+            element * (terms.value.sum() - (values * potentials).sum()),
+        )
+        if self._functional == "kzk":
+            finite, infinite = (exchange_correlation(name, values[0], volume) for name in ("kzk", "lda"))
+            energy += finite.energy - infinite.energy
+            potentials[0] += finite.potential - infinite.potential
+            dilution += finite.volume_derivative - infinite.volume_derivative
+        strain = dilution * np.eye(3) - element * (flux @ gradients.swapaxes(1, 2)).sum(axis=0)
+        return _Evaluated(float(energy), potentials, strain)

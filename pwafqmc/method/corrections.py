@@ -21,7 +21,8 @@ from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.kpoints import KPointSet, reduce_kpoints, with_whole_stars
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
 from pwafqmc.dft.functionals import Functional
-from pwafqmc.dft.scf import Discretisation, GroundState, WarmStart, ground_state
+from pwafqmc.dft.scf import ground_state
+from pwafqmc.dft.states import Discretisation, GroundState, WarmStart
 from pwafqmc.method.model import Model
 from pwafqmc.pseudo.library import Pseudos
 from pwafqmc.support.arrays import Array
@@ -37,6 +38,7 @@ class DFTResult:
     warm_start: WarmStart
     seconds: float
     band_overlap: float = 0.0
+    moments: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +94,7 @@ def kzk_at_twist(
 
         def solve(crystal: Crystal, warm_start: WarmStart | None) -> tuple[GroundState, Array]:
             state = ground_state(
-                crystal.repeated(model.supercell), model.pseudos, waves, "kzk", warm_start, 1, _TOLERANCE
+                model.simulated(crystal), model.pseudos, waves, "kzk", warm_start, 1, _TOLERANCE
             )
             return state, model.reduction(crystal) @ state.derivatives.vector
 
@@ -141,6 +143,7 @@ def converged_dft(
     threads: int,
 ) -> DFTResult:
     def solve(crystal: Crystal, warm_start: WarmStart | None) -> tuple[GroundState, Array]:
+        crystal = model.magnetic(crystal)
         waves = Discretisation.within_cutoff(crystal, ecut_ry, fold(find_space_group(crystal)))
         state = ground_state(crystal, pseudos, waves, functional, warm_start, threads, _TOLERANCE)
         return state, state.derivatives.symmetrised(symmetriser(crystal, model.group)).vector
@@ -165,4 +168,5 @@ def _over_members(
         state.warm_start,
         time.perf_counter() - started,
         state.band_overlap,
+        state.moments,
     )

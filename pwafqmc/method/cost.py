@@ -12,7 +12,7 @@ from pwafqmc.afqmc.schedule import Goal
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import reduce_kpoints, with_whole_stars
 from pwafqmc.crystal.symmetry import symmetriser
-from pwafqmc.dft.scf import count_electrons
+from pwafqmc.dft.states import count_electrons
 from pwafqmc.method.model import Model
 from pwafqmc.method.targets import FEWEST_WINDOWS, Share, Targets
 from pwafqmc.pseudo.library import Pseudos
@@ -67,15 +67,20 @@ def dft_job(sizes: Sizes, kpoints: int, threads: int = 1) -> Job:
     return Job(seconds, _PROCESS_BYTES + stored + working + sizes.waves * (400 * sizes.atoms + 15_000))
 
 
+def _spins(model: Model) -> int:
+    """Each costs what a k-point does."""
+    return 2 if model.magnetism else 1
+
+
 def dense_job(crystal: Crystal, model: Model, threads: int = 1) -> Job:
-    kpoints = len(reduce_kpoints(model.dense_points, model.group).points)
+    kpoints = _spins(model) * len(reduce_kpoints(model.dense_points, model.group).points)
     return dft_job(Sizes.of(crystal, model.pseudos, model.dense_ecut_ry), kpoints, threads)
 
 
 def core_job(crystal: Crystal, model: Model, threads: int = 1) -> Job:
     if not (core := model.core):
         return Job(0.0, 0.0)
-    kpoints = len(with_whole_stars(core.points, model.group).points)
+    kpoints = _spins(model) * len(with_whole_stars(core.points, model.group).points)
     sides = (model.pseudos | core.accurate, core.ecut_ry), (model.pseudos, model.dense_ecut_ry)
     jobs = [dft_job(Sizes.of(crystal, *side), kpoints, threads) for side in sides]
     transforms = 1 + needs_kinetic_density(core.functional)
@@ -95,7 +100,10 @@ def dense_relaxation(crystal: Crystal, model: Model, threads: int = 1, relaxatio
 
 def kzk_job(crystal: Crystal, model: Model, dense: bool = True) -> Job:
     cutoffs = [model.ecut_ry, model.dense_ecut_ry][: 1 + dense]
-    jobs = [dft_job(Sizes.of(crystal, model.pseudos, cutoff, model.supercell), 1) for cutoff in cutoffs]
+    jobs = [
+        dft_job(Sizes.of(crystal, model.pseudos, cutoff, model.supercell), _spins(model))
+        for cutoff in cutoffs
+    ]
     return Job(sum(job.core_seconds for job in jobs), max(job.bytes for job in jobs))
 
 
@@ -113,7 +121,7 @@ def trial_job(crystal: Crystal, model: Model, threads: int = 1) -> Job:
         Sizes.of(crystal, model.pseudos, model.ecut_ry, model.supercell),
         _directions(crystal, model),
     )
-    one = dft_job(sizes, 1)
+    one = dft_job(sizes, _spins(model))
     memory = _PROCESS_BYTES + (one.bytes - _PROCESS_BYTES) * min(threads, directions)
     return Job(
         one.core_seconds * (1 + 0.7 * directions), memory + 64 * directions * sizes.orbitals * sizes.waves
@@ -123,7 +131,7 @@ def trial_job(crystal: Crystal, model: Model, threads: int = 1) -> Job:
 def walk_bytes(crystal: Crystal, model: Model, threads: int, ranks: int = 1, members: int = 1) -> float:
     """The peak of one process."""
     sizes, plan = Sizes.of(crystal, model.pseudos, model.ecut_ry, model.supercell), model.plan
-    held = sizes.orbitals * (1 + model.electrons % 2)
+    held = sizes.orbitals * model.spin_blocks
     determinant, fields = held * sizes.waves, 8 * sizes.waves
     groups = -(-plan.groups // ranks)
     past = determinant * len(plan.lengths) + fields * plan.lengths[0] if plan.estimator != "slopes" else 0.0
@@ -142,7 +150,7 @@ def walk_bytes(crystal: Crystal, model: Model, threads: int, ranks: int = 1, mem
 def window_seconds(crystal: Crystal, model: Model) -> tuple[float, float]:
     """For one walker and its shadows: a window's forward steps, and its measurements."""
     sizes, plan = Sizes.of(crystal, model.pseudos, model.ecut_ry, model.supercell), model.plan
-    blocks, n, shadows = 1 + model.electrons % 2, sizes.orbitals, _shadows(crystal, model)
+    blocks, n, shadows = model.spin_blocks, sizes.orbitals, _shadows(crystal, model)
     algebra = _SECONDS_PER_MULTIPLY_ADD * blocks * n * sizes.waves * (8 * n + 4 * sizes.projectors)
     step = (7 * n * blocks + 5) * sizes.transform_seconds + algebra + _SECONDS_OF_PYTHON_PER_STEP
     energies = 2 * plan.window_time if shadows else 1

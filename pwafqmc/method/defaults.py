@@ -19,7 +19,8 @@ from pwafqmc.support.errors import InputError
 Completed = TypeVar("Completed", bound=AFQMCSettings)
 
 _LOWEST_CUTOFF_RY, _CHEAP_CUTOFF_RY = 6.0, 16.0
-_MOST_SLOPES = 3
+# Under the strong correlation of a magnet, back-propagation's stress can be off by several GPa.
+_MOST_SLOPES, _MOST_IN_A_MAGNET = 3, 12
 USUAL_BACKPROP_TIME = 2.0
 # The core correction is a difference, in which most of a grid's error cancels.
 _CORE_SPACING = 2.0
@@ -72,13 +73,15 @@ def default_backprop_time(settings: AFQMCSettings) -> float:
     return USUAL_BACKPROP_TIME / (1 + shortened)
 
 
-def chosen_estimator(settings: AFQMCSettings, directions: int) -> Estimator:
+def chosen_estimator(settings: AFQMCSettings, directions: int, magnetic: bool = False) -> Estimator:
     """Back-propagation gives every derivative at once, and is biased mainly in the pressure.
 
     A slope has no such bias, and costs about what back-propagation does for each of the `directions`.
     """
     if settings.estimator != "auto":
         return settings.estimator
+    if magnetic and settings.path_restoration == "none" and directions <= _MOST_IN_A_MAGNET:
+        return "slopes"
     if settings.defaults == 1 or settings.path_restoration != "none" or _wants_forces_alone(settings):
         return "backprop"
     return "slopes" if directions <= _MOST_SLOPES else "corrected"

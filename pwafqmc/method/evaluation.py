@@ -18,7 +18,7 @@ from pwafqmc.afqmc.walk import Checkpoint, Supervisor, Walk
 from pwafqmc.afqmc.weights import Health
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.dft.occupations import overlap_warning
-from pwafqmc.dft.scf import WarmStart
+from pwafqmc.dft.states import WarmStart
 from pwafqmc.method.corrections import DFTResult, Guide, KZKResult, guide_at, kzk_at_twist
 from pwafqmc.method.cost import shares, windows_to_reach
 from pwafqmc.method.model import Model
@@ -27,6 +27,7 @@ from pwafqmc.method.targets import Share, Targets
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.parallel import thread_pool
 from pwafqmc.support.ranks import Ranks
+from pwafqmc.support.units import HARTREE_IN_EV
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +57,7 @@ class Evaluation:
     cell_extrapolation: Array | None = None
     cutoff_extrapolation: Array | None = None
     excesses: Array | None = None  # each walk's result less KZK's on the same plane waves
+    moments: Array | None = None  # the atoms' in the main cell's walks, and then their errors
 
     @property
     def corrected(self) -> Array:
@@ -82,13 +84,12 @@ def trial_at_twist(
     geometries: Geometries, model: Model, twist: int, previous: TrialResult | None = None, threads: int = 1
 ) -> TrialResult:
     waves, start = model.waves(geometries.reference, twist), previous.warm_start if previous else None
+    waves = replace(waves, hubbard=model.magnetism.hubbard_ev / HARTREE_IN_EV) if model.magnetism else waves
     trials, vectors, started = [], [], time.perf_counter()
     for crystal in geometries.members:
         reduction = model.reduction(crystal)
         reported = reduction[1:, 1:] * (not model.plan.mixed_only)
-        trial, state = lda_trial(
-            crystal.repeated(model.supercell), model.pseudos, waves, reported, start, threads
-        )
+        trial, state = lda_trial(model.simulated(crystal), model.pseudos, waves, reported, start, threads)
         trials.append(trial)
         vectors.append(reduction @ state.derivatives.vector)
     return TrialResult(
@@ -212,7 +213,18 @@ def combine(
         cell_extrapolation=to_cell,
         cutoff_extrapolation=to_cutoff,
         excesses=excesses,
+        moments=_moments(model, walks),
     )
+
+
+def _moments(model: Model, walks: Sequence[WalkResult]) -> Array | None:
+    if not model.magnetism:
+        return None
+    estimates = [
+        found for walk in walks[: len(model.twists)] if (found := walk.moments(len(model.magnetism.moments)))
+    ]
+    variances = model.twist_weights**2 @ [np.diag(estimate.covariance) for estimate in estimates]
+    return np.array([model.twist_weights @ [estimate.mean for estimate in estimates], np.sqrt(variances)])
 
 
 def evaluate(

@@ -22,8 +22,9 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import baldereschi_point, expand_kpoints, fold_points, rotations_of_supercell
 from pwafqmc.crystal.supercells import supercell_of_width
 from pwafqmc.crystal.symmetry import SpaceGroup, symmetriser
-from pwafqmc.dft.scf import count_electrons
+from pwafqmc.dft.states import count_electrons
 from pwafqmc.method.defaults import chosen_estimator, compact_supercell, default_timestep
+from pwafqmc.method.electrons import Electrons
 from pwafqmc.method.quality import QUALITIES
 from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.pseudo.library import Pseudos
@@ -69,12 +70,12 @@ def choose_levels(
     ecut_ry: float,
     pseudos: Pseudos,
     group: SpaceGroup,
-    metal: bool,
+    kind: Electrons,
 ) -> Chosen:
     """`settings` are the user's, but for `backprop_time`."""
     quality, modern = QUALITIES[settings.quality], settings.defaults != 1 and not settings.raw
     electrons, pinned = count_electrons(crystal, pseudos), names_twists(settings.twist, settings.twists)
-    multiple = 1 + electrons % 2
+    multiple, metal = 1 if kind.magnetism else 1 + electrons % 2, kind.metal
     if settings.supercell:
         supercell = np.array(settings.supercell)
     elif modern and not pinned:
@@ -97,7 +98,7 @@ def choose_levels(
     )
     sharing = LANES * getattr(settings, "ranks", 1) * (settings.threads or 1)
     few = modern and (to_cutoff or (ratio > 1 and not settings.supercell))
-    estimator = chosen_estimator(settings, round(np.trace(symmetriser(crystal, group))))
+    estimator = chosen_estimator(settings, round(np.trace(symmetriser(crystal, group))), bool(kind.magnetism))
     scattered = scattered_twists(quality.metal_twists) if metal and modern else None
 
     def level(matrix: Array, cutoff: float) -> tuple[Level, Array]:

@@ -13,21 +13,17 @@ from pwafqmc.afqmc.schedule import WalkPlan
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import KPointSet
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
-from pwafqmc.dft.scf import Discretisation
+from pwafqmc.dft.states import Discretisation
 from pwafqmc.method.core import CoreModel, accurate_pseudos, corrected_elements, uncorrected_notes
 from pwafqmc.method.defaults import completed, pseudo_names
+from pwafqmc.method.electrons import Electrons, Magnetism, electrons_of, is_metal
 from pwafqmc.method.levels import Extrapolations, choose_levels, chooses_twists, points_in
-from pwafqmc.method.metals import is_metal
 from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.pseudo.caveats import caveats
 from pwafqmc.pseudo.library import Pseudos, load_pseudos
 from pwafqmc.pseudo.potential import Pseudopotential
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import InputError
-
-# Their open d or f shells order magnetically in many compounds.
-_OFTEN_MAGNETIC = {"V", "Cr", "Mn", "Fe", "Co", "Ni", "Cu", "U", "Np", "Pu"}
-_OFTEN_MAGNETIC |= {"Ce", "Pr", "Nd", "Pm", "Sm", "Eu", "Gd", "Tb", "Dy", "Ho", "Er", "Tm"}
 
 
 class Part(NamedTuple):
@@ -61,14 +57,15 @@ class Model:
     raw: bool
     electrons: int  # in the simulation cell
     core: CoreModel | None = None
-    notes: tuple[str, ...] = ()  # on the potentials
+    notes: tuple[str, ...] = ()  # on the potentials and the magnetic order
     extrapolations: Extrapolations = field(default_factory=Extrapolations)
+    magnetism: Magnetism | None = None
 
     @classmethod
     def build(
-        cls, crystal: Crystal, settings: AFQMCSettings, symmetric: bool = True, metal: bool | None = None
+        cls, crystal: Crystal, settings: AFQMCSettings, symmetric: bool = True, quickly: bool = False
     ) -> Model:
-        """Unless `metal` says, a rough DFT calculation tells whether twists are averaged by default."""
+        """Rough DFT calculations tell a metal and any magnetic order, unless it is built `quickly`."""
         pseudos = pseudos_for_afqmc(crystal, settings)
         accurate, notes = accurate_pseudos(crystal, settings), uncorrected_notes(crystal, settings)
         full, core, one_cell = completed(settings, crystal, pseudos, accurate), None, np.eye(3, dtype=int)
@@ -77,6 +74,8 @@ class Model:
             core = CoreModel(full.core_xc, accurate, full.core_ecut_ry, points)
             notes += tuple(caveats(core.names, accurate, core.functional, core.ecut_ry))
         assert full.dense_ecut_ry
+        kind = electrons_of(crystal, settings, pseudos, chooses_twists(settings), quickly)
+        crystal = replace(crystal, moments=kind.magnetism.moments) if kind.magnetism else crystal
         group = find_space_group(crystal) if symmetric and not settings.raw else SpaceGroup.trivial()
         return cls(
             pseudos=dict(pseudos),
@@ -85,15 +84,18 @@ class Model:
             dense_points=points_in("dense_kpts", full.dense_kpts, crystal, one_cell),
             raw=settings.raw,
             core=core,
-            notes=notes,
-            **_walks(crystal, settings, full.model_dump(mode="json"), pseudos, group, metal),
+            notes=notes + kind.warnings,
+            magnetism=kind.magnetism,
+            **_walks(crystal, settings, full.model_dump(mode="json"), pseudos, group, kind),
         )
 
     def suited_to(self, crystal: Crystal, settings: AFQMCSettings) -> Model:
         """With the cells and twists that the user left open chosen for another geometry."""
         given = settings.model_dump(mode="json", include={"twist", "twists"})
+        crystal = self.magnetic(crystal)
+        kind = Electrons(chooses_twists(settings) and is_metal(crystal, self.pseudos), self.magnetism)
         return replace(
-            self, **_walks(crystal, settings, self.settings | given, self.pseudos, self.group, None)
+            self, **_walks(crystal, settings, self.settings | given, self.pseudos, self.group, kind)
         )
 
     def with_kpoints_for(self, crystal: Crystal, settings: AFQMCSettings) -> Model | None:
@@ -154,12 +156,41 @@ class Model:
     def copies(self) -> int:
         return round(abs(np.linalg.det(self.supercell)))
 
+    @property
+    def spin_blocks(self) -> int:
+        """Two where the spins are walked apart."""
+        return 2 if self.magnetism else 1 + self.electrons % 2
+
+    @property
+    def unpaired(self) -> int | None:
+        """In the simulation cell, if the trial is unrestricted."""
+        return self.magnetism.unpaired(self.copies, self.electrons) if self.magnetism else None
+
+    def magnetic(self, crystal: Crystal) -> Crystal:
+        """With the moments that are assumed."""
+        return replace(crystal, moments=self.magnetism.moments if self.magnetism else None)
+
+    def simulated(self, crystal: Crystal) -> Crystal:
+        return self.magnetic(crystal).repeated(self.supercell)
+
+    def describe_order(self) -> str:
+        if not (order := self.magnetism):
+            return "none: the trial is spin-restricted"
+        moments = ", ".join(f"{moment:+.2f}" if moment else "0" for moment in order.moments)
+        origin = "DFT breaks spin symmetry, so its moments are assumed" if order.found else "moments as given"
+        return (
+            f"{origin} ({moments}), with {self.unpaired} unpaired electrons in the "
+            f"simulation cell and an LSDA{f'+U ({order.hubbard_ev:g} eV)' * bool(order.hubbard_ev)} trial"
+        ) + "; `magmoms` sets others" * order.found
+
     def waves(self, crystal: Crystal, twist: int, ecut_ry: float | None = None) -> Discretisation:
         """The plane waves of the simulation cell."""
         kpoints = KPointSet.single(self.twists[twist])
-        return Discretisation.within_cutoff(
+        waves = Discretisation.within_cutoff(
             crystal.repeated(self.supercell), ecut_ry or self.ecut_ry, kpoints
         )
+        return replace(
+            waves, total_moment=self.unpaired)
 
     def reduction(self, crystal: Crystal) -> Array:
         """From (energy, forces, stress) of the simulation cell to the symmetrised ones of `crystal`.
@@ -173,13 +204,11 @@ class Model:
 
     def warnings(self) -> list[str]:
         notes = list(self.notes)
-        if self.electrons % 2:
+        if self.electrons % 2 and not self.magnetism:
             notes.append(
                 f"the simulation cell has {self.electrons} electrons, so it is spin-polarised, but the KZK "
                 "correction is unpolarised; a `supercell` with an even count avoids this"
             )
-        if self.electrons % 2 or _OFTEN_MAGNETIC & set(self.pseudos):
-            notes.append("magnetic order is not treated")
         return notes
 
 
@@ -210,11 +239,9 @@ def _walks(
     full: dict[str, Any],
     pseudos: Pseudos,
     group: SpaceGroup,
-    metal: bool | None,
+    kind: Electrons,
 ) -> dict[str, Any]:
     """The model's fields that say what is walked."""
-    if metal is None:
-        metal = chooses_twists(given) and is_metal(crystal, pseudos)
     given = given.model_copy(update={"backprop_time": full["backprop_time"]})
-    main, extrapolations, chosen = choose_levels(crystal, given, full["ecut_ry"], pseudos, group, metal)
+    main, extrapolations, chosen = choose_levels(crystal, given, full["ecut_ry"], pseudos, group, kind)
     return {**vars(main), "extrapolations": extrapolations, "settings": full | chosen}

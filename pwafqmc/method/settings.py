@@ -89,10 +89,17 @@ def _with_true_switches(points: Any) -> Any:
     return points
 
 
+def _of_elements(value: Any) -> Any:
+    if isinstance(value, dict) and "default" in value:
+        raise ValueError("'default' is not an element symbol")
+    return pseudos_by_element(value) if isinstance(value, dict) else value
+
+
 def _distinct(pressures: float | list[float]) -> float | list[float]:
     return sorted(set(pressures)) if isinstance(pressures, list) else pressures
 
 
+Moment = Annotated[float, BeforeValidator(_not_a_switch), Field(ge=-20, le=20)]
 Pressure = Annotated[float, BeforeValidator(_not_a_switch), Field(ge=-100, le=10_000)]
 Pressures = Annotated[list[Pressure], Field(min_length=1)]
 Points = Annotated[Any, AfterValidator(_with_true_switches)]
@@ -108,6 +115,10 @@ class Settings(BaseModel):
 
     ecut_ry: Positive | None = None  # None: from the pseudopotentials
     pseudos: dict[str, str] = {}  # element or "default" -> name, file or folder
+    # For each atom or element, or 0 for none. None: the structure's.
+    magmoms: Annotated[
+        list[Moment] | dict[str, Moment] | Literal[0] | None, BeforeValidator(_of_elements)
+    ] = None
     threads: Count | None = None  # None: all the cores that the job has
 
     @field_validator("pseudos", mode="before")
@@ -139,6 +150,7 @@ class DFTSettings(Settings):
     xc: Annotated[Literal["lda", "kzk", "pbe", "pbesol", "r2scan"], _Word] = "lda"
     kpts: Points = None  # any of ASE's forms; None: a grid that converges an insulator
     smearing_ry: Annotated[Positive, Field(ge=1e-3, le=0.1)] | None = None  # Gaussian, of a metal
+    total_magmom: Annotated[float, BeforeValidator(_not_a_switch)] | None = None  # None: free
     drop_core_correction: bool = False
 
 
@@ -166,6 +178,9 @@ class AFQMCSettings(Settings):
     max_seconds: Positive | None = None  # of the walks at one geometry
     seed: Annotated[int, Field(ge=0)] | None = None  # None: a new one
     raw: bool = False
+    trial_u_ev: Annotated[float, BeforeValidator(_not_a_switch), Field(ge=0, le=20)] | None = (
+        None  # None: as needed
+    )
     timestep: Annotated[Positive, Field(ge=1e-4, le=1)] | None = None  # 1/Ha; None: from the cutoff
     estimator: Annotated[Literal["auto", "slopes", "corrected", "backprop"], _Word] = "auto"
     backprop_time: Annotated[Positive, Field(le=20)] | None = None  # 1/Ha; None: by what is waited for

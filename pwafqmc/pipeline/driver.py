@@ -20,6 +20,7 @@ from pwafqmc.pipeline.terminal import live_lines
 from pwafqmc.runs.frames import failures_file
 from pwafqmc.runs.material import RESULTS
 from pwafqmc.runs.plan import describe_plan
+from pwafqmc.studies import rule_of
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.locks import exclusive, is_held
 from pwafqmc.support.parallel import available_cores
@@ -61,6 +62,7 @@ class Driver:
             self._require_mpi()
         forcerun, targets = list(map(str, asked.forcerun)), list(map(str, asked.targets))
         self._set_aside(flags.forced(materials, targets, forcerun, asked.forceall), dry)
+        asked.targets = type(asked.targets)(map(rule_of, asked.targets))
         # Or else each step would be forced again as it joins the graph.
         asked.forceall, asked.forcerun = False, flags.left_to_snakemake(forcerun)
         if dry:

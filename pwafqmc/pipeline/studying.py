@@ -60,9 +60,12 @@ def study_setup(job: Job) -> None:
             settings.checked({**settings.model_dump(), **chosen, "symmetry": True}),
         )
     subject = Subject(replace(crystal, free=None), settings)
+    subject = replace(subject, crystal=subject.model().magnetic(subject.crystal))
     points, values = find_study(name).design(subject)
     tasks = tasks_of(material, name, points)
-    setup = StudySetup(name, material.run_id, crystal, subject.model(), subject.targets, tasks, values)
+    setup = StudySetup(
+        name, material.run_id, subject.crystal, subject.model(), subject.targets, tasks, values
+    )
     save(output, setup, tasks[0].provenance)
 
 

@@ -47,7 +47,7 @@ class Labelling:
         if kind not in self._needs:
             try:
                 crystal, settings = in_reduced_cell(crystal, self.frames(name).settings)
-                model = Model.build(crystal, settings, symmetric=False, metal=False)
+                model = Model.build(crystal, settings, symmetric=False, quickly=True)
                 targets = Targets(settings.force_error, settings.stress_error_gpa, settings.max_seconds)
                 task = Task("", Geometries.single(crystal), model, targets, 0, (), {})
                 self._needs[kind] = self._scheduler.needs_of("frame", settings, task, 0)

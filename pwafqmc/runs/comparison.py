@@ -27,16 +27,16 @@ class AccurateDFT:
 
     model: Model
     threads: int
-    _last: DFTResult | None = None
+    last: DFTResult | None = None
 
     def __call__(self, geometries: Geometries, functional: Semilocal) -> Array:
         assert self.model.core
         core = self.model.core.in_functional(functional)
         pseudos, fold = self.model.pseudos | core.accurate, partial(with_whole_stars, core.points)
-        self._last = converged_dft(
-            geometries, self.model, pseudos, functional, core.ecut_ry, fold, self._last, self.threads
+        self.last = converged_dft(
+            geometries, self.model, pseudos, functional, core.ecut_ry, fold, self.last, self.threads
         )
-        return self._last.vector
+        return self.last.vector
 
     def kpoint_correction(self, geometries: Geometries) -> Array:
         """From those k-points to the dense ones, in LDA with the walk's potentials."""
@@ -62,7 +62,8 @@ def dft_structures(run: Run, threads: int) -> DFTStructures:
         return coordinates.gradient(position, vector)
 
     positions = np.full((len(COMPARED), len(coordinates)), np.nan)
-    for row, functional in zip(positions, COMPARED, strict=True):
+    moments = np.zeros((len(COMPARED), len(coordinates.reference)))
+    for row, spins, functional in zip(positions, moments, COMPARED, strict=True):
         try:
             minimum = minimise(
                 partial(gradient, functional), guide.position, guide.hessian, _TOLERANCE, _RADIUS
@@ -70,4 +71,5 @@ def dft_structures(run: Run, threads: int) -> DFTStructures:
         except ConvergenceError:
             continue  # a comparison that is missing must not cost the result
         row[:] = minimum.position if minimum.found else np.nan
-    return DFTStructures(COMPARED, positions)
+        spins[:] = dft.last.moments if dft.last and dft.last.moments is not None else 0.0
+    return DFTStructures(COMPARED, positions, moments if run.setup.model.magnetism else None)

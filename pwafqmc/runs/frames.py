@@ -59,7 +59,7 @@ class Frames:
             try:
                 if isinstance(atoms, InputError):
                     raise atoms
-                crystal = Crystal.from_atoms(atoms)
+                crystal = Crystal.from_atoms(atoms).with_moments(material.given.magmoms)
                 check_distances(crystal)
                 limits.check_atoms(len(crystal))
                 for element in sorted(set(crystal.symbols) - set(digests)):

@@ -98,7 +98,7 @@ class Material:
 
     @cached_property
     def reading(self) -> Reading:
-        return read_file(self.path)
+        return read_file(self.path, self.given.magmoms)
 
     @cached_property
     def crystal(self) -> Crystal:

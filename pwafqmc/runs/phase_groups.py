@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pwafqmc.dft.scf import count_electrons
+from pwafqmc.dft.states import count_electrons
 from pwafqmc.method import limits
 from pwafqmc.method.model import Model
 from pwafqmc.runs.material import Material, short_hash
@@ -61,7 +61,7 @@ def _phases(materials: list[Material]) -> list[Phase]:
                 raise InputError(
                     f"phases: {material.name} has `{key}` set, but needs corrections and a free cell"
                 )
-    models = [Model.build(*material.reduced, metal=False) for material in materials]
+    models = [Model.build(*material.reduced, quickly=True) for material in materials]
     described = list(map(_described, materials, models))
     for key, first in described[0].items():
         for material, other in zip(materials, described, strict=True):

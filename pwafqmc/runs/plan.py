@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pwafqmc.crystal.symmetry import find_space_group
-from pwafqmc.dft.scf import count_electrons
+from pwafqmc.dft.states import count_electrons
 from pwafqmc.method import cost, limits
 from pwafqmc.method.model import Model
 from pwafqmc.method.reduced import in_reduced_cell
@@ -142,6 +142,7 @@ def describe_plan(material: Material, cores: int) -> list[tuple[str, str]]:
         ("dense DFT", "none (raw)" if model.raw else dense),
         ("core correction", _describe_core(model)),
         ("walk", f"{chosen['walkers']} walkers, time step {model.plan.timestep:.3g}/Ha"),
+        ("magnetic order", model.describe_order()),
         ("estimator", model.plan.estimator),
         (
             "error targets",

@@ -95,7 +95,7 @@ def _refusal(material: Material) -> str | None:
         if (material.run_folder / "structure.h5").exists():
             return None
         crystal, settings = material.reduced
-        model = Model.build(crystal, settings, settings.symmetry, metal=False)
+        model = Model.build(crystal, settings, settings.symmetry, quickly=True)
     except InputError as error:
         raise InputError(f"{error} (needed for {material.path}; see {CONFIG_FILE})") from None
     try:

@@ -142,6 +142,7 @@ class DFTStructures:
 
     functionals: tuple[str, ...]
     positions: Array  # a row for each; NaN where no minimum was found
+    moments: Array | None = None  # the same, of the atoms
 
 
 @dataclass(frozen=True)

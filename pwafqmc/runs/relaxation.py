@@ -29,9 +29,10 @@ _FAR_COMPRESSED = 0.8  # of the input's volume: the k-points are then 8% further
 
 def set_up(material: Material) -> Setup:
     crystal, settings = material.reduced
+    model = Model.build(crystal, settings, settings.symmetry)
+    crystal = model.magnetic(crystal)
     group = find_space_group(crystal) if settings.symmetry else SpaceGroup.trivial()
     axes = Coordinates.allowed(crystal, symmetriser(crystal, group), settings.relax, material.held).axes
-    model = Model.build(crystal, settings, settings.symmetry)
     basis = np.rint(np.linalg.inv(material.crystal.reduction)).astype(int)
     identity, notes = (
         (material.name, material.input_hashes, material.choose_seed()),

@@ -86,6 +86,7 @@ def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequen
             ),
             **_geometry(start, outcome),
         },
+        "magnetism": _magnetism(run, averaged),
         "lda": _lda(run, outcome),
         "dft": _dft(run, outcome),
         "error_budget": _budget(outcome),
@@ -128,6 +129,21 @@ def _lda(run: Run, outcome: Outcome) -> dict[str, Any] | None:
     minimum = run.lda_structure()
     lda = outcome.at(minimum.position)
     return {"converged": minimum.found, **_geometry(lda, outcome)}
+
+
+def _magnetism(run: Run, steps: Sequence[Step]) -> dict[str, Any]:
+    model = run.setup.model
+    rows = np.array([step.evaluation.moments for step in steps if step.evaluation.moments is not None])
+    stored = load(run.dft_structures_file, DFTStructures) if run.dft_structures_file.exists() else None
+    return {
+        "assumed": model.describe_order(),
+        "trial_u_ev": model.magnetism and model.magnetism.hubbard_ev,
+        "magmoms": rows[:, 0].mean(axis=0).tolist() if len(rows) else None,
+        "magmoms_error": (np.linalg.norm(rows[:, 1], axis=0) / len(rows)).tolist() if len(rows) else None,
+        "dft": dict(zip(stored.functionals, stored.moments.tolist(), strict=True))
+        if stored and stored.moments is not None
+        else {},
+    }
 
 
 def _dft(run: Run, outcome: Outcome) -> dict[str, Any] | None:

@@ -18,6 +18,7 @@ from pwafqmc.method.model import Model
 from pwafqmc.runs.tasks import read_walks
 from pwafqmc.studies.design import Design, Findings, Point, Results, Study, StudySetup, Subject, with_error
 from pwafqmc.support.arrays import Array
+from pwafqmc.support.errors import InputError
 from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
 
 # Name, unit, entries of the vector, and the factor to that unit.
@@ -62,6 +63,37 @@ def _cell_sizes(subject: Subject) -> Design:
     same = {"twist": None, "extrapolate_cell": default.settings["extrapolate_cell"]}
     models = [default, *(subject.model(supercell=matrix, **same) for matrix in larger)]
     return _series(subject, models, lambda model: model.copies * len(crystal))
+
+
+def _trials(subject: Subject) -> Design:
+    if not (order := subject.model().magnetism):
+        raise InputError("the trial study varies a Hubbard U, and needs magnetic moments: set `magmoms`")
+    values = [order.hubbard_ev, *(u for u in (0.0, 4.0, 8.0) if abs(u - order.hubbard_ev) > 1.5)]
+    return Design(
+        [
+            Point(Geometries.single(subject.crystal), subject.model(trial_u_ev=u), subject.targets)
+            for u in values
+        ],
+        np.array(values),
+    )
+
+
+def _among_trials(results: Results) -> Findings:
+    """The phaseless energy is not variational, so no trial is known to be best: the furthest is shown."""
+    x, evaluations = results.setup.values, results.evaluations
+    values, errors = np.array([e.corrected for e in evaluations]), np.array([e.errors for e in evaluations])
+    other = 1 + int(np.abs(values[1:, -6:] - values[0, -6:]).max(axis=1).argmax())
+    bias, remedy = (
+        (values[0] - values[other], np.hypot(errors[0], errors[other])),
+        "the result depends on `trial_u_ev`",
+    )
+    findings = _findings(
+        results.setup, "trial's U (eV)", f"the result at {x[other]:g}", remedy, x, values, errors, bias
+    )
+    moments = np.array([evaluation.moments for evaluation in evaluations])
+    largest = ", ".join(f"{np.abs(row[0]).max():.2f} at {u:g} eV" for u, row in zip(x, moments, strict=True))
+    data = findings.data | {"magmoms": with_error(moments[:, 0], moments[:, 1])}
+    return replace(findings, verdict=f"{findings.verdict} The largest moment is {largest}.", data=data)
 
 
 def _usual_lengths(model: Model) -> tuple[int, ...]:
@@ -180,4 +212,5 @@ TIMESTEP = Study(_timesteps, partial(_extrapolated, "time step (1/Ha)", "lower `
 POPULATION = Study(_populations, partial(_extrapolated, "1 / walkers", "raise `walkers`"))
 CUTOFF = Study(_cutoffs, partial(_against_the_last, "cutoff (Ry)", "raise `ecut_ry`"))
 CELL_SIZE = Study(_cell_sizes, partial(_against_the_last, "simulated atoms", "use a larger `supercell`"))
+TRIAL = Study(_trials, _among_trials)
 BACKPROP = Study(_lengths, _along_the_path)

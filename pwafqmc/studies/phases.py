@@ -14,8 +14,8 @@ from scipy.linalg import block_diag
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.supercells import widest_supercell
+from pwafqmc.method.electrons import is_metal
 from pwafqmc.method.evaluation import Evaluation
-from pwafqmc.method.metals import is_metal
 from pwafqmc.method.model import Model
 from pwafqmc.method.quality import QUALITIES
 from pwafqmc.method.settings import RelaxSettings
@@ -84,7 +84,7 @@ def follow_path(setup: Setup, pressures_gpa: tuple[float, float], threads: int) 
 
 
 def require_twists(crystal: Crystal, model: Model) -> None:
-    if len(model.twists) == 1 and is_metal(crystal, model.pseudos):
+    if len(model.twists) == 1 and is_metal(model.magnetic(crystal), model.pseudos):
         raise InputError(
             "phases: it is a metal, whose energy at one `twist` means little: leave that out, or set `twists`"
         )

@@ -26,7 +26,7 @@ _DRAWS = 100
 
 def make_phonopy(crystal: Crystal, supercell: Array) -> Phonopy:
     cell = PhonopyAtoms(
-        list(crystal.symbols), cell=crystal.cell * BOHR_IN_ANGSTROM, scaled_positions=crystal.fractional
+        list(crystal.symbols), cell=crystal.cell * BOHR_IN_ANGSTROM, scaled_positions=crystal.fractional, magnetic_moments=crystal.moments
     )
     phonons = Phonopy(cell, supercell.T, primitive_matrix=np.eye(3))
     phonons.generate_displacements(DISPLACEMENT / 2 * BOHR_IN_ANGSTROM, is_plusminus=False, is_diagonal=False)
@@ -36,7 +36,9 @@ def make_phonopy(crystal: Crystal, supercell: Array) -> Phonopy:
 def displacement_points(subject: Subject, supercell: Array, dft_only: bool) -> list[Point]:
     phonons = make_phonopy(subject.crystal, supercell)
     atoms, points = phonons.supercell, []
-    crystal = Crystal(tuple(atoms.symbols), atoms.cell / BOHR_IN_ANGSTROM, atoms.scaled_positions)
+    crystal = Crystal(
+        tuple(atoms.symbols), atoms.cell / BOHR_IN_ANGSTROM, atoms.scaled_positions, atoms.magnetic_moments
+    )
     for atom, *vector in phonons.displacements:
         deformation = np.zeros(3 * len(crystal) + 6)
         deformation[3 * atom : 3 * atom + 3] = 2 * np.array(vector) / BOHR_IN_ANGSTROM
@@ -67,9 +69,7 @@ def _design(subject: Subject) -> Design:
 
 def _frequencies(phonons: Phonopy, constants: Array, points: Array) -> Array:
     phonons.force_constants = constants
-    phonons.run_qpoints(points)
-    assert phonons.qpoints
-    return np.array(phonons.qpoints.frequencies)
+    return np.array(phonons.run_qpoints(points).frequencies)
 
 
 def _carried_over(small: Phonopy, constants: Array, large: Phonopy) -> Array:

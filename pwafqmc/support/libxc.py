@@ -46,3 +46,24 @@ def energy_density(functional: Semilocal, density: Array, slope: Array, kinetic:
     return EnergyDensity(
         *(row * present for row in (density * per_electron, by_density, by_square, by_kinetic))
     )
+
+
+def spin_energy_density(
+    functional: Semilocal, densities: Array, gradients: Array, kinetic: Array
+) -> EnergyDensity:
+    """Rows are spins, in the results too. `by_square` has up.up, up.down and down.down."""
+    from pyscf.dft.libxc import eval_xc
+    from pyscf.lib import with_omp_threads
+
+    present = densities.sum(axis=0) > _VACUUM
+    # Mixing can leave one spin's density slightly negative, and libxc is rough where it vanishes.
+    safe = np.where(present, np.maximum(densities, _VACUUM / 10), 1.0)
+    rows = np.concatenate(
+        [safe[:, None], gradients * (densities > _VACUUM / 10)[:, None], np.abs(kinetic)[:, None]], axis=1
+    )
+    used = 5 if needs_kinetic_density(functional) else 1 if functional == "lda" else 4
+    with with_omp_threads(1):
+        per_electron, slopes = eval_xc(_CODES[functional], np.ascontiguousarray(rows[:, :used]), spin=1)[:2]
+    found = [row.T for row in slopes if row is not None]
+    parts = [*found, *(np.zeros((count, len(present))) for count in (2, 3, 2)[len(found) :])]
+    return EnergyDensity(*(row * present for row in (safe.sum(axis=0) * per_electron, *parts)))

@@ -36,7 +36,7 @@ for study_name in STUDIES:
 
     rule:
         name:
-            study_name
+            rule_of(study_name)
         localrule: True
         input:
             lambda _, study=study_name: scheduler.findings(study),

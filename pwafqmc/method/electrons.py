@@ -1,0 +1,189 @@
+"""What rough LDA calculations say of a crystal's electrons: whether it is a metal, and its magnetic order."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.kpoints import (
+    KPointSet,
+    baldereschi_point,
+    expand_kpoints,
+    shifted_grid_with_spacing,
+    with_whole_stars,
+)
+from pwafqmc.crystal.symmetry import find_space_group
+from pwafqmc.dft.atom import solve_atom
+from pwafqmc.dft.scf import ground_state
+from pwafqmc.dft.states import Discretisation, GroundState, count_electrons
+from pwafqmc.method.defaults import cutoff_ry
+from pwafqmc.method.quality import QUALITIES
+from pwafqmc.method.settings import AFQMCSettings
+from pwafqmc.pseudo.library import Pseudos
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.errors import ConvergenceError, InputError
+from pwafqmc.support.units import HARTREE_IN_EV
+
+# In 1/Bohr. The grid avoids Gamma, where LDA closes the gaps of semiconductors such as Ge.
+_SPACING = 0.25
+_TOLERANCE = 1e-6
+_MOST_WAVES = 10_000  # beyond these nothing is tried: one twist serves so large a cell either way
+_SAFE_GAP = 0.12  # Ha; exchange cannot pay for crossing it
+_MAGNETIC = 0.2  # Bohr magnetons
+_SMALL_GAP, _USUAL_U = 1.5 / HARTREE_IN_EV, 5.0  # Ha and eV
+# Their open d or f shells order magnetically in many compounds.
+_OFTEN_MAGNETIC = {"V", "Cr", "Mn", "Fe", "Co", "Ni", "Cu", "U", "Np", "Pu"}
+_OFTEN_MAGNETIC |= {"Ce", "Pr", "Nd", "Pm", "Sm", "Eu", "Gd", "Tb", "Dy", "Ho", "Er", "Tm"}
+_ANIONS = {"H", "N", "O", "F", "S", "Cl", "Se", "Br", "Te", "I"}
+
+
+@dataclass(frozen=True, eq=False)
+class Magnetism:
+    moments: Array  # of the crystal's atoms, to start from
+    total: float  # of the crystal's cell
+    hubbard_ev: float  # for the trial alone
+    found: bool = False  # by DFT, since none were given
+
+    def unpaired(self, copies: int, electrons: int) -> int:
+        """In a simulation cell with that many electrons: the nearest count that they allow."""
+        return int(
+            np.clip(
+                2 * round((self.total * copies - electrons % 2) / 2) + electrons % 2, -electrons, electrons
+            )
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Electrons:
+    metal: bool = False
+    magnetism: Magnetism | None = None
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    crystal: Crystal
+    pseudos: Pseudos
+    twist: Any = None  # a raw run's, in place of a grid
+    ecut_ry: float | None = None
+
+    @property
+    def cutoff_ry(self) -> float:
+        return min(cutoff_ry(self.pseudos, QUALITIES["standard"].walk_tolerance), self.ecut_ry or np.inf)
+
+    @property
+    def is_affordable(self) -> bool:
+        waves = self.crystal.volume * self.cutoff_ry**1.5 / (6 * np.pi**2)
+        return count_electrons(self.crystal, self.pseudos) + 8 < waves < _MOST_WAVES
+
+    def state(self, moments: Array | None, total: float | None = None) -> GroundState | None:
+        crystal = replace(self.crystal, moments=moments, free=None)
+        if self.twist is None:
+            points = expand_kpoints(shifted_grid_with_spacing(crystal, _SPACING), crystal.bare)
+            kpoints = with_whole_stars(points, find_space_group(crystal))
+        else:
+            kpoints = KPointSet.single(self.twist)
+        waves = replace(Discretisation.within_cutoff(crystal, self.cutoff_ry, kpoints), total_moment=total)
+        try:
+            return ground_state(crystal, self.pseudos, waves, tolerance=_TOLERANCE)
+        except ConvergenceError:
+            return None
+
+
+def is_metal(crystal: Crystal, pseudos: Pseudos) -> bool:
+    if not (probe := Probe(crystal, pseudos)).is_affordable:
+        return False
+    if crystal.moments is None and count_electrons(crystal, pseudos) % 2:
+        return True
+    state = probe.state(crystal.moments)
+    return not state or state.band_overlap > 0
+
+
+def electrons_of(
+    crystal: Crystal, settings: AFQMCSettings, pseudos: Pseudos, asks_metal: bool, quickly: bool
+) -> Electrons:
+    """`quickly` runs no DFT: it takes the moments as they are, and the crystal for an insulator."""
+    probe, warnings, found = Probe(crystal, pseudos), list[str](), False
+    if settings.raw:
+        plain = settings.twist is not None and settings.supercell in (None, np.eye(3).tolist())
+        probe = Probe(crystal, pseudos, settings.twist if plain else None, settings.ecut_ry)
+    tries, moments = not quickly and probe.is_affordable, crystal.moments
+    if moments is None and settings.magmoms is None:
+        odd_and_raw = settings.raw and count_electrons(crystal, pseudos) % 2
+        if tries and settings.defaults != 1 and not odd_and_raw:
+            moments, warnings = _broken_symmetry(probe)
+            found = moments is not None
+        if moments is None and not warnings and _OFTEN_MAGNETIC & set(crystal.symbols):
+            warnings.append(
+                "no magnetic order is assumed; one that needs a larger cell has to be given by `magmoms`"
+            )
+    if moments is None:
+        return Electrons(asks_metal and tries and is_metal(crystal, pseudos), None, tuple(warnings))
+
+    total = _raw_total(crystal, pseudos, moments, found) if settings.raw else None
+    state = probe.state(moments, total) if tries else None
+    open_d = np.array([solve_atom(pseudos[symbol]).open_momentum >= 2 for symbol in crystal.symbols]) & (
+        moments != 0
+    )
+    lost = bool(state and state.moments is not None and np.abs(state.moments).max() < _MAGNETIC)
+    closed = bool(state and state.band_overlap > -_SMALL_GAP and _ANIONS & set(crystal.symbols))
+    hubbard = (
+        _USUAL_U * (open_d.any() and (lost or closed)) if settings.trial_u_ev is None else settings.trial_u_ev
+    )
+    if lost:
+        warnings.append(
+            "LSDA loses the given moments" + ", which only the trial's Hubbard U restores" * bool(hubbard)
+        )
+    if total is None:
+        total = float(
+            state.moments.sum() if state and state.moments is not None and not lost else moments.sum()
+        )
+    metal = asks_metal and tries and (not state or state.band_overlap > 0)
+    return Electrons(metal, Magnetism(moments, total, float(hubbard), found), tuple(warnings))
+
+
+def _raw_total(crystal: Crystal, pseudos: Pseudos, moments: Array, found: bool) -> float:
+    electrons, total = count_electrons(crystal, pseudos), float(moments.sum())
+    unpaired = Magnetism(moments, total, 0.0).unpaired(1, electrons)
+    if abs(total - unpaired) > 0.01 and not found:
+        kind = "an odd" if electrons % 2 else "an even"
+        raise InputError(
+            f"the magnetic moments sum to {total:g}, and a raw run of {electrons} electrons "
+ f"needs {kind} number, up to that"
+        )
+    return unpaired
+
+
+def _broken_symmetry(probe: Probe) -> tuple[Array | None, list[str]]:
+    """The moments, if the restricted state is unstable and the order is plain; or else any warning."""
+    crystal, count = probe.crystal, len(probe.crystal)
+    if not count_electrons(crystal, probe.pseudos) % 2:
+        point = baldereschi_point(crystal.cell) if probe.twist is None else probe.twist
+        if (single := replace(probe, twist=point).state(None)) and single.band_overlap < -_SAFE_GAP:
+            return None, []
+    likely = np.array([solve_atom(probe.pseudos[symbol]).open_momentum >= 2 for symbol in crystal.symbols])
+    parallel = np.where(likely, 2.0, 0.0) if likely.any() else np.full(count, 0.7)
+    alternating = -parallel * (-1) ** np.cumsum(parallel != 0)
+    starts = [parallel, alternating][: 1 + (np.count_nonzero(parallel) > 1)]
+    states = [(state, start) for start in starts if (state := probe.state(start))]
+    broken = [
+        (s.derivatives.energy, s.moments, start)
+        for s, start in states
+        if s.moments is not None and np.abs(s.moments).max() > _MAGNETIC
+    ]
+    if not broken:
+        return None, []
+    _, moments, start = min(broken, key=lambda entry: entry[0])
+    large = np.abs(moments) > np.abs(moments).max() / 2
+    # In a compound, parallel moments may be all that its cell has room for.
+    paired = large.sum() == 2 and moments[large].prod() < 0
+    if paired or (len(set(crystal.symbols)) == 1 and count <= 2):
+        # Atoms that were alike stay so.
+        return np.sign(moments) * (start != 0) * np.abs(moments[start != 0]).mean().round(2), []
+    return None, [
+        f"DFT breaks spin symmetry here, with moments of up to {np.abs(moments).max():.1f}, "
+        "but the order is not plain and the walk is restricted: give the order by `magmoms`"
+    ]
