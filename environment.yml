@@ -5,7 +5,7 @@ dependencies:
   - python>=3.11
   - pip
   - pip:  # the same list as in pyproject.toml
-      - ase>=3.23
+      - ase>=3.24
       - dscribe>=2.1
       - eminus>=3.0
       - gemmi>=0.7.3
@@ -14,7 +14,7 @@ dependencies:
       - matplotlib>=3.8.4
       - numba>=0.61
       - numpy>=2.0
-      - phonopy>=4.0
+      - phonopy>=4.2
       - psutil>=5.9
       - pydantic>=2.7
       - pymatgen>=2024.8.9
@@ -22,8 +22,8 @@ dependencies:
       - pyscf>=2.7
       - pyyaml>=6.0
       - rich>=13.7
-      - scipy>=1.13
+      - scipy>=1.15
       - snakemake>=9.0
-      - snakemake-executor-plugin-slurm>=2.0.3
+      - snakemake-executor-plugin-slurm>=2.2
       - spglib>=2.5
       - threadpoolctl>=3.2

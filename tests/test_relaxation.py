@@ -17,7 +17,7 @@ from tests.projects import WITH_CORE, configure, make_project, material_in, rela
 
 
 def lattice_constant(result):
-    return result["conventional_lattice"]["a"].values()
+    return [result["conventional_lattice"]["a"][key] for key in ("value", "error")]
 
 
 def test_both_optimisers_find_the_same_minimum_and_go_on_when_tightened(tmp_path):
@@ -68,7 +68,7 @@ def test_later_steps_are_short_and_reuse_the_walkers_and_the_guide(tmp_path, mon
 
 @pytest.mark.parametrize(
     ("element", "settings", "experiment"),
-    [("Li", {"supercell": [[0, 1, 1], [1, 0, 1], [1, 1, 0]]}, 3.49), ("Al", {}, 4.05)],
+    [("Li", {"supercell": [[0, 1, 1], [1, 0, 1], [1, 1, 0]]}, 3.49), ("Al", {"quality": "quick"}, 4.05)],
 )
 def test_metals_relax(element, settings, experiment, tmp_path):
     dense = {"dense_ecut_ry": 16, "dense_kpts": [6, 6, 6], "averaging_steps": 4}
@@ -78,7 +78,7 @@ def test_metals_relax(element, settings, experiment, tmp_path):
     assert result["converged"] and result["conventional_lattice"]["a"]["value"] == pytest.approx(
         experiment, rel=0.06
     )
-    assert any("spin-polarised" in text for text in result["warnings"]) == (element == "Al")
+    assert result["simulation_cell"]["atoms"] == 2 and not any("spin" in text for text in result["warnings"])
 
 
 def test_the_run_is_named_by_its_physics_alone(tmp_path):

@@ -19,7 +19,10 @@ def test_a_finished_run_opens_and_continues(tmp_path):
     next(tmp_path.glob("results/Si/.summarised-*")).unlink()
     again = relax_in_process(tmp_path)
     assert stored(tmp_path) == before
-    assert again["lattice"]["a"] == pytest.approx(old["lattice"]["a"]) and old.keys() <= again.keys()
+    assert {key: again["lattice"]["a"][key] for key in old["lattice"]["a"]} == pytest.approx(
+        old["lattice"]["a"]
+    )
+    assert old.keys() <= again.keys()
     with (tmp_path / "config/config.yaml").open("a") as config:
         config.write("stress_error_gpa: 1.2\n")
     assert relax_in_process(tmp_path)["steps"] > old["steps"]

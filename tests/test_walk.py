@@ -130,6 +130,7 @@ def test_error_bars_match_the_scatter_over_seeds(symmetric):
             ecut_ry=2.5,
             walkers=16,
             dense_ecut_ry=3,
+            supercell=1,
         )
     results = [walk(crystal, model, Targets(0.014 if symmetric else 0.03, None), seed) for seed in range(40)]
     means, errors = np.array([r.mean for r in results]), np.sqrt([np.diag(r.covariance) for r in results])
@@ -252,11 +253,18 @@ def test_folded_twists_give_the_average_over_all_of_them():
 def test_a_metal_with_an_odd_electron_is_computed_with_warnings():
     atoms = bulk("Li")
     atoms.calc = AFQMC(
-        pseudos="gth", ecut_ry=5, dense_ecut_ry=8, dense_kpts=(4, 4, 4), walkers=8, seed=1, threads=1
+        pseudos="gth",
+        ecut_ry=5,
+        dense_ecut_ry=8,
+        dense_kpts=(4, 4, 4),
+        walkers=8,
+        seed=1,
+        threads=1,
+        twist=(0.3, 0.2, 0.1),
     )
     with pytest.warns(RuntimeWarning):
         assert np.isfinite(atoms.get_stress()).all()
-    for cause in ("KZK correction is unpolarised", "magnetic order", "metal"):
+    for cause in ("KZK correction is unpolarised", "metal"):
         assert any(cause in text for text in atoms.calc.results["warnings"])
 
 

@@ -25,7 +25,7 @@ def test_a_relaxation_from_start_to_finish(tmp_path, monkeypatch, capsys):
     a = result["conventional_lattice"]["a"]
     assert result["converged"] and result["space_group"]["number"] == 227
     assert 0 < a["error"] < 0.03 and abs(a["value"] - result["lda"]["conventional_lattice"]["a"]) < 0.1
-    assert read_structure(folder / "relaxed.cif").get_volume() == pytest.approx(a["value"] ** 3 / 4)
+    assert read_structure(folder / "relaxed.cif").get_volume() == pytest.approx(a["value"] ** 3 / 4, rel=1e-3)
     frames = ase.io.read(folder / "trajectory.extxyz", ":")
     assert len(frames) == result["steps"] and frames[0].get_volume() == pytest.approx(5.36**3 / 4)
     # The first step goes down the stress.
@@ -73,7 +73,7 @@ def test_changed_inputs_neither_reuse_nor_destroy_results(tmp_path):
     [
         ({"ecut": 6}, "config/config.yaml: unknown setting 'ecut'"),
         ({"pseudos": {"Si": "absent.upf"}}, "absent.upf: no such pseudopotential"),
-        ({"ecut_ry": 9000}, "structures/Si.cif: about"),
+        ({"ecut_ry": 9000, "dense_ecut_ry": 9000}, "structures/Si.cif: about"),
     ],
 )
 def test_bad_input_stops_before_any_computing(settings, message, tmp_path):

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from pwafqmc.afqmc.hamiltonian import Hamiltonian
+from pwafqmc.afqmc.local_energy import hartree_fock
+from pwafqmc.afqmc.trial import lda_trial
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import (
     KPointSet,
@@ -32,8 +36,11 @@ _SPACING = 0.25
 _TOLERANCE = 1e-6
 _MOST_WAVES = 10_000  # beyond these nothing is tried: one twist serves so large a cell either way
 _SAFE_GAP = 0.12  # Ha; exchange cannot pay for crossing it
-_MAGNETIC = 0.2  # Bohr magnetons
-_SMALL_GAP, _USUAL_U = 1.5 / HARTREE_IN_EV, 5.0  # Ha and eV
+MAGNETIC = 0.2  # Bohr magnetons
+_SMALL_GAP = 1.5 / HARTREE_IN_EV
+_PRICE = 1e-4  # Ha for each eV of U, so that one which gains nothing is not taken
+_KEPT = 0.7  # of the given moments
+_HUBBARDS_EV = 0.0, 2.5, 5.0, 7.5, 10.0, 14.0
 # Their open d or f shells order magnetically in many compounds.
 _OFTEN_MAGNETIC = {"V", "Cr", "Mn", "Fe", "Co", "Ni", "Cu", "U", "Np", "Pu"}
 _OFTEN_MAGNETIC |= {"Ce", "Pr", "Nd", "Pm", "Sm", "Eu", "Gd", "Tb", "Dy", "Ho", "Er", "Tm"}
@@ -92,6 +99,20 @@ class Probe:
         except ConvergenceError:
             return None
 
+    def best_hubbard_ev(self, order: Magnetism) -> float:
+        """The U whose determinant has the lowest many-body energy, in the crystal's own cell."""
+        crystal = replace(self.crystal, moments=order.moments)
+        kpoints = KPointSet.single(baldereschi_point(crystal.cell) if self.twist is None else self.twist)
+        waves = Discretisation.within_cutoff(crystal, self.cutoff_ry, kpoints)
+        waves = replace(waves, total_moment=order.unpaired(1, count_electrons(crystal, self.pseudos)))
+        hamiltonian, energies = Hamiltonian(crystal, self.pseudos, waves.bases[0]), {0.0: np.inf}
+        for hubbard in _HUBBARDS_EV:
+            with suppress(ConvergenceError):
+                with_u = replace(waves, hubbard=hubbard / HARTREE_IN_EV)
+                trial = lda_trial(crystal, self.pseudos, with_u, np.zeros((1, 3 * len(crystal) + 6)))[0]
+                energies[hubbard] = hartree_fock(hamiltonian, trial).energy
+        return min(energies, key=lambda hubbard: energies[hubbard] + _PRICE * hubbard)
+
 
 def is_metal(crystal: Crystal, pseudos: Pseudos) -> bool:
     if not (probe := Probe(crystal, pseudos)).is_affordable:
@@ -125,24 +146,23 @@ def electrons_of(
 
     total = _raw_total(crystal, pseudos, moments, found) if settings.raw else None
     state = probe.state(moments, total) if tries else None
-    open_d = np.array([solve_atom(pseudos[symbol]).open_momentum >= 2 for symbol in crystal.symbols]) & (
-        moments != 0
-    )
-    lost = bool(state and state.moments is not None and np.abs(state.moments).max() < _MAGNETIC)
-    closed = bool(state and state.band_overlap > -_SMALL_GAP and _ANIONS & set(crystal.symbols))
-    hubbard = (
-        _USUAL_U * (open_d.any() and (lost or closed)) if settings.trial_u_ev is None else settings.trial_u_ev
-    )
-    if lost:
-        warnings.append(
-            "LSDA loses the given moments" + ", which only the trial's Hubbard U restores" * bool(hubbard)
-        )
+    largest = float(np.abs(state.moments).max()) if state and state.moments is not None else np.inf
+    lost = largest < MAGNETIC
     if total is None:
         total = float(
             state.moments.sum() if state and state.moments is not None and not lost else moments.sum()
         )
-    metal = asks_metal and tries and (not state or state.band_overlap > 0)
-    return Electrons(metal, Magnetism(moments, total, float(hubbard), found), tuple(warnings))
+    # In a metal of one kind LSDA does well. A small gap matters where there should be a wide one.
+    closed = state and state.band_overlap > -_SMALL_GAP and _ANIONS & set(crystal.symbols)
+    # Opposite moments can survive on a grid, and still die at a single twist.
+    frail = largest < _KEPT * np.abs(moments).max() or moments.min() < 0 < moments.max()
+    weakened = state and state.band_overlap < 0 and frail
+    order = Magnetism(moments, total, settings.trial_u_ev or 0.0, found)
+    if settings.trial_u_ev is None and (lost or closed or weakened):
+        order = replace(order, hubbard_ev=probe.best_hubbard_ev(order))
+    if lost:
+        warnings.append("LSDA loses the given moments, so the corrections are those of a state without them")
+    return Electrons(asks_metal and tries and (not state or state.band_overlap > 0), order, tuple(warnings))
 
 
 def _raw_total(crystal: Crystal, pseudos: Pseudos, moments: Array, found: bool) -> float:
@@ -152,7 +172,7 @@ def _raw_total(crystal: Crystal, pseudos: Pseudos, moments: Array, found: bool) 
         kind = "an odd" if electrons % 2 else "an even"
         raise InputError(
             f"the magnetic moments sum to {total:g}, and a raw run of {electrons} electrons "
- f"needs {kind} number, up to that"
+            f"needs {kind} number, up to that"
         )
     return unpaired
 
@@ -172,7 +192,7 @@ def _broken_symmetry(probe: Probe) -> tuple[Array | None, list[str]]:
     broken = [
         (s.derivatives.energy, s.moments, start)
         for s, start in states
-        if s.moments is not None and np.abs(s.moments).max() > _MAGNETIC
+        if s.moments is not None and np.abs(s.moments).max() > MAGNETIC
     ]
     if not broken:
         return None, []

@@ -21,6 +21,7 @@ from pwafqmc.dft.occupations import overlap_warning
 from pwafqmc.dft.states import WarmStart
 from pwafqmc.method.corrections import DFTResult, Guide, KZKResult, guide_at, kzk_at_twist
 from pwafqmc.method.cost import shares, windows_to_reach
+from pwafqmc.method.electrons import MAGNETIC
 from pwafqmc.method.model import Model
 from pwafqmc.method.shadows import make_shadows
 from pwafqmc.method.targets import Share, Targets
@@ -180,6 +181,9 @@ def combine(
         warnings.append(
             "the trial's top level is degenerate, which raises the phaseless bias; use another twist"
         )
+    moments = _moments(model, walks)
+    if moments is not None and np.abs(moments[0]).max() < MAGNETIC:
+        warnings.append("the walk has lost the magnetic moments; a larger `trial_u_ev` may keep them")
     dft_runs: list[TrialResult | DFTResult] = [*trials, *((core.accurate, core.walked) if core else ())]
     if lda:
         pairs = zip(parts, kzk, strict=True)
@@ -213,7 +217,7 @@ def combine(
         cell_extrapolation=to_cell,
         cutoff_extrapolation=to_cutoff,
         excesses=excesses,
-        moments=_moments(model, walks),
+        moments=moments,
     )
 
 

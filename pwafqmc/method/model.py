@@ -189,8 +189,7 @@ class Model:
         waves = Discretisation.within_cutoff(
             crystal.repeated(self.supercell), ecut_ry or self.ecut_ry, kpoints
         )
-        return replace(
-            waves, total_moment=self.unpaired)
+        return replace(waves, total_moment=self.unpaired)
 
     def reduction(self, crystal: Crystal) -> Array:
         """From (energy, forces, stress) of the simulation cell to the symmetrised ones of `crystal`.

@@ -54,9 +54,10 @@ def energetics(run: Run, outcome: Outcome, averaged: Sequence[Step]) -> dict[str
         descent = step.measurement.gradient @ (outcome.position - step.measurement.position) / 2
         enthalpies.append(step.evaluation.corrected[0] + setup.pressure * step.crystal.volume + descent)
     evaluations = [step.evaluation for step in averaged]
-    error = np.linalg.norm([evaluation.errors[0] for evaluation in evaluations]) / len(averaged)
+    weights = np.array([step.measurement.effort for step in averaged])
+    error = np.linalg.norm(weights * [evaluation.errors[0] for evaluation in evaluations]) / weights.sum()
     systematic = np.linalg.norm(list(energy_doubts(outcome.worked, setup.model, evaluations).values()))
-    enthalpy = np.array([np.mean(enthalpies), error, systematic])
+    enthalpy = np.array([np.average(enthalpies, weights=weights), error, systematic])
     work = (
         np.array(list(outcome.described(lambda crystal: np.array([crystal.volume]))[0].values()))
         * setup.pressure

@@ -26,7 +26,10 @@ _DRAWS = 100
 
 def make_phonopy(crystal: Crystal, supercell: Array) -> Phonopy:
     cell = PhonopyAtoms(
-        list(crystal.symbols), cell=crystal.cell * BOHR_IN_ANGSTROM, scaled_positions=crystal.fractional, magnetic_moments=crystal.moments
+        list(crystal.symbols),
+        cell=crystal.cell * BOHR_IN_ANGSTROM,
+        scaled_positions=crystal.fractional,
+        magnetic_moments=crystal.moments,
     )
     phonons = Phonopy(cell, supercell.T, primitive_matrix=np.eye(3))
     phonons.generate_displacements(DISPLACEMENT / 2 * BOHR_IN_ANGSTROM, is_plusminus=False, is_diagonal=False)

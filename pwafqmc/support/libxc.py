@@ -16,6 +16,7 @@ _CODES = {
     "r2scan": "MGGA_X_R2SCAN,MGGA_C_R2SCAN",
 }
 _VACUUM = 1e-10  # electrons per Bohr^3
+_LEAST_SHARE = 1e-6  # of one spin
 
 
 class EnergyDensity(NamedTuple):
@@ -56,14 +57,20 @@ def spin_energy_density(
     from pyscf.lib import with_omp_threads
 
     present = densities.sum(axis=0) > _VACUUM
-    # Mixing can leave one spin's density slightly negative, and libxc is rough where it vanishes.
-    safe = np.where(present, np.maximum(densities, _VACUUM / 10), 1.0)
-    rows = np.concatenate(
-        [safe[:, None], gradients * (densities > _VACUUM / 10)[:, None], np.abs(kinetic)[:, None]], axis=1
+    # Mixing can leave one spin's density negative, and a GGA's potential diverges where it vanishes.
+    floor = _LEAST_SHARE * np.maximum(densities.sum(axis=0), _VACUUM)
+    safe, steepness = (
+        np.where(present, np.maximum(densities, floor), 1.0),
+        gradients * (densities > floor)[:, None],
     )
+    # Below one orbital's tau, which only mixing can give, libxc returns NaN.
+    least = np.square(steepness).sum(axis=1) / (8 * safe) + _VACUUM
+    rows = np.concatenate([safe[:, None], steepness, np.maximum(kinetic, least)[:, None]], axis=1)
     used = 5 if needs_kinetic_density(functional) else 1 if functional == "lda" else 4
     with with_omp_threads(1):
         per_electron, slopes = eval_xc(_CODES[functional], np.ascontiguousarray(rows[:, :used]), spin=1)[:2]
     found = [row.T for row in slopes if row is not None]
     parts = [*found, *(np.zeros((count, len(present))) for count in (2, 3, 2)[len(found) :])]
+    up, down = densities > floor
+    parts[1] = parts[1] * np.array([up, up & down, down])
     return EnergyDensity(*(row * present for row in (safe.sum(axis=0) * per_electron, *parts)))

@@ -1,0 +1,181 @@
+"""Spin in DFT and in the walk. `magnetic.json` has exact diagonalisation and PySCF's UCCSD(T)."""
+
+import json
+from dataclasses import replace
+
+import ase.io
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk
+
+from pwafqmc import AFQMC, DFT, InputError
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.kpoints import KPointSet
+from pwafqmc.dft.scf import ground_state
+from pwafqmc.dft.states import Discretisation
+from pwafqmc.method.model import Model
+from pwafqmc.method.settings import AFQMCSettings
+from pwafqmc.pseudo.library import load_pseudos
+from tests.cases import DATA, crystal_of, vector_of
+from tests.projects import make_project, relax_in_process, snakemake, summary
+
+SPIN_DFT, MAGNETIC = (json.loads((DATA / name).read_text()) for name in ("spin_dft.json", "magnetic.json"))
+TWIST = KPointSet.single(np.array([0.23, 0.11, 0.37]))
+
+
+def atoms_of(case):
+    return replace(crystal_of(case), moments=np.array(case["magmoms"], dtype=float)).to_atoms()
+
+
+def raw(case, **changes):
+    return {
+        "ecut_ry": case["ecut"],
+        "twist": case["twist"],
+        "pseudos": case["pseudos"],
+        "raw": True,
+        **changes,
+    }
+
+
+@pytest.mark.parametrize("name", SPIN_DFT)
+def test_dft_matches_abinit(name):
+    case, atoms = SPIN_DFT[name], atoms_of(SPIN_DFT[name])
+    settings = {"xc": case["xc"], "pseudos": case["pseudos"], "total_magmom": case.get("total_magmom")}
+    atoms.calc = DFT(ecut_ry=case["ecut"], kpts={"size": case["kpts"], "gamma": True}, threads=1, **settings)
+    assert atoms.get_magnetic_moment() == pytest.approx(case["magmom"], abs=1e-3)
+    assert (atoms.get_magnetic_moments() * case["magmoms"]).max() > 0.5
+    result = vector_of(atoms.calc.results)
+    assert result[0] == pytest.approx(case["energy"], abs=1e-4)
+    np.testing.assert_allclose(result[1:-6], np.ravel(case["forces"]), atol=5e-5)
+    np.testing.assert_allclose(result[-6:], case["stress_voigt"], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("functional", "family", "total"),
+    [
+        ("kzk", "gth", 2),
+        ("lda", "embedded:soft", None),
+        ("pbesol", "embedded:soft", 1.4),
+        ("r2scan", "embedded:r2scan", 2),
+    ],
+)
+def test_forces_and_stress_are_derivatives_of_the_energy(functional, family, total):
+    crystal = Crystal.from_atoms(atoms_of(MAGNETIC["ph_triplet"]))
+    pseudos = load_pseudos(crystal.symbols, {}, family)
+    waves = replace(Discretisation.within_cutoff(crystal, 10, TWIST), total_moment=total)
+    state = ground_state(crystal, pseudos, waves, functional)
+    direction = 1e-4 * np.random.default_rng(1).normal(size=12)
+    direction[3:6] = -direction[:3]
+    ahead, behind = (
+        ground_state(crystal.deformed(s * direction), pseudos, waves, functional, state.warm_start)
+        for s in (1, -1)
+    )
+    slope = state.derivatives.vector[1:] * np.repeat([-1, crystal.volume], 6) @ direction
+    assert (ahead.derivatives.energy - behind.derivatives.energy) / 2 == pytest.approx(
+        slope, rel=2e-3, abs=2e-9
+    )
+    assert total is None or state.moments.sum() == pytest.approx(total)
+
+
+@pytest.mark.parametrize("xc", ["lda", "kzk", "pbe", "r2scan"])
+def test_a_moment_that_dies_leaves_the_unpolarised_result(xc):
+    atoms, results = bulk("Si"), []
+    atoms.rattle(0.05, seed=1)
+    for magmoms in (None, [0.5, 0.3]):
+        atoms.calc = DFT(xc=xc, ecut_ry=8, pseudos="gth", kpts=TWIST.points, magmoms=magmoms, threads=1)
+        assert np.abs(atoms.get_magnetic_moments()).max() < 1e-3
+        results.append(vector_of(atoms.calc.results))
+    np.testing.assert_allclose(*results, atol=2e-6)
+
+
+def test_u_opens_the_gap_and_raises_the_moments():
+    crystal = Crystal.from_atoms(atoms_of(MAGNETIC["h2_stretched"]))
+    waves, pseudos = (
+        replace(Discretisation.within_cutoff(crystal, 9, TWIST), total_moment=0),
+        load_pseudos(["H"], {}),
+    )
+    plain, with_u = (ground_state(crystal, pseudos, replace(waves, hubbard=u)) for u in (0, 0.2))
+    assert 0.1 < plain.band_overlap - with_u.band_overlap < 0.3
+    assert with_u.moments[0] > plain.moments[0] + 0.02 and with_u.moments.sum() == pytest.approx(0, abs=1e-8)
+
+
+@pytest.mark.parametrize("name", MAGNETIC)
+def test_the_walk_matches_the_reference(name):
+    case, atoms = MAGNETIC[name], atoms_of(MAGNETIC[name])
+    atoms.calc = AFQMC(**raw(case, seed=1, threads=1, walkers=32))
+    assert atoms.get_magnetic_moment() == pytest.approx(sum(case["magmoms"]), abs=1e-4)
+    reference = case.get("exact") or case["ccsd_t"]
+    force = np.array(reference["force_on_second_atom"])
+    misses = vector_of(atoms.calc.results) - np.concatenate(
+        [[reference["energy"]], -force, force, reference["stress_voigt"]]
+    )
+    limits, errors = (
+        np.array([2e-3 if "exact" in case else 5e-3, *[1.5e-3] * 6, *[3e-5] * 6]),
+        vector_of(atoms.calc.results, "_error"),
+    )
+    assert (np.abs(misses) < limits + 2 * errors).all()
+    assert 0 < atoms.calc.results["magmoms_error"].max() < 0.02 and atoms.get_magnetic_moments()[0] > 0.5
+
+
+def test_a_raw_runs_moments_must_count_its_electrons():
+    case = MAGNETIC["h2_triplet"]
+    for magmoms in ([1, 0], [0.7, 0.7], [2, 2]):
+        with pytest.raises(InputError, match="moments sum to"):
+            AFQMC(**raw(case, magmoms=magmoms)).get_forces(atoms_of(case))
+
+
+def model_of(atoms, **settings):
+    given = {"core_correction": False, "drop_core_correction": True, **settings}
+    return Model.build(
+        Crystal.from_atoms(atoms).with_moments(given.get("magmoms")), AFQMCSettings.checked(given)
+    )
+
+
+def test_a_broken_symmetry_is_used_where_its_order_is_plain():
+    case = MAGNETIC["h2_stretched"]
+    stretched = crystal_of(case).to_atoms()
+    order = model_of(stretched, **raw(case)).magnetism
+    assert (
+        order.found and order.total == 0 and order.moments[0] == -order.moments[1] > 0.3 and order.hubbard_ev
+    )
+    assert not model_of(stretched, **raw(case, magmoms=0)).magnetism
+    assert not model_of(stretched, **raw(case, defaults=1)).magnetism
+    iron = bulk("Fe")
+    iron.set_initial_magnetic_moments(None)
+    model = model_of(iron)
+    assert model.magnetism.found and 2 < model.unpaired / model.copies < 3 and not model.magnetism.hubbard_ev
+    assert len(model.twists) > 1 and "breaks spin symmetry" in model.describe_order()
+
+
+def test_an_oxide_without_its_order_gets_a_warning():
+    model = model_of(bulk("MnO", "rocksalt", a=4.44), ecut_ry=24)
+    assert not model.magnetism and any(
+        "`magmoms`" in text and "breaks spin" in text for text in model.warnings()
+    )
+
+
+def test_an_antiferromagnet_through_the_workflow(tmp_path):
+    atoms = Atoms(
+        "H2", scaled_positions=[[0, 0, 0], [0.5, 0.5, 0.5]], cell=[3.4] * 3, magmoms=[1, -1], pbc=True
+    )
+    settings = {
+        "twist": [0.25] * 3,
+        "ecut_ry": 5,
+        "dense_ecut_ry": 8,
+        "max_steps": 1,
+        "relax": "atoms",
+        "symmetry": False,
+    }
+    next(make_project(tmp_path, **settings).glob("structures/*")).unlink()
+    ase.io.write(tmp_path / "structures/H.extxyz", atoms)
+    order = relax_in_process(tmp_path)["magnetism"]
+    assert (
+        order["magmoms"][0] == pytest.approx(-order["magmoms"][1], abs=1e-4)
+        and 0.5 < order["magmoms"][0] < 1.05
+    )
+    assert "The largest moment is" in snakemake(tmp_path, "trial")
+    assert (
+        "Moments (" in (tmp_path / "results/H/report.html").read_text()
+        and summary(tmp_path, "H")["formula"] == "H2"
+    )
