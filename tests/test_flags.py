@@ -59,7 +59,7 @@ def test_forcing_a_study_leaves_the_relaxation(finished):
 
 def test_graph_dry_run_and_report(finished, tmp_path):
     for folder in (finished, make_project(tmp_path / "new")):
-        rules = set(re.findall(r'label = "(\w+)', snakemake(folder, "--rulegraph")))
+        rules = set(re.findall(r'label = "(\w+)', snakemake(folder, "--rulegraph", command=SNAKEMAKE[:-2])))
         assert rules >= {
             "structure",
             "lda_structure",

@@ -175,7 +175,7 @@ class Model:
 
     def describe_order(self) -> str:
         if not (order := self.magnetism):
-            return "none: the trial is spin-restricted"
+            return "none, so the trial is spin-restricted"
         moments = ", ".join(f"{moment:+.2f}" if moment else "0" for moment in order.moments)
         origin = "DFT breaks spin symmetry, so its moments are assumed" if order.found else "moments as given"
         return (

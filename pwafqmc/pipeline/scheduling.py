@@ -79,7 +79,9 @@ class Scheduler:
 
     @property
     def local_cores(self) -> int:
-        return 1 if self.queued else int(self._workflow.cores)
+        return (
+            1 if self.queued else int(self._workflow.resource_settings.cores or 1)
+        )  # graphs need no --cores
 
     def names_relaxed_by(self, optimizer: str) -> str:
         """As a regular expression."""
@@ -194,7 +196,7 @@ class Scheduler:
     def needs_of(self, rule: str, settings: RelaxSettings, task: Task, number: int) -> Needs:
         walks = rule in ("afqmc", "frame")
         ranks = settings.ranks if walks else 1
-        most = settings.threads or (_MOST_QUEUED_THREADS if self.queued else self._workflow.cores)
+        most = settings.threads or (_MOST_QUEUED_THREADS if self.queued else self.local_cores)
         crystal, model, members = task.geometries.reference, task.model, len(task.geometries.members)
         part = model.parts[number]
         estimates: dict[str, Callable[[int], cost.Job]] = {

@@ -21,7 +21,7 @@ def data_uri(png: bytes) -> str:
 
 def embedded(figure: Figure) -> str:
     picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=100)
+    figure.savefig(picture, format="png", dpi=100, bbox_inches="tight")
     return data_uri(picture.getvalue())
 
 

@@ -1,5 +1,6 @@
 """The crystal before and after, with its bonds and with what moved."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -25,6 +26,11 @@ _MOVED, _BEFORE = "#c2261e", "#8a93a3"
 def before_and_after(before: Crystal, after: Crystal, cell: Array) -> str:
     """The rows of `cell` are those of the cell to draw, in the crystals' own vectors."""
     before, after = before.repeated(cell), after.repeated(cell)
+    # Seen from the same side whatever the file's frame.
+    turn = np.linalg.solve(after.cell, np.linalg.cholesky(after.cell @ after.cell.T))
+    before, after = (replace(crystal, cell=crystal.cell @ turn) for crystal in (before, after))
+    if np.linalg.det(turn) < 0:
+        before, after = (replace(crystal, cell=-crystal.cell) for crystal in (before, after))
     wrapped = before.fractional - np.floor(before.fractional + 0.03)
     # Atoms on a face are shown on the opposite one too.
     atoms, corners = np.nonzero(((wrapped[:, None] + _CORNERS) < 1.03).all(axis=2))
