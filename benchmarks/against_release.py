@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+import time
 from io import BytesIO
 from pathlib import Path
 
@@ -18,11 +19,28 @@ PARTS = {
     "pressure": [("pressure", "8")],
     "forces": [("forces", "8")],
     "small": [("forces", "2"), ("pressure", "2")],
+    "example": [("example", "2")],
 }
+
+
+def example_seconds(environment: dict[str, str]) -> float:
+    """By the clock on two cores, after a first run has compiled the kernels."""
+    program = [sys.executable, "-P", "-m", "pwafqmc"]
+    with tempfile.TemporaryDirectory() as folder:
+        for flags in (
+            ["init", "."],
+            ["run", "--cores", "2", "--config", "raw=true", "max_steps=1"],
+            ["run", "--cores", "2"],
+        ):
+            started = time.monotonic()
+            subprocess.run([*program, *flags], cwd=folder, env=environment, check=True, capture_output=True)
+        return time.monotonic() - started
 
 
 def probe(tree: Path, *arguments: str) -> float:
     environment = {**os.environ, "PYTHONPATH": str(tree), "OPENBLAS_NUM_THREADS": "1"}
+    if arguments[0] == "example":
+        return example_seconds(environment)
     command = [sys.executable, "-P", str(REPOSITORY / "benchmarks/probe.py"), *arguments]
     return float(subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout)
 

@@ -61,17 +61,24 @@ def _numbers(process: subprocess.Popen[str]) -> list[float]:
 
 def in_parallel() -> Iterator[Row]:
     mpiexec = str(Path(sys.executable).with_name("mpiexec")), "-n", "2"
-    for ecut_ry in (6, 12):
-        alone = _numbers(_start("rate", ecut_ry, 1))[0]
-        threads, ranks = (
-            _numbers(_start("rate", ecut_ry, 2))[0],
-            _numbers(_start("rate", ecut_ry, 1, launcher=mpiexec))[0],
-        )
-        apart = sum(_numbers(process)[0] for process in [_start("rate", ecut_ry, 1) for _ in range(2)])
+    for atoms, ecut_ry in ((2, 6), (2, 12), (8, 8)):
+        # The machine's speed drifts, so the four take turns and each counts by its median.
+        rounds = [
+            (
+                _numbers(_start("rate", atoms, ecut_ry, 1))[0],
+                _numbers(_start("rate", atoms, ecut_ry, 2))[0],
+                _numbers(_start("rate", atoms, ecut_ry, 1, launcher=mpiexec))[0],
+                sum(
+                    _numbers(process)[0] for process in [_start("rate", atoms, ecut_ry, 1) for _ in range(2)]
+                ),
+            )
+            for _ in range(3)
+        ]
+        alone, *others = np.median(rounds, axis=0)
+        threads, ranks, apart = np.array(others) / alone
         yield Row(
-            f"Two cores against one, `si2` at {ecut_ry} Ry",
-            f"threads {threads / alone:.2f}, MPI ranks {ranks / alone:.2f}, "
-            f"independent processes {apart / alone:.2f}",
+            f"Two cores against one, {atoms} Si atoms at {ecut_ry} Ry",
+            f"threads {threads:.2f}, MPI ranks {ranks:.2f}, independent processes {apart:.2f}",
         )
 
 
@@ -85,13 +92,10 @@ def with_size() -> Iterator[Row]:
         )
 
 
-def _rate(ecut_ry: int, threads: int) -> None:
-    ranks = Ranks.launched()
-    case = reference_case(ecut_ry=ecut_ry)
-    trials, goal = (
-        ranks.first(trial_at_twist(*case, 0).trials),
-        Targets(None, None, fewest_blocks=48 // ecut_ry).goal(2),
-    )
+def _rate(atoms: int, ecut_ry: int, threads: int) -> None:
+    ranks, case = Ranks.launched(), silicon(atoms, ecut_ry=ecut_ry, walkers=128 if atoms == 2 else 32)
+    trials = ranks.first(trial_at_twist(*case, 0).trials)
+    goal = Targets(None, None, windows=576 / (atoms * ecut_ry**1.5)).goal(2)
     # The same seed makes the same walk on any number of cores.
     result = run_walk(*case, trials, goal, np.random.SeedSequence(1), threads=threads, ranks=ranks)
     if ranks.index == 0:

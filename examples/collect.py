@@ -3,7 +3,6 @@
 import json
 import shutil
 import sys
-from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -15,22 +14,15 @@ from matplotlib.figure import Figure
 from pymatgen.analysis.structure_matcher import StructureMatcher
 from pymatgen.io.ase import AseAtomsAdaptor
 
-from pwafqmc import DFT
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.soap import soap_distances
+from pwafqmc.support.libxc import NAMES
 from pwafqmc.support.units import BOHR_IN_ANGSTROM
 
 EXAMPLES = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent
 DOCS = Path(__file__).parents[1] / "docs"
 ALN_EXPERIMENT = {"a": 3.110, "b": 3.110, "c/a": 1.601, "alpha": 90, "beta": 90, "gamma": 60}
-EXPERIMENT = {"Si": 5.421, "C": 3.553}  # without zero-point motion
-# By the end of a material's name: the label and the style.
-_SERIES = {
-    "pbe": ("PBE potential, low cutoff", "o-"),
-    "lda": ("LDA potential, low cutoff", "v"),
-    "standard": ("quality: standard", "s"),
-    "accurate": ("quality: accurate", "D"),
-}
+SOLIDS = json.loads((DOCS.parent / "tests/data/solids.json").read_text())["solids"]
 _KEPT = (
     "converged",
     "steps",
@@ -147,7 +139,8 @@ def aluminium_nitride(summary: dict[str, Any], frames: list[Atoms]) -> None:
             axes.plot(steps, series[name], ".-", color=f"C{index}", label=name)
             axes.errorbar(
                 steps[-1] + 1 + 0.5 * index,
-                *results[name].values(),
+                results[name]["value"],
+                results[name]["error"],
                 fmt="D",
                 color=f"C{index}",
                 capsize=3,
@@ -163,41 +156,23 @@ def aluminium_nitride(summary: dict[str, Any], frames: list[Atoms]) -> None:
     write("figure_3", {"by_step": series, "c_over_a": results["c/a"], **essentials(summary)}, figure)
 
 
-def dft_lattice_constant(element: str, xc: str, potential: str) -> float:
-    lengths, calculator = EXPERIMENT[element] * np.array([0.99, 1.0, 1.01]), DFT(xc=xc, pseudos=potential)
-    stresses = [calculator.get_stress(bulk(element, "diamond", a=length))[0] for length in lengths]
-    return float(np.polyval(np.polyfit(stresses, lengths, 2), 0))
-
-
-def lattice_constants(summaries: dict[str, dict[str, Any]]) -> None:
-    figure, dft = Figure(figsize=(8, 3.9), layout="constrained"), {}
-    for axes, (element, experiment) in zip(
-        figure.subplots(1, 2, sharey=True), EXPERIMENT.items(), strict=True
-    ):
-        dft[element] = {
-            f"{xc} on {potential}": dft_lattice_constant(element, xc, potential)
-            for xc in ("lda", "pbe")
-            for potential in ("gth", "gth-pbe")
-        }
-        series = defaultdict(list)
-        for name, summary in summaries.items():
-            if summary["formula"] == f"{element}2":
-                a, atoms = summary["conventional_lattice"]["a"], summary["simulation_cell"]["atoms"]
-                series[name.partition("_")[2]].append((1 / atoms, a["value"], a["error"]))
-        for kind, (label, style) in _SERIES.items():
-            x, a, error = np.reshape(sorted(series[kind]), (-1, 3)).T
-            axes.errorbar(x, 100 * (a / experiment - 1), 100 * error / experiment, fmt=style, label=label)
-        for label, key, style in (("LDA", "lda on gth", ":"), ("PBE", "pbe on gth-pbe", "--")):
-            axes.axhline(
-                100 * (dft[element][key] / experiment - 1), color="grey", linestyle=style, label=label
-            )
-        axes.axhline(0, color="black", linewidth=0.8)
-        axes.set(title=element, xlabel="atoms in the simulation cell", xlim=(0, 0.55))
-        axes.set_xticks([0, 1 / 16, 1 / 8, 1 / 2], ["∞", "16", "8", "2"])
-    figure.axes[0].set_ylabel("a less experiment (%)")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, fontsize=8)
-    runs = {name: essentials(summary) for name, summary in summaries.items()}
-    write("lattice_constants", {"dft": dft, **runs}, figure)
+def solids(name: str, summaries: dict[str, dict[str, Any]]) -> None:
+    figure, places = Figure(figsize=(7, 3.6), layout="constrained"), np.arange(len(summaries))
+    axes, experiment = figure.subplots(), np.array([SOLIDS[key]["a"] for key in summaries])
+    a, error, systematic = (
+        100
+        * np.transpose([list(s["conventional_lattice"]["a"].values()) for s in summaries.values()])
+        / experiment
+    )
+    axes.errorbar(places, a - 100, np.hypot(error, systematic), fmt="D", capsize=3, label="AFQMC")
+    for xc, marker in (("lda", "v"), ("pbe", "^"), ("r2scan", "x")):
+        lengths = [s["dft"][xc]["conventional_lattice"]["a"] for s in summaries.values()]
+        axes.plot(places + 0.2, 100 * (lengths / experiment - 1), marker, label=NAMES[xc])
+    axes.axhline(0, color="black", linewidth=0.8)
+    axes.set(ylabel="a less experiment (%)", xticks=places, xticklabels=list(summaries))
+    axes.legend(fontsize=8, ncols=4)
+    kept = "conventional_lattice", "dft", "error_budget", "levels", "steps", "cost"
+    write(name, {key: {part: summary[part] for part in kept} for key, summary in summaries.items()}, figure)
 
 
 def summaries_of(example: str) -> dict[str, dict[str, Any]]:
@@ -211,10 +186,9 @@ def main() -> None:
     for draw, name in ((silicon_to_diamond, "Si8"), (aluminium_nitride, "AlN_tetragonal")):
         if run := finished(draw.__name__, name):
             draw(*run)
-    if run := finished("aluminium_nitride", "AlN_wurtzite"):
-        write("wurtzite", essentials(run[0]))
-    if summaries := summaries_of("lattice_constants"):
-        lattice_constants(summaries)
+    for name in ("solids", "solids_accurate"):
+        if summaries := summaries_of(name):
+            solids(name, summaries)
     if summaries := summaries_of("surrogate"):
         data = {name: essentials(summary) for name, summary in summaries.items()}
         if run := finished("surrogate", "Si8"):

@@ -99,6 +99,18 @@ class Probe:
         except ConvergenceError:
             return None
 
+    def bulk_modulus(self) -> float | None:
+        """Roughly, in Ha/Bohr^3, with the atoms held."""
+        scaled = [
+            self.crystal.deformed(np.append(np.zeros(3 * len(self.crystal)), np.repeat([e, 0], 3)))
+            for e in (-0.02, 0.02)
+        ]
+        states = [
+            replace(self, crystal=crystal).state(crystal.moments) for crystal in scaled if self.is_affordable
+        ]
+        stresses = [state.derivatives.stress[:3].mean() for state in states if state]
+        return float(np.diff(stresses)[0] / 0.12) if len(stresses) == 2 else None
+
     def best_hubbard_ev(self, order: Magnetism) -> float:
         """The U whose determinant has the lowest many-body energy, in the crystal's own cell."""
         crystal = replace(self.crystal, moments=order.moments)

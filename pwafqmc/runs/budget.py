@@ -25,7 +25,7 @@ from pwafqmc.support.arrays import Array
 # Strains: of an accurate potential against all electrons, and of a core that is not corrected.
 _ACCURATE_CORE, _FROZEN_CORE = 0.001, 0.015
 # The share of an extrapolation, beyond its last point, that a bend in the line may take back.
-CUTOFF_BEND, CELL_BEND = 0.3, 0.5
+CUTOFF_BEND, CELL_BEND = 0.4, 0.5
 # Pressure times volume, in Ha per electron: what a soft potential's own cutoff loses, and each bias.
 _CUTOFF_TAIL = 3e-3
 _BIAS = {"slopes": 0.25e-3, "corrected": 0.25e-3, "backprop": 0.7e-3}

@@ -2,12 +2,14 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.dft.states import count_electrons
 from pwafqmc.method import cost, limits
+from pwafqmc.method.electrons import Probe
 from pwafqmc.method.model import Model
 from pwafqmc.method.reduced import in_reduced_cell
 from pwafqmc.method.settings import RelaxSettings
@@ -15,12 +17,14 @@ from pwafqmc.method.targets import Targets
 from pwafqmc.runs.frames import Frames
 from pwafqmc.runs.material import Material
 from pwafqmc.runs.optimisers import optimiser_of
+from pwafqmc.runs.optimisers.base import Optimiser
 from pwafqmc.runs.records import Setup
 from pwafqmc.runs.relaxation import set_up
 from pwafqmc.support.libxc import NAMES
-from pwafqmc.support.units import duration
+from pwafqmc.support.units import STRESS_IN_GPA, duration
 
 _START_UP_SECONDS = 0.25  # of each job
+_SOFTEST_GPA = 3.0
 _COMPARISON = 4  # the three DFT structures, in core corrections
 
 
@@ -55,6 +59,13 @@ def core_seconds(
         + _COMPARISON * cost.core_job(crystal, model).core_seconds
     )
     return walks, len(steps) * per_step + once
+
+
+def _optimiser(setup: Setup, settings: RelaxSettings) -> Optimiser:
+    """A tolerance costs as the inverse square of the modulus, which in a salt is a third of the usual."""
+    known = settings.tolerance and Probe(setup.crystal, setup.model.pseudos).bulk_modulus()
+    modulus = max(known * STRESS_IN_GPA, _SOFTEST_GPA) if isinstance(known, float) else None
+    return replace(optimiser_of(settings), modulus_gpa=modulus)
 
 
 def _describe_core(model: Model) -> str:
@@ -112,7 +123,9 @@ def describe_plan(material: Material, cores: int) -> list[tuple[str, str]]:
     threads = settings.threads or max(cores // settings.ranks, 1)
     cores = threads * settings.ranks
     memory = limits.check_memory_of_jobs(crystal, model, threads, settings.ranks, settings.memory_gb)
-    steps = optimiser_of(settings).typical_targets(setup)[: settings.max_steps] if len(setup.axes) else []
+    steps = (
+        _optimiser(setup, settings).typical_targets(setup)[: settings.max_steps] if len(setup.axes) else []
+    )
     walks, rest = core_seconds(setup, settings, steps, threads)
     group, sizes = (
         find_space_group(crystal.bare),

@@ -28,6 +28,7 @@ def rough(targets: Targets, walks: int = 1) -> Targets:
 @dataclass(frozen=True)
 class Optimiser(ABC):
     settings: RelaxSettings
+    modulus_gpa: float | None = None  # from LDA without the cores, which is too soft where they count
     dense_runs_per_step: ClassVar[float]
     # Then steps share their samples for error bars, and their converged DFT.
     takes_many_steps: ClassVar[bool]
@@ -86,6 +87,7 @@ class Optimiser(ABC):
             return self.final_targets
         # The bulk modulus roughly follows the valence density. Silicon has 98 GPa at 0.03 per Bohr^3.
         modulus = 98 * (setup.model.electrons / (setup.model.copies * setup.crystal.volume) / 0.03) ** 1.17
+        modulus = modulus ** (1 / 3) * (self.modulus_gpa or modulus) ** (2 / 3)
         force = tolerance.positions_angstrom and _BOND_STIFFNESS * tolerance.positions_angstrom
         stress = tolerance.lattice_percent and 3 * modulus * tolerance.lattice_percent / 100
         return self.targets_within(force, stress)
