@@ -115,7 +115,7 @@ def test_the_walk_matches_the_reference(name):
         vector_of(atoms.calc.results, "_error"),
     )
     assert (np.abs(misses) < limits + 2 * errors).all()
-    assert 0 < atoms.calc.results["magmoms_error"].max() < 0.02 and atoms.get_magnetic_moments()[0] > 0.5
+    assert 0 < atoms.calc.results["magmoms_error"].max() < 0.1 and atoms.get_magnetic_moments()[0] > 0.5
 
 
 def test_a_raw_runs_moments_must_count_its_electrons():

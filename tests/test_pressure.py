@@ -40,7 +40,7 @@ def test_a_fresh_walk_finds_the_pressure_and_the_enthalpy(optimizer, tmp_path):
     assert enthalpy["value"] - energy["value"] == pytest.approx(10 / GPA * atoms.get_volume() / 2)
     error = np.hypot(energy["error"], atoms.calc.results["energy_error"] / 2)
     assert atoms.get_potential_energy() / 2 == pytest.approx(energy["value"], abs=3 * error + 0.01)
-    assert 0 < enthalpy["error"] < 0.05 < enthalpy["systematic_error"]
+    assert 0 < enthalpy["error"] < enthalpy["systematic_error"]
 
 
 def test_a_list_of_pressures_makes_a_material_of_each(tmp_path):

@@ -34,7 +34,8 @@ from pwafqmc.support.units import HARTREE_IN_EV
 # In 1/Bohr. The grid avoids Gamma, where LDA closes the gaps of semiconductors such as Ge.
 _SPACING = 0.25
 _TOLERANCE = 1e-6
-_MOST_WAVES = 10_000  # beyond these nothing is tried: one twist serves so large a cell either way
+# Beyond these a try would take minutes. The work is plane waves times electrons.
+_HIGHEST_RY, _MOST_WORK, _MOST_IN_A_MAGNET = 130.0, 2e5, 2e6
 _SAFE_GAP = 0.12  # Ha; exchange cannot pay for crossing it
 MAGNETIC = 0.2  # Bohr magnetons
 _SMALL_GAP = 1.5 / HARTREE_IN_EV
@@ -84,7 +85,9 @@ class Probe:
     @property
     def is_affordable(self) -> bool:
         waves = self.crystal.volume * self.cutoff_ry**1.5 / (6 * np.pi**2)
-        return count_electrons(self.crystal, self.pseudos) + 8 < waves < _MOST_WAVES
+        electrons = count_electrons(self.crystal, self.pseudos)
+        most = _MOST_WORK if self.crystal.moments is None else _MOST_IN_A_MAGNET
+        return self.cutoff_ry < _HIGHEST_RY and electrons + 8 < waves < most / electrons
 
     def state(self, moments: Array | None, total: float | None = None) -> GroundState | None:
         crystal = replace(self.crystal, moments=moments, free=None)

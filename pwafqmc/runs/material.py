@@ -23,6 +23,7 @@ from pwafqmc.method.quality import NEWEST_DEFAULTS, QUALITIES
 from pwafqmc.method.reduced import in_reduced_cell
 from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.optimize.holding import HeldCell
+from pwafqmc.runs.records import Run
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.textfiles import read_text
 from pwafqmc.support.units import BOHR_IN_ANGSTROM
@@ -44,6 +45,10 @@ def folder_name(name: str) -> str:
 
 def short_hash(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:10]
+
+
+def _traits(crystal: Crystal) -> tuple[Any, ...]:
+    return sorted(crystal.symbols), crystal.moments is None, crystal.free is None
 
 
 @dataclass(frozen=True)
@@ -126,7 +131,15 @@ class Material:
 
     @property
     def structure_notes(self) -> list[str]:
-        notes = list(self.reading.notes)
+        notes, stored = list(self.reading.notes), Run(self.run_folder)
+        if self.settings.defaults == 1 and stored.structure_file.exists():
+            with suppress(InputError):
+                if _traits(stored.setup.crystal) != _traits(self.crystal) or (stored.setup.held is None) != (
+                    self.held is None
+                ):
+                    notes.append(
+                        "its stored run read the file otherwise: `--forceall` starts one as it reads now"
+                    )
         if self.held and (count := len(self.held.vacuum)):
             axes = "the vacuum axis is" if count == 1 else f"{count} vacuum axes are"
             notes.append(f"{axes} held, not relaxed; `hold: []` would release that")
