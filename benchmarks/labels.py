@@ -47,9 +47,8 @@ def work(folder: Path) -> None:
     misses = energies - works - np.average(energies - works, weights=errors**-2)
     (slope, _), covariance = np.polyfit(works, energies, 1, w=1 / errors, cov="unscaled")
     print(f"chi-squared {np.square(misses / errors).sum():.1f} for {len(frames) - 1} degrees of freedom")
-    print(
-        f"slope {slope:.2f} +- {covariance[0, 0] ** 0.5:.2f} over {np.ptp(works):.2f} eV; errors {errors.mean():.3f} eV"
-    )
+    print(f"slope {slope:.2f} +- {covariance[0, 0] ** 0.5:.2f} over {np.ptp(works):.2f} eV")
+    print(f"typical error {errors.mean():.3f} eV")
 
 
 def thousand(folder: Path) -> None:

@@ -17,7 +17,7 @@ from pwafqmc.dft.states import Discretisation
 from pwafqmc.method.model import Model
 from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.pseudo.library import load_pseudos
-from tests.cases import DATA, crystal_of, vector_of
+from tests.cases import DATA, DFT_CASES, crystal_of, vector_of
 from tests.projects import make_project, relax_in_process, snakemake, summary
 
 SPIN_DFT, MAGNETIC = (json.loads((DATA / name).read_text()) for name in ("spin_dft.json", "magnetic.json"))
@@ -57,13 +57,17 @@ def test_dft_matches_abinit(name):
         ("kzk", "gth", 2),
         ("lda", "embedded:soft", None),
         ("pbesol", "embedded:soft", 1.4),
+        ("r2scan", "gth", 2),
         ("r2scan", "embedded:r2scan", 2),
     ],
 )
 def test_forces_and_stress_are_derivatives_of_the_energy(functional, family, total):
     crystal = Crystal.from_atoms(atoms_of(MAGNETIC["ph_triplet"]))
+    if accurate := family == "embedded:r2scan":
+        # Hydrogen's accurate potential would need 76 Ry.
+        crystal = replace(crystal_of(DFT_CASES["si2_gth"]), symbols=("Al", "P"), moments=np.ones(2))
     pseudos = load_pseudos(crystal.symbols, {}, family)
-    waves = replace(Discretisation.within_cutoff(crystal, 10, TWIST), total_moment=total)
+    waves = replace(Discretisation.within_cutoff(crystal, 20 if accurate else 10, TWIST), total_moment=total)
     state = ground_state(crystal, pseudos, waves, functional)
     direction = 1e-4 * np.random.default_rng(1).normal(size=12)
     direction[3:6] = -direction[:3]

@@ -28,7 +28,7 @@ from pwafqmc.studies.design import point_folder, read_study
 from pwafqmc.support.errors import InputError
 
 # A job takes a core for each this many seconds of work: here, and in a queue, where small jobs start sooner.
-_LOCAL_SECONDS_PER_CORE, _QUEUED_SECONDS_PER_CORE = 3.0, 300.0
+_LOCAL_SECONDS_PER_CORE, _QUEUED_SECONDS_PER_CORE = 10.0, 300.0
 _MOST_QUEUED_THREADS = 16
 
 
@@ -223,9 +223,12 @@ class Scheduler:
         )
         if walks and not self.queued:
             # Locally Snakemake counts the threads of all ranks together.
-            threads = min(most * (ranks if settings.threads else 1), model.plan.groups)
+            # The walks of one step share the cores, which serves better than their threads taking turns.
+            share = cost.shares(crystal, model)[number].time if rule == "afqmc" else 1.0
+            wanted = most * ranks if settings.threads else max(ceil(most * share - 0.25), ranks)
+            threads = min(wanted, part.model.plan.groups)
         elif walks:
-            threads = settings.threads or min(threads, model.plan.groups // ranks)
+            threads = settings.threads or min(threads, part.model.plan.groups // ranks)
         job = estimates[rule](threads)
         minutes = 3 * job.core_seconds / (threads * ranks) / 60 + 10
         return Needs(threads, ceil(1.5 * job.bytes / 1e6 / threads), ceil(minutes))
