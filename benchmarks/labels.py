@@ -11,7 +11,8 @@ import numpy as np
 from ase import Atoms
 from ase.build import bulk
 
-from tests.projects import make_project, snakemake
+from pwafqmc import DFT
+from tests.projects import TINY, make_project, snakemake
 
 
 def project(folder: Path, count: int, **settings: Any) -> Path:
@@ -24,7 +25,10 @@ def project(folder: Path, count: int, **settings: Any) -> Path:
 
 
 def work(folder: Path) -> None:
-    """Each frame's energy against the trapezoid of the forces from the ideal crystal."""
+    """Each frame's energy against the trapezoid of the forces from the ideal crystal.
+
+    The trapezoid misses the anharmonic terms, so what it misses in LDA is added to it.
+    """
     snakemake(
         project(folder, 21, twist=None, supercell=1, walkers=64, force_error=0.05, stress_error_gpa=1),
         "--cores",
@@ -32,14 +36,18 @@ def work(folder: Path) -> None:
     )
     ideal, *frames = ase.io.read(folder / "results/set/labelled.extxyz", ":")
 
+    lda = DFT(ecut_ry=TINY["dense_ecut_ry"], kpts=TINY["dense_kpts"], pseudos="gth", threads=1)
+    at_rest = lda.get_forces(ideal)
+
     def row(atoms: Atoms) -> tuple[float, float, float]:
         move = atoms.positions - ideal.positions
         # The two atoms' forces, and so their errors, are opposite.
         doubts = [frame.arrays["forces_error"][1] * (move[1] - move[0]) / 2 for frame in (atoms, ideal)]
         done = -np.vdot(atoms.get_forces() + ideal.get_forces(), move) / 2
+        missed = lda.get_potential_energy(atoms) + np.vdot(lda.get_forces(atoms) + at_rest, move) / 2
         return (
             atoms.get_potential_energy(),
-            done,
+            done + missed,
             np.linalg.norm([atoms.info["energy_error"], *np.ravel(doubts)]),
         )
 

@@ -77,7 +77,7 @@ class _PlaneWaveCalculator(Calculator, ABC):
                 Crystal.from_atoms(self.atoms).with_moments(self._schema.checked(self.parameters).magmoms)
             )
         for target in (self.atoms, atoms):
-            if target is not None:
+            if target is self.atoms or (target is not None and target.calc is self):
                 self._attach_errors(target)
         for text in notes:
             warnings.warn(text, RuntimeWarning, stacklevel=2)

@@ -114,7 +114,13 @@ def espresso(atoms, rng):
 
 def extxyz(atoms, rng):
     text = io.StringIO()
-    ase.io.write(text, atoms, format="extxyz")
+    columns = [
+        "symbols",
+        "positions",
+        *["move_mask"] * bool(atoms.constraints),
+        *set(atoms.arrays) - {"numbers", "positions"},
+    ]
+    ase.io.write(text, atoms, format="extxyz", columns=columns)
     return text.getvalue().replace(
         "initial_magmoms", rng.choice(["initial_magmoms", "magmoms"])
     ) + "\n" * rng.integers(3)
