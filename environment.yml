@@ -24,6 +24,6 @@ dependencies:
       - rich>=13.7
       - scipy>=1.15
       - snakemake>=9.0
-      - snakemake-executor-plugin-slurm>=2.2
+      - snakemake-executor-plugin-slurm>=2.5
       - spglib>=2.5
       - threadpoolctl>=3.2

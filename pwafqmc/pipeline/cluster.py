@@ -40,6 +40,7 @@ def launch(launcher: str, ranks: int, threads: int, queued: bool) -> str:
     """Locally, `threads` are those of all ranks together."""
     if ranks == 1:
         return ""
+    launcher = _unquoted(launcher)
     # srun does not take the cores of a task from the allocation.
     cores = f" --cpus-per-task {threads if queued else max(threads // ranks, 1)}" * (
         Path(shlex.split(launcher)[0]).name == "srun"
@@ -48,10 +49,16 @@ def launch(launcher: str, ranks: int, threads: int, queued: bool) -> str:
 
 
 def require_mpi(launcher: str) -> None:
-    if not shutil.which(program := shlex.split(launcher)[0]):
+    if not shutil.which(program := shlex.split(_unquoted(launcher))[0]):
         raise InputError(
             f"`ranks` needs the launcher {program}, which is not found: load MPI, or install '.[mpi]'"
         )
     trial = "import mpi4py; mpi4py.rc.initialize = False; import mpi4py.MPI"
     if subprocess.run([sys.executable, "-P", "-c", trial], capture_output=True).returncode:
         raise InputError("`ranks` needs mpi4py and an MPI library, which do not load: pip install '.[mpi]'")
+
+
+def _unquoted(launcher: str) -> str:
+    """Older releases of Snakemake keep the quotes that a resource with options needs."""
+    words = shlex.split(launcher)
+    return words[0] if len(words) == 1 and not Path(words[0]).exists() else launcher

@@ -125,6 +125,6 @@ class Driver:
         # Snakemake keeps a resource as its text, or wrapped.
         texts = [chosen, *(getattr(chosen, name, None) for name in ("raw", "orig_arg"))]
         try:
-            require_mpi(next((text for text in texts if isinstance(text, str)), sys.executable).strip("'\""))
+            require_mpi(next((text for text in texts if isinstance(text, str)), sys.executable))
         except InputError as error:
             stop(f"error: {error}")
