@@ -50,7 +50,9 @@ def pressure(vector: np.ndarray) -> float:
 
 
 def model_of(crystal: Crystal, **settings: Any) -> Model:
-    return Model.build(crystal, AFQMCSettings.checked(settings))
+    return Model.build(
+        crystal, AFQMCSettings.checked({"supercell": 1, "extrapolate_cutoff": False, **settings})
+    )
 
 
 def percent(name: str, gpa: float) -> float:

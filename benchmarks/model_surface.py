@@ -36,16 +36,17 @@ def _trial(task: Task, output: Path, *_: Any) -> None:
 
 def _walk(task: Task, output: Path, *_: Any) -> None:
     mean, empty = _slope(task, output), np.zeros(0)
+    rows = mean + 4 * _NOISE * np.random.default_rng(task.stream).normal(size=(16, 1, len(mean)))
     result = WalkResult(
         mean,
         _NOISE**2 * np.eye(len(mean)),
-        Samples(empty, empty, empty),
+        Samples(rows, np.zeros((16, 1)), np.ones((16, 1))),
         empty,
         1.0,
         0,
         10.0,
         True,
-        Health(),
+        Health(walker_steps=1),
         0.0,
         0.0,
         (),

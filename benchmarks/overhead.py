@@ -16,8 +16,10 @@ from pwafqmc.runs.records import Run
 _QUICK = {
     "pseudos": "gth",
     "ecut_ry": 6,
+    "twist": [0.5, 0.5, 0.5],
+    "start": "input",
     "dense_ecut_ry": 10,
-    "dense_kpts": [1, 1, 1],
+    "dense_kpts": [2, 2, 2],
     "walkers": 8,
     "seed": 1,
     "force_error": 5,
