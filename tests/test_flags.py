@@ -1,10 +1,13 @@
 """Snakemake's own flags, and what a terminal shows."""
 
+import contextlib
+import itertools
 import os
 import pty
 import re
 import shutil
 import subprocess
+import sys
 
 import pyte
 import pytest
@@ -77,25 +80,45 @@ def test_graph_dry_run_and_report(finished, tmp_path):
     assert "relaxed.cif" in (finished / "report.html").read_text()
 
 
-def test_a_terminal_has_one_live_line_for_each_material(tmp_path):
-    make_project(make_project(tmp_path, "[red]A"), "B", max_steps=2)
-    screen, (ours, theirs), most = pyte.Screen(160, 40), pty.openpty(), 0
+def screens_of(command, folder):
+    """What a terminal shows after each line that it is sent, however the bytes arrive."""
+    screen, (ours, theirs), sent = pyte.Screen(160, 40), pty.openpty(), b""
     stream, environment = pyte.ByteStream(screen), {**os.environ, "TERM": "xterm", "COLUMNS": "160"}
-    with subprocess.Popen(SNAKEMAKE, cwd=tmp_path, stdout=theirs, stderr=theirs, env=environment) as process:
+    with subprocess.Popen(command, cwd=folder, stdout=theirs, stderr=theirs, env=environment) as process:
         os.close(theirs)
-        with pytest.raises(OSError):  # how a terminal says that it was closed
+        with contextlib.suppress(OSError):  # how a terminal says that it was closed
             while chunk := os.read(ours, 4096):
-                stream.feed(chunk)
-                live = [
-                    line.split()[0].rstrip(":")
-                    for line in screen.display
-                    if re.search(r"step \d|degrees", line)
-                ]
-                assert len(set(live)) == len(live) and "force error" not in "".join(screen.display)
-                most = max(most, len(live))
-    results = [line.split(":")[0] for line in screen.display if "Fd-3m, a = " in line]
-    assert process.returncode == 0 and most == 2 and not live and sorted(results) == ["B", "[red]A"]
-    assert (
-        "step 1" in (log := next(tmp_path.glob("results/B/**/0001/logs/afqmc-0.log")).read_text())
-        and "\x1f" not in log
-    )
+                sent += chunk
+    os.close(ours)
+    assert process.returncode == 0, sent
+    for piece in sent.splitlines(keepends=True):
+        stream.feed(piece)
+        yield [line.rstrip() for line in screen.display if line.strip()]
+
+
+def test_live_lines_stand_together_below_what_scrolls(tmp_path):
+    program = """if True:
+        import sys
+        from pwafqmc.pipeline.terminal import MARK, live_lines
+        with live_lines():
+            for line in ("|A|A one", "|B|B one", "|A|A two", "news", "|A|", "|B|B two"):
+                print(line.replace("|", MARK), file=sys.stderr, flush=True)
+    """
+    screens = list(screens_of([sys.executable, "-c", program], tmp_path))
+    expected = [["A one", "B one"], ["A two", "B one"], ["news", "A two", "B one"], ["news", "B two"]]
+    assert [shown for shown, _ in itertools.groupby(s for s in screens if s in expected)] == expected
+    assert screens[-1] == ["news"]
+
+
+def test_a_terminal_has_one_live_line_for_each_material(tmp_path):
+    """Whether the two are live at once is up to the scheduler."""
+    make_project(make_project(tmp_path, "[red]A"), "B", max_steps=2)
+    seen = set()
+    for shown in screens_of(SNAKEMAKE, tmp_path):
+        live = [line.split()[0].rstrip(":") for line in shown if re.search(r"step \d|degrees", line)]
+        assert len(set(live)) == len(live) and "force error" not in "".join(shown)
+        seen.update(live)
+    results = [line.split(":")[0] for line in shown if "Fd-3m, a = " in line]
+    assert not live and sorted(seen) == sorted(results) == ["B", "[red]A"]
+    log = next(tmp_path.glob("results/B/**/0001/logs/afqmc-0.log")).read_text()
+    assert "step 1" in log and "\x1f" not in log
