@@ -9,15 +9,23 @@ import pytest
 from ase import Atoms
 from ase.build import bulk
 
-from pwafqmc import AFQMC, DFT, InputError
+from pwafqmc import AFQMC, DFT, InputError, read_structure
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.crystal.kpoints import KPointSet
+from pwafqmc.crystal.kpoints import (
+    KPointSet,
+    expand_kpoints,
+    grid_with_spacing,
+    reduce_kpoints,
+    symmetric_grid,
+)
+from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
 from pwafqmc.dft.scf import ground_state
 from pwafqmc.dft.states import Discretisation
+from pwafqmc.method.electrons import MAGNETIC as MAGNETIC_MOMENT
 from pwafqmc.method.model import Model
 from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.pseudo.library import load_pseudos
-from tests.cases import DATA, DFT_CASES, crystal_of, vector_of
+from tests.cases import DATA, DFT_CASES, REPOSITORY, crystal_of, vector_of
 from tests.projects import make_project, relax_in_process, snakemake, summary
 
 SPIN_DFT, MAGNETIC = (json.loads((DATA / name).read_text()) for name in ("spin_dft.json", "magnetic.json"))
@@ -182,4 +190,61 @@ def test_an_antiferromagnet_through_the_workflow(tmp_path):
     assert (
         "Moments (" in (tmp_path / "results/H/report.html").read_text()
         and summary(tmp_path, "H")["formula"] == "H2"
+    )
+
+
+def hydrogen(positions, cell, moments):
+    return Crystal.from_atoms(
+        Atoms(f"H{len(moments)}", cell=cell, scaled_positions=positions, magmoms=moments, pbc=True)
+    )
+
+
+SKEWED = np.array([[3.1, 0.2, 0.1], [-0.3, 2.9, 0.2], [0.2, 0.1, 4.6]])
+ANTIFERROMAGNETS = {
+    "translation": hydrogen([[0, 0, 0], [0, 0, 0.5]], SKEWED, [1, -1]),
+    "inversion": hydrogen([[0, 0, 0], [0.2, 0.1, 0.45]], SKEWED, [1, -1]),
+    "screw": hydrogen([[0.1, 0.2, 0], [-0.1, -0.2, 0.5]], np.diag([3.0, 3.3, 4.4]), [1, -1]),
+    "metal": hydrogen([[0, 0, 0], [0.2, 0.1, 0.45]], SKEWED * [[0.5], [0.55], [1]], [1, -1]),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "functional"),
+    [("translation", "lda"), ("inversion", "r2scan"), ("screw", "pbe"), ("metal", "lda")],
+)
+def test_one_spin_of_an_antiferromagnet_gives_what_both_do(name, functional):
+    crystal = ANTIFERROMAGNETS[name]
+    pseudos, points = load_pseudos(["H"], {}, "gth"), expand_kpoints([3, 2, 2], crystal)
+    one, both = (
+        ground_state(
+            crystal,
+            pseudos,
+            Discretisation.within_cutoff(crystal, 12, reduce_kpoints(points, group)),
+            functional,
+        )
+        for group in (find_space_group(crystal), SpaceGroup.trivial())
+    )
+    assert 2 * len(one.levels) <= len(both.levels) and one.smeared == both.smeared == (name == "metal")
+    assert name == "metal" or both.moments[0] > MAGNETIC_MOMENT
+    # The grid of exchange and correlation lacks these symmetries.
+    np.testing.assert_allclose(one.derivatives.vector, both.derivatives.vector, atol=2e-5)
+    np.testing.assert_allclose(one.moments, both.moments, atol=2e-3)
+
+
+def test_reversing_all_moments_is_a_symmetry():
+    """In MnO it is all that keeps oxygen midway between the two kinds of plane."""
+    crystal = Crystal.from_atoms(read_structure(REPOSITORY / "examples/manganese_oxide/structures/MnO.mcif"))
+    uneven = replace(crystal, moments=np.where(crystal.moments < 0, 0.9, 1) * crystal.moments)
+    directions = [np.trace(symmetriser(c, find_space_group(c))) for c in (crystal, uneven)]
+    assert len(crystal) == 4 and directions == pytest.approx([2, 3])
+
+
+def test_the_dense_grid_keeps_the_symmetry_of_a_centred_lattice():
+    crystal = Crystal.from_atoms(read_structure(REPOSITORY / "examples/manganese_oxide/structures/MnO.mcif"))
+    plain, chosen = (
+        expand_kpoints(grid(crystal, 0.14), crystal) for grid in (grid_with_spacing, symmetric_grid)
+    )
+    few, many = (reduce_kpoints(points, find_space_group(crystal)) for points in (chosen, plain))
+    assert (
+        len(chosen) > len(plain) and 2 * len(few.points) < len(many.points) and len(few.group.rotations) == 12
     )

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 
-from pwafqmc.crystal.cell import Crystal, lattice_points
+from pwafqmc.crystal.cell import Crystal, lattice_points, reduction_of
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import InputError
@@ -35,6 +37,29 @@ def grid_with_spacing(crystal: Crystal, spacing: float) -> dict[str, Any]:
 def shifted_grid_with_spacing(crystal: Crystal, spacing: float) -> dict[str, Any]:
     """One that avoids Gamma, and so converges faster. It may lack some of the lattice's symmetry."""
     return grid_with_spacing(crystal, spacing) | {"gamma": False}
+
+
+def symmetric_grid(crystal: Crystal, spacing: float) -> dict[str, Any]:
+    """Uneven sizes can break a centred lattice's symmetry. Then a denser grid may fold to fewer points."""
+    plain, rotations = grid_with_spacing(crystal, spacing)["size"], find_space_group(crystal).rotations
+
+    def is_symmetric(size: Sequence[int]) -> bool:
+        return len(rotations_of_supercell(rotations, np.diag(size))) == len(rotations)
+
+    def width(size: Sequence[int]) -> float:
+        cell = np.diag(size) @ crystal.cell
+        return float(np.linalg.norm(reduction_of(cell) @ cell, axis=1).min())
+
+    def folded(size: Sequence[int]) -> int:
+        return len(fold_points(expand_kpoints({"size": size, "gamma": True}, crystal), rotations)[0])
+
+    if is_symmetric(plain) or max(plain) ** 3 > MOST_KPOINTS:
+        return {"size": plain, "gamma": True}
+    sizes = map(list, product(range(min(plain), max(plain) + 1), repeat=3))
+    as_dense = (size for size in sizes if np.prod(size) >= np.prod(plain) and is_symmetric(size))
+    narrowest = 0.999 * width(plain)
+    best = min([plain, *(size for size in as_dense if width(size) >= narrowest)], key=folded)
+    return {"size": best, "gamma": True}
 
 
 def expand_kpoints(kpts: Any, crystal: Crystal) -> Array:
@@ -102,8 +127,19 @@ def reduce_kpoints(points: Array, group: SpaceGroup) -> KPointSet:
     """
     images = np.array([_labels(points @ rotation) for rotation in group.rotations])
     keeps_set = (np.sort(images, axis=1) == np.sort(_labels(points))).all(axis=1)
-    kept = SpaceGroup(group.symbol, group.number, group.rotations[keeps_set], group.translations[keeps_set])
+    kept = replace(group, rotations=group.rotations[keeps_set], translations=group.translations[keeps_set])
+    kept = kept if group.flip is None else replace(kept, flip=_flip_that_keeps(points, group))
     return KPointSet(*fold_points(points, kept.rotations), kept)
+
+
+def _flip_that_keeps(points: Array, group: SpaceGroup) -> Array | None:
+    """Every operation that reverses the moments is one of the group's after its `flip`."""
+    labels = np.sort(_labels(points))
+    for rotation, translation in zip(group.rotations, group.translations, strict=True):
+        flip = rotation @ group.flip + np.outer(translation, [0, 0, 0, 1])
+        if np.array_equal(np.sort(_labels(points @ flip[:, :3])), labels):
+            return flip
+    return None
 
 
 def with_whole_stars(points: Array, group: SpaceGroup) -> KPointSet:

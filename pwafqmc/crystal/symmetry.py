@@ -26,6 +26,8 @@ class SpaceGroup:
     number: int
     rotations: Array
     translations: Array
+    # [rotation | translation] of one more, which reverses every moment. The energy does not notice that.
+    flip: Array | None = None
 
     @classmethod
     def trivial(cls) -> SpaceGroup:
@@ -46,11 +48,21 @@ def find_space_group(crystal: Crystal, tolerance: float = EXACT) -> SpaceGroup:
     found = _call_spglib(spglib.get_symmetry_dataset, crystal, tolerance)
     group = SpaceGroup(found.international, int(found.number), found.rotations, found.translations)
     if crystal.free is None:
-        return group
+        return replace(group, flip=_spin_flip(crystal, tolerance))
     # An operation may not turn a held direction into a free one. The name stays that of the atoms.
     turns = crystal.cell.T @ group.rotations @ np.linalg.inv(crystal.cell.T)
     kept = [np.abs(turn @ crystal.free @ turn.T - crystal.free).max() < 0.02 for turn in turns]
     return replace(group, rotations=group.rotations[kept], translations=group.translations[kept])
+
+
+def _spin_flip(crystal: Crystal, tolerance: float) -> Array | None:
+    if (moments := crystal.moments) is None or abs(moments.sum()) > 1e-4 or not moments.any():
+        return None
+    found = _call_spglib(spglib.get_symmetry_dataset, replace(crystal, moments=np.abs(moments)), tolerance)
+    for rotation, translation in zip(found.rotations, found.translations, strict=True):
+        if np.allclose(moments[_images(crystal, rotation, translation)[0]], -moments, rtol=0, atol=1e-5):
+            return np.column_stack([rotation, translation])
+    return None
 
 
 def conventional_basis(crystal: Crystal, tolerance: float) -> Array:
@@ -134,4 +146,8 @@ def actions(crystal: Crystal, group: SpaceGroup) -> Iterator[Array]:
 
 def symmetriser(crystal: Crystal, group: SpaceGroup) -> Array:
     """The matrix that averages such a vector over the group."""
-    return np.asarray(sum(actions(crystal, group))) / len(group.rotations)
+    mean = np.asarray(sum(actions(crystal, group))) / len(group.rotations)
+    if (flip := group.flip) is None:
+        return mean
+    (flipped,) = actions(crystal, replace(group, rotations=flip[None, :, :3], translations=flip[None, :, 3]))
+    return (mean + flipped @ mean) / 2

@@ -60,9 +60,12 @@ class Filling:
     spins: int = 1
     moment: float | None = None  # None leaves it free, with one Fermi level
     smeared: bool = False
+    free: bool = (
+        False  # whether the state is magnetic and may have any moment: it is smeared until it has a gap
+    )
 
     def __post_init__(self) -> None:
-        self.smeared = self.spins == 2 and (self.moment is None or any(count % 2 for count in self._doubled))
+        self.smeared = self.free or (self.spins == 2 and any(count % 2 for count in self._doubled))
 
     @property
     def _doubled(self) -> list[float]:
@@ -94,12 +97,11 @@ class Filling:
 
     def fix_if_gapped(self, levels: Array, occupations: Array) -> bool:
         """A free moment that has left a gap is a whole number, and needs no smearing."""
-        filled = occupations > 0.5
+        filled = occupations > 1 / self.spins
         counts = filled.sum(axis=1).reshape(self.spins, -1)
-        free = self.spins == 2 and self.moment is None
-        if not free or np.ptp(counts, axis=1).any() or counts[:, 0].sum() != self.electrons:
+        if not self.free or np.ptp(counts, axis=1).any() or counts[[0, -1], 0].sum() != self.electrons:
             return False
         if levels[~filled].min() - levels[filled].max() < self.width:
             return False
-        self.moment, self.smeared = float(counts[0, 0] - counts[1, 0]), False
+        self.moment, self.smeared, self.free = float(counts[0, 0] - counts[-1, 0]), False, False
         return True

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from copy import copy
+from dataclasses import replace
 from itertools import islice, repeat
 from math import ceil
 
@@ -23,6 +24,7 @@ from pwafqmc.dft.occupations import (
     Filling,
 )
 from pwafqmc.dft.states import Discretisation, GroundState, WarmStart, count_electrons
+from pwafqmc.dft.symmetry import DensitySymmetry
 from pwafqmc.dft.xc import ExchangeCorrelationTerm
 from pwafqmc.planewave.basis import Basis, Transform
 from pwafqmc.planewave.coulomb import Coulomb
@@ -72,13 +74,20 @@ class _KohnSham:
         self.functional = functional
         self.electrons = count_electrons(crystal, pseudos)
         self.spins = 1 if crystal.moments is None else 2
+        # Where symmetry turns one spin into the other, only the first is solved for.
+        mirrored = self.spins == 2 and not (waves.total_moment or waves.hubbard)
+        group = waves.kpoints.group
+        self.group = group if mirrored else replace(group, flip=None)
+        self.solved = self.spins if self.group.flip is None else 1
         self.filling = Filling(
             self.electrons,
             waves.kpoints.weights,
             waves.smearing,
-            self.spins,
-            waves.total_moment if self.spins == 2 else None,
+            self.solved,
+            waves.total_moment if self.solved == 2 else None,
+            free=self.spins == 2 and waves.total_moment is None,
         )
+
         moment = (
             0.0
             if crystal.moments is None
@@ -97,17 +106,14 @@ class _KohnSham:
         self.coulomb = Coulomb(crystal, waves.transfers)
         self.xc = ExchangeCorrelationTerm(crystal, pseudos, self.transform, functional)
         self.operators = [Bands(crystal, pseudos, basis, waves.grid) for basis in waves.bases]
-        self.operators += [copy(operator) for operator in self.operators * (self.spins - 1)]
+        self.operators += [copy(operator) for operator in self.operators * (self.solved - 1)]
         self.hubbard = (
             Hubbard(crystal, pseudos, waves.bases, waves.hubbard)
             if waves.hubbard and self.spins == 2
             else None
         )
         self.q = np.linalg.norm(waves.transfers.wave_vectors(crystal), axis=1)
-        # n(m R) = n(m) exp(2 pi i m.t) for each operation (R, t).
-        group, miller = waves.kpoints.group, waves.transfers.miller
-        self.images = [waves.transfers.find(miller @ rotation) for rotation in group.rotations]
-        self.phases = np.exp(-2j * np.pi * group.translations @ miller.T)
+        self.symmetry = DensitySymmetry(waves.transfers, self.group)
 
     def solve(self, warm_start: WarmStart | None, tolerance: float) -> GroundState:
         atomic, filling, rows = self._atomic_density(), self.filling, self.xc.rows
@@ -123,7 +129,7 @@ class _KohnSham:
         on_site = self.hubbard.neutral if self.hubbard else np.zeros(0, dtype=complex)
         mixer = self._mixer(on_site.size)
         orbitals: Sequence[Array] = self._known_orbitals(warm_start.states if warm_start else ())
-        error, capacity = 1e-3 if warm_start is None else 1e-5, 2 / self.spins
+        error, capacity = 1e-3 if warm_start is None else 1e-5, 2 / self.solved
         occupations: Array | None = None
         for iteration in range(1, _MAX_ITERATIONS + 1):
             potentials, accuracy = self._potentials(density, on_site), max(0.1 * np.sqrt(error), 1e-8)
@@ -162,7 +168,7 @@ class _KohnSham:
             if converged:
                 derivatives = self._derivatives(orbitals, occupations, output, entropy_term)
                 bonding, magnetisation = np.split(output - atomic, [rows])
-                known = list(zip([*self.waves.bases] * self.spins, orbitals, strict=True))
+                known = list(zip([*self.waves.bases] * self.solved, orbitals, strict=True))
                 restart = WarmStart(
                     self.waves.transfers.miller, bonding, known, magnetisation if self.spins == 2 else None
                 )
@@ -187,11 +193,11 @@ class _KohnSham:
         )
 
     def _for_each(self, by_spin: Array) -> list[Array]:
-        return [entry for entry in by_spin for _ in self.waves.bases]
+        return [entry for entry in by_spin[: self.solved] for _ in self.waves.bases]
 
     def _known_orbitals(self, states: Sequence[tuple[Basis, Array]]) -> list[Array]:
         """An earlier calculation's at the same k-points, or else the atoms'."""
-        bases = [*self.waves.bases] * self.spins
+        bases = [*self.waves.bases] * self.solved
         if not np.array_equal([basis.twist for basis, _ in states], [basis.twist for basis in bases]):
             return [operator.atomic_orbitals() for operator in self.operators]
         return [
@@ -250,15 +256,12 @@ class _KohnSham:
         parts = self.pool.map(
             Bands.densities, self.operators, *self._occupied(orbitals, occupations), repeat(self.xc.rows)
         )
-        up, *down = (np.asarray(sum(islice(parts, len(self.waves.bases)))) for _ in range(self.spins))
+        up, *down = (np.asarray(sum(islice(parts, len(self.waves.bases)))) for _ in range(self.solved))
         values = np.vstack([up + down[0], up - down[0]]) if down else up
-        # The appended zero stands for images that rounding puts outside the sphere.
-        density = np.pad(self.transform.from_grid(values), ((0, 0), (0, 1)))
-        pairs = zip(self.images, self.phases, strict=True)
-        density = np.asarray(sum(density.take(image, axis=1) * phase for image, phase in pairs))
+        density = self.symmetry.of_both_spins(self.transform.from_grid(values))
         if self.xc.rows > 1:
             density[1::2] -= self.q**2 / 4 * density[::2]
-        return density / len(self.images)
+        return density
 
     def _on_site(self, orbitals: Sequence[Array], occupations: Array) -> Array:
         if not self.hubbard:
@@ -278,7 +281,7 @@ class _KohnSham:
         """For each spin and k-point, the orbitals that hold electrons, and their weights."""
         held, weights = (
             occupations > 1e-14,
-            occupations * np.tile(self.waves.kpoints.weights, self.spins)[:, None],
+            occupations * np.tile(self.waves.kpoints.weights, self.solved)[:, None],
         )
         return [o[h] for o, h in zip(orbitals, held, strict=True)], [
             w[h] for w, h in zip(weights, held, strict=True)
@@ -302,4 +305,4 @@ class _KohnSham:
             )
         occupied = self._occupied(orbitals, occupations)
         total = sum(self.pool.map(Bands.derivatives, self.operators, *occupied, by_kinetic), total)
-        return total.symmetrised(symmetriser(self.crystal, self.waves.kpoints.group))
+        return total.symmetrised(symmetriser(self.crystal, self.group))

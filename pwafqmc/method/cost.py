@@ -10,7 +10,7 @@ import numpy as np
 from pwafqmc.afqmc.engine import LANES
 from pwafqmc.afqmc.schedule import Goal
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.crystal.kpoints import reduce_kpoints, with_whole_stars
+from pwafqmc.crystal.kpoints import KPointSet, reduce_kpoints, with_whole_stars
 from pwafqmc.crystal.symmetry import symmetriser
 from pwafqmc.dft.states import count_electrons
 from pwafqmc.method.model import Model
@@ -72,15 +72,19 @@ def _spins(model: Model) -> int:
     return 2 if model.magnetism else 1
 
 
+def _solved(model: Model, kpoints: KPointSet) -> int:
+    return len(kpoints.points) * (_spins(model) if kpoints.group.flip is None else 1)
+
+
 def dense_job(crystal: Crystal, model: Model, threads: int = 1) -> Job:
-    kpoints = _spins(model) * len(reduce_kpoints(model.dense_points, model.group).points)
+    kpoints = _solved(model, reduce_kpoints(model.dense_points, model.group))
     return dft_job(Sizes.of(crystal, model.pseudos, model.dense_ecut_ry), kpoints, threads)
 
 
 def core_job(crystal: Crystal, model: Model, threads: int = 1) -> Job:
     if not (core := model.core):
         return Job(0.0, 0.0)
-    kpoints = _spins(model) * len(with_whole_stars(core.points, model.group).points)
+    kpoints = _solved(model, with_whole_stars(core.points, model.group))
     sides = (model.pseudos | core.accurate, core.ecut_ry), (model.pseudos, model.dense_ecut_ry)
     jobs = [dft_job(Sizes.of(crystal, *side), kpoints, threads) for side in sides]
     transforms = 1 + needs_kinetic_density(core.functional)

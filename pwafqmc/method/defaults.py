@@ -7,7 +7,7 @@ import numpy as np
 
 from pwafqmc.afqmc.schedule import Estimator
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.crystal.kpoints import grid_with_spacing, shifted_grid_with_spacing
+from pwafqmc.crystal.kpoints import grid_with_spacing, shifted_grid_with_spacing, symmetric_grid
 from pwafqmc.dft.atom import solve_atom
 from pwafqmc.method.quality import NEWEST_DEFAULTS, QUALITIES
 from pwafqmc.method.settings import DENSE_TOO_LOW, AFQMCSettings
@@ -110,7 +110,8 @@ def completed(settings: Completed, crystal: Crystal, pseudos: Pseudos, accurate:
         "backprop_time": settings.backprop_time or default_backprop_time(settings),
     }
     if settings.dense_kpts is None:
-        chosen["dense_kpts"] = grid_with_spacing(crystal, quality.kpoint_spacing)
+        grid = grid_with_spacing if settings.defaults == 1 else symmetric_grid
+        chosen["dense_kpts"] = grid(crystal, quality.kpoint_spacing)
     if accurate:
         both = {**pseudos, **accurate}
         chosen["core_ecut_ry"] = settings.core_ecut_ry or converged_cutoff_ry(both, quality.dense_tolerance)

@@ -131,6 +131,7 @@ def describe_plan(material: Material, cores: int) -> list[tuple[str, str]]:
         find_space_group(crystal.bare),
         cost.Sizes.of(crystal, model.pseudos, model.ecut_ry, model.supercell),
     )
+    kept = "kept" if model.group.number == group.number else f"of which {model.group.symbol} is kept"
     twists = f"{len(model.twists)} after symmetry" if chosen["twists"] is not None else str(chosen["twist"])
     dense = f"{model.dense_ecut_ry:g} Ry, {len(model.dense_points)} k-points"
     errors = (("force", settings.force_error, "eV/A"), ("stress", settings.stress_error_gpa, "GPa"))
@@ -141,7 +142,7 @@ def describe_plan(material: Material, cores: int) -> list[tuple[str, str]]:
             "formula",
             f"{crystal.to_atoms().get_chemical_formula('metal')} in the primitive cell",
         ),
-        ("space group", f"{group.symbol} ({group.number}), {'kept' if settings.symmetry else 'released'}"),
+        ("space group", f"{group.symbol} ({group.number}), {kept if settings.symmetry else 'released'}"),
         (
             "electrons",
             f"{count_electrons(crystal, model.pseudos)} ({model.electrons} in the simulation cell)",

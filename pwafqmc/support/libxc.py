@@ -17,6 +17,7 @@ _CODES = {
 }
 _VACUUM = 1e-10  # electrons per Bohr^3
 _LEAST_SHARE = 1e-6  # of one spin
+_SHORTENED = 1e-7
 
 
 class EnergyDensity(NamedTuple):
@@ -63,6 +64,11 @@ def spin_energy_density(
         np.where(present, np.maximum(densities, floor), 1.0),
         gradients * (densities > floor)[:, None],
     )
+    # Where an antiferromagnet's two gradients cancel, rounding could make the total's square negative.
+    cancel = np.square(steepness.sum(axis=0)).sum(axis=0) < _SHORTENED**2 * np.square(steepness[0]).sum(
+        axis=0
+    )
+    steepness[1, :, cancel] *= 1 - 3 * _SHORTENED
     # Below one orbital's tau, which only mixing can give, libxc returns NaN.
     least = np.square(steepness).sum(axis=1) / (8 * safe) + _VACUUM
     rows = np.concatenate([safe[:, None], steepness, np.maximum(kinetic, least)[:, None]], axis=1)
