@@ -191,7 +191,7 @@ class AFQMC(_PlaneWaveCalculator):
         limits.check_memory_of_jobs(crystal, model, threads, ranks.count, settings.memory_gb)
         seed = ranks.first(np.random.SeedSequence(settings.seed, spawn_key=(self._calculations,)))
         self._calculations += 1
-        targets = Targets(settings.force_error, settings.stress_error_gpa, settings.max_seconds)
+        targets = Targets.of(settings)
         if self._loosening:
             targets = targets.scaled(self._loosening[0]).for_relaxing(self._loosening[1])
         supervise = partial(Reporter, "AFQMC", targets)

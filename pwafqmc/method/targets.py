@@ -8,6 +8,7 @@ import numpy as np
 
 from pwafqmc.afqmc.results import RELIABLE_BLOCKS
 from pwafqmc.afqmc.schedule import Goal
+from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
 
 FEWEST_WINDOWS = 2
@@ -39,6 +40,10 @@ class Targets:
     fewest_blocks: int = RELIABLE_BLOCKS
     energy_error: float | None = None  # Ha
     windows: float | None = None  # of all its walks, where earlier walks have shown how many the targets take
+
+    @classmethod
+    def of(cls, settings: AFQMCSettings) -> "Targets":
+        return cls(settings.force_error, settings.stress_error_gpa, settings.max_seconds)
 
     def scaled(self, factor: float) -> "Targets":
         force, stress = (None if t is None else t * factor for t in (self.force_error, self.stress_error_gpa))

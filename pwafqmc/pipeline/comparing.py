@@ -31,13 +31,13 @@ def phase_setup(job: Job) -> None:
     # The same k-points along the whole path keep its energies smooth.
     grids = {key: setup.model.settings[key] for key in ("dense_kpts", "core_kpts")}
     settings = material.reduced[1].model_copy(update=grids)
-    points = walks_along(load(stored, PhasePath), settings, phase.atoms)
+    path = load(stored, PhasePath)
+    points = walks_along(path, settings, phase.atoms)
     tasks = tasks_of(material, "phases", points)
-    values = load(stored, PhasePath).guide
     save(
         job.output,
         StudySetup(
-            "phases", material.run_id, setup.crystal, points[1].model, points[1].targets, tasks, values
+            "phases", material.run_id, setup.crystal, points[1].model, points[1].targets, tasks, path.guide
         ),
         tasks[0].provenance,
     )

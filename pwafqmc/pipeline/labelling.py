@@ -60,7 +60,7 @@ def _task(job: Job) -> Task:
     limits.check_limits(crystal, model, settings.ranks)
     if not job.queued or settings.memory_gb:
         limits.check_memory_of_jobs(crystal, model, job.threads, settings.ranks, settings.memory_gb)
-    targets = Targets(settings.force_error, settings.stress_error_gpa, settings.max_seconds)
+    targets = Targets.of(settings)
     label, stream = f"{job.material.name} frame {job.more['number']}", (1, int(job.folder.name, 16))
     digests = {"pseudos": {element: pseudo.digest for element, pseudo in model.pseudos.items()}}
     return Task(

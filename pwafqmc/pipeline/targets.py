@@ -48,7 +48,7 @@ class Labelling:
             try:
                 crystal, settings = in_reduced_cell(crystal, self.frames(name).settings)
                 model = Model.build(crystal, settings, symmetric=False, quickly=True)
-                targets = Targets(settings.force_error, settings.stress_error_gpa, settings.max_seconds)
+                targets = Targets.of(settings)
                 task = Task("", Geometries.single(crystal), model, targets, 0, (), {})
                 self._needs[kind] = self._scheduler.needs_of("frame", settings, task, 0)
             except InputError:

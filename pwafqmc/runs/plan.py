@@ -97,7 +97,7 @@ def _describe_frames(frames: Frames, cores: int) -> list[tuple[str, str]]:
     crystal, settings = in_reduced_cell(largest, frames.settings)
     model = Model.build(crystal, settings, symmetric=False)
     limits.check_limits(crystal, model, settings.ranks)
-    targets = Targets(settings.force_error, settings.stress_error_gpa, settings.max_seconds)
+    targets = Targets.of(settings)
     seconds = (
         len(frames.usable) * cost.evaluation_job(crystal, model, targets, 1, settings.ranks).core_seconds
     )

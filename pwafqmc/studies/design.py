@@ -38,15 +38,19 @@ class Subject:
 
     def main_level(self, crystal: Crystal | None = None, **changes: Any) -> Model:
         """The cell and twists of the subject's model, with no extrapolation."""
-        chosen = self.model().settings
+        chosen = self._chosen
         kept = {key: chosen[key] for key in ("supercell", "twist", "twists", "walkers")}
         return self.model(
             crystal, **kept | {"extrapolate_cell": False, "extrapolate_cutoff": False} | changes
         )
 
+    @cached_property
+    def _chosen(self) -> dict[str, Any]:
+        return self.model().settings
+
     @property
     def targets(self) -> Targets:
-        return Targets(self.settings.force_error, self.settings.stress_error_gpa, self.settings.max_seconds)
+        return Targets.of(self.settings)
 
 
 class Point(NamedTuple):
