@@ -30,7 +30,7 @@ _SHOWN = {0: 1e3, 4: 1e3, 5: 1e3, 6: 1e3, 7: 1e6, 8: 1e6, 9: 1e6, 10: 1e6, 11: 1
 _SEEDS = 100
 
 
-def _print_row(name: str, values: Array, errors: Array | None = None) -> None:
+def print_row(name: str, values: Array, errors: Array | None = None) -> None:
     """Energy in mHa, the second atom's force in mHa/Bohr, and stress in uHa/Bohr^3."""
 
     def cell(index: int, factor: float) -> str:
@@ -48,7 +48,7 @@ def references() -> None:
         trials, goal = trial_at_twist(*case, 0).trials, Targets(None, None, fewest_blocks=150).goal(2)
         result = run_walk(*case, trials, goal, np.random.SeedSequence(1), threads=1)
         vector = [expected["energy"], 0, 0, 0, *expected["force_on_second_atom"], *expected["stress_voigt"]]
-        _print_row(f"`{name}`", result.mean - vector, np.sqrt(np.diag(result.covariance)))
+        print_row(f"`{name}`", result.mean - vector, np.sqrt(np.diag(result.covariance)))
         miss, error = (vector - result.mean)[-6:-3].mean(), result.covariance[-6:-3, -6:-3].mean() ** 0.5
         print(f"pressure: {miss * STRESS_IN_GPA:+.2f} +- {error * STRESS_IN_GPA:.2f} GPa")
 
@@ -82,7 +82,7 @@ def shortcuts() -> None:
                 [usual, plain], engine, case.model.plan, np.array([reduction, -reduction]), seed, workers
             )
             result = walk.run(Targets(None, None, fewest_blocks=16).goal(2))
-        _print_row(name, result.mean, np.sqrt(np.diag(result.covariance)))
+        print_row(name, result.mean, np.sqrt(np.diag(result.covariance)))
     small, goal = (
         reference_case(walkers=16, estimator="backprop"),
         Targets(None, None, fewest_blocks=4).goal(2),
@@ -91,7 +91,7 @@ def shortcuts() -> None:
         run_walk(*small, [usual.trial], goal, np.random.SeedSequence(1), threads=1, make_engine=kind).mean
         for kind in (CompiledEngine, NumpyEngine)
     )
-    _print_row("Single precision, against the NumPy twin", single - double)
+    print_row("Single precision, against the NumPy twin", single - double)
 
 
 def error_bars() -> None:

@@ -4,7 +4,7 @@ import logging
 
 from pwafqmc.afqmc.walk import Progress, Supervisor
 from pwafqmc.method.targets import Share, Targets
-from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA, duration
+from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, HARTREE_IN_EV, STRESS_IN_GPA, duration
 
 logger = logging.getLogger("pwafqmc")
 
@@ -24,6 +24,9 @@ class Reporter(Supervisor):
             ]
             # An error that symmetry makes zero is left out.
             parts = parts[bool(errors[1:-6].max() < 1e-10) :]
+            if not errors[1:].any():  # a walk of the energy alone
+                target = targets.energy_error and targets.energy_error * HARTREE_IN_EV
+                parts = [_against("energy", errors[0] * HARTREE_IN_EV, target, "eV")]
         left = f"about {duration(progress.seconds_left)} left" if progress.seconds_left else "done"
         logger.info(f"{self._label}: {', '.join(parts)}; walk {left}")
 
