@@ -13,16 +13,18 @@ from ase.spacegroup import crystal as ase_crystal
 from pwafqmc import DFT, read_structure
 from pwafqmc.afqmc.weights import Health
 from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.supercells import supercell_of_width
 from pwafqmc.crystal.symmetry import find_space_group, symmetriser
 from pwafqmc.method import cost
-from pwafqmc.method.corrections import DFTResult, Guide, KZKResult
+from pwafqmc.method.corrections import DFTResult, Guide, KZKResult, kzk_at_twist
 from pwafqmc.method.evaluation import combine
 from pwafqmc.method.model import Model
 from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.runs.outcome import Outcome
 from pwafqmc.runs.relaxed_cif import relaxed_cif, with_uncertainty
+from pwafqmc.support.units import STRESS_IN_GPA
 from tests.projects import WITH_CORE, make_project, relax_in_process
 from tests.spellings import random_crystal
 
@@ -170,3 +172,37 @@ def test_a_cif_with_uncertainties_reads_back(atoms, tmp_path):
 def test_standard_uncertainties():
     cases = (5.42134, 0.0092), (5.42134, 0.00997), (90, 0), (108.3, 12)
     assert [with_uncertainty(*case, 2) for case in cases] == ["5.4213(92)", "5.421(10)", "90.00", "108(12)"]
+
+
+@pytest.mark.parametrize(
+    ("atoms", "start"),
+    [
+        (bulk("AlN", "wurtzite", a=3.11, c=4.98, u=0.382), None),
+        (bulk("AlN", "wurtzite", a=3.11, c=4.98, u=0.382), [0.05, 0, 0, 0, 0, 0]),
+        (bulk("AlP", "zincblende", a=5.45), None),
+    ],
+)
+def test_twists_do_not_shear_a_crystal_whose_symmetry_is_not_kept(atoms, start):
+    """KZK stands in for the walk. The second case starts in a subgroup, which is kept."""
+    crystal, settings = (
+        Crystal.from_atoms(atoms),
+        RelaxSettings.checked({"ecut_ry": 7, "core_correction": False}),
+    )
+    first = crystal.deformed(np.append(np.zeros(3 * len(crystal)), start)) if start else crystal
+    single = Model.build(first, settings, symmetric=bool(start), quickly=True)
+    balanced, projector = single.suited_to(crystal, settings), symmetriser(crystal, find_space_group(crystal))
+
+    def shear(model, level):
+        parts = [part for part in model.parts if part.level == level]
+        vector = sum(
+            part.twist_weight
+            * kzk_at_twist(Geometries.single(crystal), part.model, part.twist, dense=False).at_cutoff.vector[
+                1:
+            ]
+            for part in parts
+        )
+        return np.abs(vector - projector @ vector)[-6:].max() * STRESS_IN_GPA
+
+    assert shear(single, "small") > 0.5 and max(shear(balanced, level) for level in ("small", "main")) < 0.02
+    assert not balanced.samples_twists
+    assert len(Model.build(crystal, settings, quickly=True).suited_to(crystal, settings).parts) == 2

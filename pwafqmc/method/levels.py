@@ -20,6 +20,7 @@ from pwafqmc.afqmc.engine import LANES
 from pwafqmc.afqmc.schedule import WalkPlan
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import baldereschi_point, expand_kpoints, fold_points, rotations_of_supercell
+from pwafqmc.crystal.stars import balanced_twists
 from pwafqmc.crystal.supercells import supercell_of_width
 from pwafqmc.crystal.symmetry import SpaceGroup, symmetriser
 from pwafqmc.dft.states import count_electrons
@@ -71,8 +72,12 @@ def choose_levels(
     pseudos: Pseudos,
     group: SpaceGroup,
     kind: Electrons,
+    balanced: bool = False,
 ) -> Chosen:
-    """`settings` are the user's, but for `backprop_time`."""
+    """`settings` are the user's, but for `backprop_time`.
+
+    One twist would shear a crystal that has more symmetry than `group`. If `balanced`, it gets several.
+    """
     quality, modern = QUALITIES[settings.quality], settings.defaults != 1 and not settings.raw
     electrons, pinned = count_electrons(crystal, pseudos), names_twists(settings.twist, settings.twists)
     multiple, metal = 1 if kind.magnetism else 1 + electrons % 2, kind.metal
@@ -103,6 +108,8 @@ def choose_levels(
 
     def level(matrix: Array, cutoff: float) -> tuple[Level, Array]:
         points = _twists(crystal, settings, matrix, scattered)
+        if balanced and by_default and scattered is None and settings.twists is None:
+            points = balanced_twists(crystal, matrix, points[0], group)
         twists, weights = fold_points(points, rotations_of_supercell(group.rotations, matrix))
         count, timestep = (
             electrons * round(abs(np.linalg.det(matrix))),

@@ -95,7 +95,7 @@ class Model:
         crystal = self.magnetic(crystal)
         kind = Electrons(chooses_twists(settings) and is_metal(crystal, self.pseudos), self.magnetism)
         return replace(
-            self, **_walks(crystal, settings, self.settings | given, self.pseudos, self.group, kind)
+            self, **_walks(crystal, settings, self.settings | given, self.pseudos, self.group, kind, True)
         )
 
     def with_kpoints_for(self, crystal: Crystal, settings: AFQMCSettings) -> Model | None:
@@ -151,6 +151,11 @@ class Model:
             for name, model, weight in levels
             for twist, share in enumerate(model.twist_weights)
         ]
+
+    @property
+    def samples_twists(self) -> bool:
+        """Whether their scatter tells the error of their mean. Among the images of one it cancels."""
+        return len(self.twists) > 2 and self.settings["twists"] is not None
 
     @property
     def copies(self) -> int:
@@ -239,8 +244,11 @@ def _walks(
     pseudos: Pseudos,
     group: SpaceGroup,
     kind: Electrons,
+    balanced: bool = False,
 ) -> dict[str, Any]:
     """The model's fields that say what is walked."""
     given = given.model_copy(update={"backprop_time": full["backprop_time"]})
-    main, extrapolations, chosen = choose_levels(crystal, given, full["ecut_ry"], pseudos, group, kind)
+    main, extrapolations, chosen = choose_levels(
+        crystal, given, full["ecut_ry"], pseudos, group, kind, balanced
+    )
     return {**vars(main), "extrapolations": extrapolations, "settings": full | chosen}

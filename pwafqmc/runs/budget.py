@@ -108,7 +108,7 @@ class Budget:
     def _of_twists(self) -> Array:
         """The standard error of their mean."""
         weights = level_weights(self._model, "main")
-        if len(self._model.twists) < 3 or any(step.evaluation.excesses is None for step in self.averaged):
+        if not self._model.samples_twists or any(step.evaluation.excesses is None for step in self.averaged):
             return np.zeros_like(self._hessian)
         rows, weights = self._mean("excesses")[weights > 0], weights[weights > 0]
         return self._carried(np.cov(rows.T, aweights=weights) * (weights @ weights))

@@ -29,7 +29,7 @@ def energy_doubts(crystal: Crystal, model: Model, evaluations: Sequence[Evaluati
         return np.mean([getattr(evaluation, field) for evaluation in evaluations], axis=0)[..., 0]
 
     more, weights, twists = model.extrapolations, level_weights(model, "main"), 0.0
-    if len(model.twists) > 2 and all(evaluation.excesses is not None for evaluation in evaluations):
+    if model.samples_twists and all(evaluation.excesses is not None for evaluation in evaluations):
         twists = np.sqrt(
             np.cov(mean("excesses")[weights > 0], aweights=weights[weights > 0]) * (weights @ weights)
         )
