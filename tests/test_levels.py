@@ -18,6 +18,7 @@ from pwafqmc.crystal.supercells import supercell_of_width
 from pwafqmc.crystal.symmetry import find_space_group, symmetriser
 from pwafqmc.method import cost
 from pwafqmc.method.corrections import DFTResult, Guide, KZKResult, kzk_at_twist
+from pwafqmc.method.cutoff import to_the_limit
 from pwafqmc.method.evaluation import combine
 from pwafqmc.method.model import Model
 from pwafqmc.method.settings import RelaxSettings
@@ -79,6 +80,8 @@ def test_no_smaller_supercell_is_as_wide(seed):
 def test_errors_of_the_assumed_form_vanish(settings):
     model, rng = model_of(bulk("Si"), **settings), np.random.default_rng(1)
     limit, by_cell, by_cutoff, lda = rng.normal(size=(4, 13))
+    crystal, dilution = Crystal.from_atoms(bulk("Si")), model.extrapolations.dilution
+    by_cutoff[-6:-3] += (1 - dilution) * by_cutoff[0] / crystal.volume - by_cutoff[-6:-3].mean()
     walks, kzk = [], []
     for part in model.parts:
         own = DFTResult(rng.normal(size=13), False, None, 0.0)
@@ -90,9 +93,37 @@ def test_errors_of_the_assumed_form_vanish(settings):
             )
         )
         kzk.append(KZKResult(own, DFTResult(rng.normal(size=13), False, None, 0.0)))
-    result = combine(model, [], walks, kzk, Guide(DFTResult(lda, False, None, 0.0), None))
+    result = combine(crystal, model, [], walks, kzk, Guide(DFTResult(lda, False, None, 0.0), None))
     np.testing.assert_allclose(result.corrected, lda + limit)
-    assert result.errors == pytest.approx(np.linalg.norm([part.weight for part in model.parts]))
+    errors = np.delete(result.errors, np.s_[-6:-3])
+    assert errors == pytest.approx(np.linalg.norm([part.weight for part in model.parts]))
+
+
+@pytest.mark.parametrize("dilution", [0.0, 0.4, 1.0])
+def test_the_pressure_follows_both_terms_of_the_cutoffs_error(dilution):
+    crystal = Crystal.from_atoms(random_crystal(np.random.default_rng(3)))
+
+    def missed(waves):
+        def energy(strain):
+            volume = crystal.deformed(np.append(np.zeros(3 * len(crystal)), strain)).volume
+            return (-0.7 * volume / waves + 3 * (volume / waves) ** (5 / 3)) / volume**dilution
+
+        stress = [(energy(step) - energy(-step)) / 2e-5 / crystal.volume for step in 1e-5 * np.eye(6)]
+        return np.concatenate([[energy(np.zeros(6))], np.zeros(3 * len(crystal)), stress])
+
+    low, high, factor = missed(300), missed(300 * 2**1.5), 1 / (1 - 2**-1.5)
+    curved, straight = (
+        low + to_the_limit(factor, given, crystal) @ (high - low) for given in (dilution, None)
+    )
+    assert np.abs(curved[1:]).max() < 1e-7 * np.abs(straight[1:]).max()
+
+
+def test_ions_keep_their_density_as_a_crystal_grows_and_a_metal_does_not():
+    salt, metal = (
+        model_of(atoms).extrapolations.dilution for atoms in (bulk("NaCl", "rocksalt", 5.6), bulk("Al"))
+    )
+    # Self-consistent LDA densities give 0.07 and 1.02.
+    assert (salt, metal) == pytest.approx((0.07, 1.02), abs=0.12)
 
 
 def test_no_other_sharing_of_the_time_errs_less():

@@ -16,6 +16,7 @@ from pwafqmc.afqmc.schedule import Goal
 from pwafqmc.afqmc.trial import DEGENERATE, Trial, lda_trial
 from pwafqmc.afqmc.walk import Checkpoint, Supervisor, Walk
 from pwafqmc.afqmc.weights import Health
+from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.dft.occupations import overlap_warning
 from pwafqmc.dft.states import WarmStart
@@ -159,6 +160,7 @@ def level_weights(model: Model, level: str) -> Array:
 
 
 def combine(
+    crystal: Crystal,
     model: Model,
     trials: Sequence[TrialResult],
     walks: Sequence[WalkResult],
@@ -173,7 +175,7 @@ def combine(
     parts, more, (lda, core) = model.parts, model.extrapolations, guide or (None, None)
     main, small, hard = (level_weights(model, name) for name in ("main", "small", "hard"))
     small = small if more.small else main
-    raw = main @ [walk.mean for walk in walks]
+    raw, weights = main @ [walk.mean for walk in walks], model.weights(crystal)
     cutoff = finite_size = np.zeros_like(raw)
     excesses = to_cell = to_cutoff = None
     warnings = [*model.warnings(), *(text for walk in walks for text in walk.warnings)]
@@ -195,7 +197,7 @@ def combine(
         finite_size = lda.vector - main @ at_cutoff - cutoff
         excesses = np.array([walk.mean for walk in walks]) - at_cutoff
         to_cell = more.cell_factor * (main - small) @ excesses if more.cell_factor else None
-        to_cutoff = more.cutoff_factor * (hard - small) @ excesses if more.cutoff_factor else None
+        to_cutoff = model.cutoff_matrix(crystal) @ ((hard - small) @ excesses) if more.cutoff_factor else None
         warnings += overlap_warning(lda.band_overlap)
         if lda.smeared and len(model.twists) == 1:
             warnings.append(
@@ -206,7 +208,7 @@ def combine(
         cutoff_correction=cutoff,
         finite_size_correction=finite_size,
         lda=lda.vector if lda else None,
-        covariance=np.tensordot([part.weight**2 for part in parts], [walk.covariance for walk in walks], 1),
+        covariance=(weights @ [walk.covariance for walk in walks] @ weights.swapaxes(1, 2)).sum(axis=0),
         health=sum((walk.health for walk in walks), Health()),
         independent_blocks=sum(walk.independent_blocks for walk in walks),
         seconds=sum(walk.seconds for walk in walks),
@@ -258,4 +260,4 @@ def evaluate(
             stream,
         )
         walks.append(run_walk(*walk, threads=threads, ranks=ranks, supervisor=supervise(share)))
-    return combine(model, trials, walks, kzk, guide)
+    return combine(geometries.reference, model, trials, walks, kzk, guide)

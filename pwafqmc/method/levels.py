@@ -5,7 +5,8 @@ one at a high cutoff:
 
     D = D_main + cell_factor (D_main - D_small) + cutoff_factor (D_hard - D_small)
 
-That is the limit of straight lines in 1/volume and in cutoff^(-3/2). `docs/accuracy.md` has the tests.
+That is the limit of straight lines in 1/volume and in cutoff^(-3/2). For the pressure the second is a curve:
+see `cutoff.py`. `docs/accuracy.md` has the tests.
 """
 
 from __future__ import annotations
@@ -24,6 +25,7 @@ from pwafqmc.crystal.stars import balanced_twists
 from pwafqmc.crystal.supercells import supercell_of_width
 from pwafqmc.crystal.symmetry import SpaceGroup, symmetriser
 from pwafqmc.dft.states import count_electrons
+from pwafqmc.method.cutoff import dilution_of
 from pwafqmc.method.defaults import chosen_estimator, compact_supercell, default_timestep
 from pwafqmc.method.electrons import Electrons
 from pwafqmc.method.quality import QUALITIES
@@ -57,6 +59,7 @@ class Extrapolations:
     hard: Level | None = None
     cell_factor: float = 0.0
     cutoff_factor: float = 0.0
+    dilution: float | None = None  # None: the pressure too follows the straight line
 
 
 class Chosen(NamedTuple):
@@ -131,6 +134,7 @@ def choose_levels(
         level(small_cell if small else supercell, hard_ry)[0] if to_cutoff else None,
         min(1 / (ratio - 1), _LARGEST_CELL_FACTOR) if to_cell else 0.0,
         1 / (1 - (ecut_ry / hard_ry) ** 1.5) if to_cutoff else 0.0,
+        dilution_of(crystal, pseudos, hard_ry) if to_cutoff else None,
     )
     chosen = {
         "supercell": supercell.tolist(),

@@ -15,6 +15,7 @@ from pwafqmc.crystal.kpoints import KPointSet
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
 from pwafqmc.dft.states import Discretisation
 from pwafqmc.method.core import CoreModel, accurate_pseudos, corrected_elements, uncorrected_notes
+from pwafqmc.method.cutoff import to_the_limit
 from pwafqmc.method.defaults import completed, pseudo_names
 from pwafqmc.method.electrons import Electrons, Magnetism, electrons_of, is_metal
 from pwafqmc.method.levels import Extrapolations, choose_levels, chooses_twists, points_in
@@ -32,12 +33,17 @@ class Part(NamedTuple):
     model: Model  # of its level alone
     twist: int
     level: Literal["main", "small", "hard"]
-    weight: float  # in the result
+    weight: float  # in the result, but for the pressure: see `Model.weights`
     splits: bool  # whether its dense KZK tells the cutoff's correction from the finite size's
 
     @property
     def twist_weight(self) -> float:
         return float(self.model.twist_weights[self.twist])
+
+    @property
+    def in_cutoff_change(self) -> float:
+        """Its weight in the hard level less the same cell's at the lower cutoff."""
+        return self.twist_weight * ((self.level == "hard") - self.splits)
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +157,15 @@ class Model:
             for name, model, weight in levels
             for twist, share in enumerate(model.twist_weights)
         ]
+
+    def cutoff_matrix(self, crystal: Crystal) -> Array:
+        return to_the_limit(self.extrapolations.cutoff_factor, self.extrapolations.dilution, crystal)
+
+    def weights(self, crystal: Crystal) -> Array:
+        """For each part, the matrix that takes its (energy, forces, stress) into the result."""
+        identity = np.eye(3 * len(crystal) + 7)
+        bend = self.cutoff_matrix(crystal) - self.extrapolations.cutoff_factor * identity
+        return np.array([part.weight * identity + part.in_cutoff_change * bend for part in self.parts])
 
     @property
     def samples_twists(self) -> bool:

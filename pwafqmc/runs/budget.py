@@ -90,8 +90,9 @@ class Budget:
 
     def _cutoff(self) -> Source:
         model, remedy = self._model, "raise `ecut_ry`, with `extrapolate_cutoff: true`"
-        if factor := model.extrapolations.cutoff_factor:
-            beyond = (1 - 1 / factor) * self._mean("cutoff_extrapolation")
+        if model.extrapolations.cutoff_factor:
+            change = [part.in_cutoff_change for part in model.parts] @ self._mean("excesses")
+            beyond = self._mean("cutoff_extrapolation") - change
             return Source(self._carried(CUTOFF_BEND**2 * np.outer(beyond, beyond)), True, remedy)
         return Source(self._typical(cutoff_tail(self.run.setup.crystal, model) / self._volume), False, remedy)
 

@@ -43,10 +43,10 @@ def pooled(
     own: Sequence[Residuals],
     earlier: Sequence[Step],
     stage: int,
-    shares: Sequence[Share],
+    weights: Array,
 ) -> Evaluation:
     covariance, blocks = np.zeros_like(evaluation.covariance), 0.0
-    for number, (share, residuals) in enumerate(zip(shares, own, strict=True)):
+    for number, (weight, residuals) in enumerate(zip(weights, own, strict=True)):
         series = [residuals.rows]
         for step in reversed(earlier):
             if not step.residuals or (
@@ -55,7 +55,7 @@ def pooled(
                 break
             series.insert(0, step.residuals[number].rows)
         per_window, count = pooled_covariance(series)
-        covariance, blocks = covariance + share.weight**2 * per_window / len(residuals.rows), blocks + count
+        covariance, blocks = covariance + weight @ per_window @ weight.T / len(residuals.rows), blocks + count
     return replace(evaluation, covariance=covariance, independent_blocks=blocks)
 
 

@@ -97,11 +97,15 @@ def take_step(run: Run, number: int, settings: RelaxSettings, results: Evaluated
     evaluation, guide, targets, walks, dft = results
     residuals, windows = tuple(map(residuals_of, walks, dft)) if optimiser.takes_many_steps else (), 0.0
     if residuals:
-        parts = shares(coordinates.crystal(point.position), run.setup.model)
+        crystal, model = coordinates.crystal(point.position), run.setup.model
         evaluation = pooled(
-            evaluation, residuals, optimiser.recent_steps(run, number - 1), point.stage, parts
+            evaluation,
+            residuals,
+            optimiser.recent_steps(run, number - 1),
+            point.stage,
+            model.weights(crystal),
         )
-        windows = effective_windows(residuals, parts)
+        windows = effective_windows(residuals, shares(crystal, model))
     matrix = coordinates.gradient_matrix(point.position)
     covariance = matrix @ evaluation.covariance[1:, 1:] @ matrix.T
     gradient, guided = (

@@ -137,7 +137,7 @@ class Evaluated(NamedTuple):
 
 
 def read_evaluation(task: Task, folder: Path) -> Evaluated:
-    model, walks = task.model, read_walks(task, folder)
+    crystal, model, walks = task.geometries.reference, task.model, read_walks(task, folder)
     results, numbers = [walk.result for walk in walks], range(len(walks))
     targets = max(
         (walk.targets for walk in walks), key=lambda t: (t.force_error or 0, t.stress_error_gpa or 0)
@@ -146,7 +146,11 @@ def read_evaluation(task: Task, folder: Path) -> Evaluated:
     if model.raw:
         lda = [trial.lda for trial in trials]
         return Evaluated(
-            combine(model, trials, results, [], None), model.twist_weights @ lda, targets, results, lda
+            combine(crystal, model, trials, results, [], None),
+            model.twist_weights @ lda,
+            targets,
+            results,
+            lda,
         )
     kzk = [load(folder / f"kzk-{number}.h5", KZKResult) for number in numbers]
     if near := task.extrapolation:
@@ -155,7 +159,13 @@ def read_evaluation(task: Task, folder: Path) -> Evaluated:
         guide = read_guide(model, folder)
     previous = _of_last_step(folder / "step.h5", Step)
     evaluation = combine(
-        model, trials, results, kzk, guide, previous.evaluation.cutoff_correction if previous else 0.0
+        crystal,
+        model,
+        trials,
+        results,
+        kzk,
+        guide,
+        previous.evaluation.cutoff_correction if previous else 0.0,
     )
     return Evaluated(
         evaluation, evaluation.guide, targets, results, [result.at_cutoff.vector for result in kzk]

@@ -82,7 +82,10 @@ def _strains(subject: Subject) -> Design:
     deformation = np.concatenate([np.zeros(3 * len(crystal)), [1, 1, 1, 0, 0, 0]])
     # Both then give the lattice constant about equally well.
     error = targets.stress_error_gpa and targets.stress_error_gpa / STRESS_IN_GPA * 0.015 * crystal.volume
-    points = _points(crystal, subject.model(), deformation, _STRAINS, targets, error)
+    model = subject.model()
+    # The stress is to be the energy's derivative, so both are extrapolated in the same way.
+    model = replace(model, extrapolations=replace(model.extrapolations, dilution=None))
+    points = _points(crystal, model, deformation, _STRAINS, targets, error)
     return Design(points, np.array([_lattice_constant(crystal)]))
 
 
