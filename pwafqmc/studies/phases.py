@@ -33,8 +33,8 @@ from pwafqmc.support.units import STRESS_IN_GPA
 _ALONG = np.array([0.0, 0.1, 0.28, 0.58, 1.0])
 _MIDDLE = 2
 _TOLERANCE = 0.01  # Bohr; a miss changes the energy at a given volume in second order
-# Over `stress_error_gpa`: the pressures' errors, and the energy's over the volume.
-_PRESSURE_SHARE, _ENERGY_SHARE = 0.4, 0.07
+# The energy's error, over the pressures' times the volume: about the mean change of volume along the path.
+_ENERGY_SHARE = 0.07
 _BEYOND = 1.08  # how far past the path's volumes its fit is trusted
 
 
@@ -106,7 +106,7 @@ def walks_along(path: PhasePath, settings: RelaxSettings, atoms: int) -> list[Po
     # Many twists give an error bar as many blocks of one do.
     base = Targets(None, None, settings.max_seconds)
     base = replace(base, fewest_blocks=max(base.fewest_blocks // len(model.twists), 2))
-    of_pressure = replace(base, stress_error_gpa=error and _PRESSURE_SHARE * error)
+    of_pressure = replace(base, stress_error_gpa=error)
     of_energy = replace(base, energy_error=error and _ENERGY_SHARE * error / STRESS_IN_GPA * middle.volume)
     return [
         Point(Geometries.single(middle), model.for_energy(), of_energy),
