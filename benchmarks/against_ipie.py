@@ -37,8 +37,8 @@ def real_hamiltonian(propagator: Propagator) -> tuple[Array, Array, Array]:
     for index in range(len(kernel) // 2):
         shift = np.sqrt(kernel[index] / 2) * (transfer == index)
         vectors += [real(shift + shift.T), real(1j * (shift - shift.T))]
-    orbitals = propagator.trial.orbitals.T
-    trial = np.linalg.eigh(real(orbitals @ orbitals.conj().T))[1][:, -orbitals.shape[1] :]
+    sets = [propagator.trial.orbitals[rows].T for rows in propagator.trial.orthonormal_sets]
+    trial = np.hstack([np.linalg.eigh(real(rows @ rows.conj().T))[1][:, -rows.shape[1] :] for rows in sets])
     return real(one_body), np.reshape(vectors, (len(vectors), -1)).T.copy(), trial
 
 

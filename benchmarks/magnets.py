@@ -1,20 +1,24 @@
-"""The tables of docs/magnets.md: `python -m benchmarks.magnets references`, or `cells [NAME ...]`."""
+"""For docs/magnets.md: `python -m benchmarks.magnets references`, `opposed` or `cells [NAME ...]`."""
 
 import json
 import sys
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 from ase import Atoms
 
+from benchmarks.against_ipie import real_hamiltonian
 from benchmarks.cases import REPOSITORY
 from benchmarks.validation import print_row
 from pwafqmc import read_structure
+from pwafqmc.afqmc.propagator import Propagator
+from pwafqmc.afqmc.spins import SpinCounter
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.supercells import widest_supercell
 from pwafqmc.dft.scf import ground_state
-from pwafqmc.method.evaluation import evaluate, run_walk, trial_at_twist
+from pwafqmc.method.evaluation import evaluate, make_propagators, run_walk, trial_at_twist
 from pwafqmc.method.model import Model
 from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
@@ -46,6 +50,44 @@ def references() -> None:
         vector = [expected["energy"], 0, 0, 0, *expected["force_on_second_atom"], *expected["stress_voigt"]]
         print_row(f"`{name}`", result.raw - vector, result.errors)
         print(model.describe_order(), f"({result.core_seconds:.0f} s)")
+
+
+def coupled_cluster(propagator: Propagator) -> tuple[float, float]:
+    """PySCF's UCCSD and UCCSD(T), from the unrestricted Hartree-Fock state next to the trial."""
+    from pyscf import ao2mo, cc, gto, scf
+
+    one_body, vectors, orbitals = real_hamiltonian(propagator)
+    molecule = gto.M(verbose=0)
+    molecule.nelectron, molecule.incore_anyway = orbitals.shape[1], True
+    field, constant = scf.UHF(molecule), propagator.hamiltonian.constant.energy
+    field.get_hcore, field.get_ovlp = lambda *_: one_body, lambda *_: np.eye(len(one_body))
+    field._eri = ao2mo.restore(8, vectors @ vectors.T, len(one_body))
+    start = np.array([rows @ rows.T for rows in np.hsplit(orbitals, 2)])
+    assert abs(field.energy_elec(start)[0] + constant - propagator.hartree_fock.energy) < 1e-6
+    solver = cc.UCCSD(field.run(start)).run(conv_tol=1e-5, conv_tol_normt=1e-3)
+    return solver.e_tot + constant, solver.e_tot + solver.ccsd_t() + constant
+
+
+def opposed() -> None:
+    """Two phosphorus atoms with opposite moments, walked with and without returns to the trial."""
+    for edge, ecut_ry in ((4.2, 4.0), (4.8, 3.3)):
+        cell, sites = edge * np.diag([0.95, 1, 1.05]), [[0, 0, 0], [0.5, 0.45, 0.48]]
+        crystal = Crystal.from_atoms(
+            Atoms("P2", cell=cell, scaled_positions=sites, magmoms=[3, -3], pbc=True)
+        )
+        given = {"ecut_ry": ecut_ry, "twist": [0.5] * 3, "pseudos": "gth", "raw": True, "walkers": 64}
+        model, geometries = (
+            Model.build(crystal, AFQMCSettings.checked(given)).for_energy(),
+            Geometries.single(crystal),
+        )
+        trials, goal = trial_at_twist(geometries, model, 0).trials, Targets(None, None, windows=500).goal(2)
+        doubles, triples = coupled_cluster(make_propagators(geometries, model, trials)[0])
+        print(f"{edge} A, {model.describe_order()}: {doubles:.4f} and {triples:.4f} Ha")
+        for returns in (True, False):
+            with patch.object(SpinCounter, "has_opposed_shells", returns):
+                walk = run_walk(geometries, model, trials, goal, np.random.SeedSequence(1), threads=1)
+            miss, error = 1e3 * (walk.mean[0] - triples), 1e3 * walk.covariance[0, 0] ** 0.5
+            print(f"  {returns=}: {miss:.1f} +- {error:.1f} mHa from UCCSD(T)", flush=True)
 
 
 def cells(*names: str) -> None:
@@ -82,4 +124,4 @@ def cells(*names: str) -> None:
 
 
 if __name__ == "__main__":
-    {"references": references, "cells": cells}[sys.argv[1]](*sys.argv[2:])
+    {"references": references, "opposed": opposed, "cells": cells}[sys.argv[1]](*sys.argv[2:])

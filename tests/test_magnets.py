@@ -10,6 +10,7 @@ from ase import Atoms
 from ase.build import bulk
 
 from pwafqmc import AFQMC, DFT, InputError, read_structure
+from pwafqmc.afqmc.spins import SpinCounter
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import (
     KPointSet,
@@ -24,8 +25,9 @@ from pwafqmc.dft.states import Discretisation
 from pwafqmc.method.electrons import MAGNETIC as MAGNETIC_MOMENT
 from pwafqmc.method.model import Model
 from pwafqmc.method.settings import AFQMCSettings
+from pwafqmc.method.targets import Targets
 from pwafqmc.pseudo.library import load_pseudos
-from tests.cases import DATA, DFT_CASES, REPOSITORY, crystal_of, vector_of
+from tests.cases import DATA, DFT_CASES, REPOSITORY, crystal_of, vector_of, walk
 from tests.projects import make_project, relax_in_process, snakemake, summary
 
 SPIN_DFT, MAGNETIC = (json.loads((DATA / name).read_text()) for name in ("spin_dft.json", "magnetic.json"))
@@ -248,3 +250,18 @@ def test_the_dense_grid_keeps_the_symmetry_of_a_centred_lattice():
     assert (
         len(chosen) > len(plain) and 2 * len(few.points) < len(many.points) and len(few.group.rotations) == 12
     )
+
+
+def test_the_spins_of_opposed_shells_are_kept_from_merging(monkeypatch):
+    """Against PySCF's UCCSD(T), from `python -m benchmarks.magnets opposed`."""
+    cell, sites = 4.8 * np.diag([0.95, 1, 1.05]), [[0, 0, 0], [0.5, 0.45, 0.48]]
+    crystal = Crystal.from_atoms(Atoms("P2", cell=cell, scaled_positions=sites, magmoms=[3, -3], pbc=True))
+    settings = {"ecut_ry": 3.3, "twist": [0.5] * 3, "pseudos": "gth", "raw": True, "walkers": 64}
+    model = Model.build(crystal, AFQMCSettings.checked(settings)).for_energy()
+
+    def miss():
+        return abs(walk(crystal, model, Targets(None, None, windows=300)).mean[0] - (-12.4409))
+
+    assert miss() < 5e-3
+    monkeypatch.setattr(SpinCounter, "has_opposed_shells", False)
+    assert miss() > 5e-3

@@ -20,6 +20,7 @@ _MEMORY = 1.5
 _LENGTHS_ALONG_A_PATH = (1.25, 1.0, 0.75)
 # A measurement's cost grows as the square of the orbitals, and past this many outweighs what it adds.
 _MOST_ORBITALS_FOR_SEVERAL = 8
+_MEASURED_IN_A_PROJECTION = 10.0  # 1/Ha
 
 
 def path_lengths(electrons: int, timestep: float, backprop_time: float) -> tuple[int, ...]:
@@ -75,6 +76,13 @@ class WalkPlan:
     def burn_in_windows(self, gap: float) -> int:
         """The trial's slowest errors decay at about the rate of its gap. Any rest is detected and dropped."""
         return ceil(np.clip(2 / max(gap, 1e-9), 5, 20) / self.window_time)
+
+    def short_projection(self, gap: float) -> tuple[int, int]:
+        """The windows at which measuring starts and ends, in a walk that keeps returning to its trial."""
+        start = max(
+            round(np.clip(1 / max(gap, 1e-9), 4, 8) / self.window_time), self.memory // self.lengths[0] + 1
+        )
+        return start, start + ceil(_MEASURED_IN_A_PROJECTION / self.window_time)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ from pwafqmc.afqmc.propagator import Propagator
 from pwafqmc.afqmc.results import Samples, WalkResult, health_warnings
 from pwafqmc.afqmc.schedule import Goal, WalkPlan
 from pwafqmc.afqmc.slopes import SlopeMap
+from pwafqmc.afqmc.spins import SpinCounter
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import Interrupted, WalkError
 
@@ -86,6 +87,13 @@ class Walk:
         self._gap = min(propagator.trial.gap for propagator in propagators)
         self._burn_in = plan.burn_in_windows(self._gap)
         self._cycle = np.inf if len(propagators) == 1 else self._burn_in + _CORRELATED_TIME / plan.window_time
+        first = propagators[0]
+        self._returns = (
+            first.trial.unpaired is not None
+            and SpinCounter(first.hamiltonian, first.trial).has_opposed_shells
+        )
+        if self._returns:
+            self._burn_in, self._cycle = plan.short_projection(self._gap)
         self._population = Population(
             propagators, make_engine, plan, seed, workers, shadows.propagators if shadows else ()
         )
@@ -106,7 +114,7 @@ class Walk:
 
     def inherit(self, legacy: Legacy) -> None:
         """One window then brings the walkers to this geometry."""
-        if state := inherited(legacy, self._trial):
+        if not self._returns and (state := inherited(legacy, self._trial)):
             self._population.adopt(state)
             self._counters.windows = self._counters.inherited_windows = self._burn_in - 1
 
