@@ -24,7 +24,7 @@ from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
 from pwafqmc.support.units import STRESS_IN_GPA
 
-_ENERGY_ALONE = Targets(None, None, fewest_blocks=4, energy_error=4e-3)
+_ENERGY_ALONE = Targets(None, None, fewest_blocks=4, energy_error=1.2e-2)
 _PRESSURE = Targets(None, 0.2, fewest_blocks=4)
 _PHOSPHORUS = Atoms("P", cell=1.9 * (1 - 2 * np.eye(3)), magmoms=[3], pbc=True)
 # The atoms, how many copies each cell has, and what is waited for.

@@ -27,6 +27,7 @@ from pwafqmc.method.model import Model
 from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
 from pwafqmc.pseudo.library import load_pseudos
+from pwafqmc.runs.pooling import error_of_mean
 from tests.cases import DATA, DFT_CASES, REPOSITORY, crystal_of, vector_of, walk
 from tests.projects import make_project, relax_in_process, snakemake, summary
 
@@ -265,3 +266,10 @@ def test_the_spins_of_opposed_shells_are_kept_from_merging(monkeypatch):
     assert miss() < 5e-3
     monkeypatch.setattr(SpinCounter, "has_opposed_shells", False)
     assert miss() > 5e-3
+
+
+def test_the_moments_error_allows_for_steps_too_short_to_know_their_own():
+    values = np.random.default_rng(1).normal(size=(8, 2000))
+    errors = error_of_mean(values, np.full_like(values, 0.3))
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(values.mean(axis=0).std(), rel=0.06)
+    assert error_of_mean(values[:1], np.full((1, 2000), 0.3)) == pytest.approx(0.3)

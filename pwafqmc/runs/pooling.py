@@ -62,3 +62,9 @@ def pooled(
 def effective_windows(own: Sequence[Residuals], shares: Sequence[Share]) -> float:
     """The windows that would give the same error if each walk had exactly its share of them."""
     return 1 / sum(s.time * s.windows / len(residuals.rows) for s, residuals in zip(shares, own, strict=True))
+
+
+def error_of_mean(values: Array, errors: Array) -> Array:
+    """Over steps, which are the rows. A short step's own error bar is too small, so their scatter counts too."""
+    own = np.linalg.norm(errors, axis=0) / len(errors)
+    return np.maximum(own, values.std(axis=0, ddof=1) / len(values) ** 0.5) if len(values) > 1 else own

@@ -22,6 +22,7 @@ from pwafqmc.runs.energetics import energetics
 from pwafqmc.runs.frames import with_results
 from pwafqmc.runs.material import ADJUSTABLE
 from pwafqmc.runs.outcome import Outcome
+from pwafqmc.runs.pooling import error_of_mean
 from pwafqmc.runs.records import DFTStructures, Run, Setup, Step
 from pwafqmc.runs.storage import FORMAT_VERSION, load
 from pwafqmc.support.arrays import Array
@@ -139,7 +140,7 @@ def _magnetism(run: Run, steps: Sequence[Step]) -> dict[str, Any]:
         "assumed": model.describe_order(),
         "trial_u_ev": model.magnetism and model.magnetism.hubbard_ev,
         "magmoms": rows[:, 0].mean(axis=0).tolist() if len(rows) else None,
-        "magmoms_error": (np.linalg.norm(rows[:, 1], axis=0) / len(rows)).tolist() if len(rows) else None,
+        "magmoms_error": error_of_mean(rows[:, 0], rows[:, 1]).tolist() if len(rows) else None,
         "dft": dict(zip(stored.functionals, stored.moments.tolist(), strict=True))
         if stored and stored.moments is not None
         else {},
