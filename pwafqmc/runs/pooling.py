@@ -65,6 +65,6 @@ def effective_windows(own: Sequence[Residuals], shares: Sequence[Share]) -> floa
 
 
 def error_of_mean(values: Array, errors: Array) -> Array:
-    """Over steps, which are the rows. A short step's own error bar is too small, so their scatter counts too."""
+    """The rows are steps. A short one's own error bar is too small, so their scatter counts too."""
     own = np.linalg.norm(errors, axis=0) / len(errors)
     return np.maximum(own, values.std(axis=0, ddof=1) / len(values) ** 0.5) if len(values) > 1 else own
