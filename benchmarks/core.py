@@ -79,15 +79,19 @@ def references(names: Sequence[str]) -> None:
         print(name, *misses, flush=True)
 
 
-def frozen_shell(_: Sequence[str]) -> None:
-    """Silicon's accurate potential against one that leaves only 1s in the core."""
-    for functional in ("pbe", "r2scan"):
-        usual = accurate_recipe("Si", functional)
-        recipes = usual, replace(usual, configuration="2s2 2p6 3s2 3p2", radius=1.2)
-        ours, deep = (
-            _dft_pressure(solid("Si"), {"Si": embedded_potential(r)}, functional, 2) for r in recipes
-        )
-        print(f"{functional}: {percent('Si', ours - deep):+.3f}%", flush=True)
+def frozen_shell(names: Sequence[str]) -> None:
+    """The accurate potential of a third-row element against one that leaves only 1s in the core."""
+    for name in names or ("Si", "Al"):
+        for functional in ("pbe", "r2scan"):
+            usual = accurate_recipe(name, functional)
+            recipes = usual, replace(usual, configuration=f"2s2 2p6 {usual.configuration}", radius=1.2)
+            ours, deep = (
+                _dft_pressure(
+                    solid(name), {name: embedded_potential(r)}, functional, 4 if name == "Al" else 2
+                )
+                for r in recipes
+            )
+            print(f"{name}, {functional}: {percent(name, ours - deep):+.3f}%", flush=True)
 
 
 def convergence(names: Sequence[str]) -> None:
