@@ -186,6 +186,10 @@ class Population:
         local = np.where(weights > 0, np.concatenate(self._on_all_shares(on_share), axis=-1), 0.0)
         return np.average(local, axis=1, weights=weights) + [member.trial_energy for member in self._members]
 
+    @property
+    def has_opposed_shells(self) -> bool:
+        return self._members[0].spins.has_opposed_shells
+
     def spin_moments(self) -> Array:
         """Of the first member's atoms."""
         weights = (self.weights.values[0] / self.weights.values[0].sum()).reshape(-1, LANES)[self._mine]

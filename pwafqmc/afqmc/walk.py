@@ -14,7 +14,6 @@ from pwafqmc.afqmc.propagator import Propagator
 from pwafqmc.afqmc.results import Samples, WalkResult, health_warnings
 from pwafqmc.afqmc.schedule import Goal, WalkPlan
 from pwafqmc.afqmc.slopes import SlopeMap
-from pwafqmc.afqmc.spins import SpinCounter
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import Interrupted, WalkError
 
@@ -87,17 +86,13 @@ class Walk:
         self._gap = min(propagator.trial.gap for propagator in propagators)
         self._burn_in = plan.burn_in_windows(self._gap)
         self._cycle = np.inf if len(propagators) == 1 else self._burn_in + _CORRELATED_TIME / plan.window_time
-        first = propagators[0]
-        self._returns = (
-            first.trial.unpaired is not None
-            and SpinCounter(first.hamiltonian, first.trial).has_opposed_shells
-        )
-        if self._returns:
-            self._burn_in, self._cycle = plan.short_projection(self._gap)
         self._population = Population(
             propagators, make_engine, plan, seed, workers, shadows.propagators if shadows else ()
         )
         self._trial, self._slope_map = propagators[0].trial, shadows.slope_map if shadows else None
+        self._returns = self._trial.unpaired is not None and self._population.has_opposed_shells
+        if self._returns:
+            self._burn_in, self._cycle = plan.short_projection(self._gap)
         self._slope_sums: list[Array] = []
         self._moments: list[Array] = []
         self._rows: list[Array] = []  # for each window, the three parts of `Samples` side by side
@@ -159,7 +154,8 @@ class Walk:
                 supervisor.report(self._progress(goal))
                 reported = counters.seconds
         result, trial = self._result(goal), self._trial
-        if supervisor.wants_legacy and (whole := self._population.joined(self._population.local_state())):
+        bequeaths = supervisor.wants_legacy and not self._returns
+        if bequeaths and (whole := self._population.joined(self._population.local_state())):
             supervisor.bequeath(Legacy(whole, trial.basis.miller, trial.determinant))
         supervisor.report(Progress(np.sqrt(np.diag(result.covariance)), 0.0))
         return result

@@ -43,7 +43,7 @@ class Walkers:
         self._history = for_each_walker(np.zeros((window, *propagator.mean_field.shape)))
 
     @cached_property
-    def _spins(self) -> SpinCounter:
+    def spins(self) -> SpinCounter:
         return SpinCounter(self.hamiltonian, self._propagator.trial)
 
     def restart(self) -> None:
@@ -86,7 +86,7 @@ class Walkers:
         """Summed with weights of shape (groups, LANES)."""
         with np.errstate(all="ignore"):
             kets = np.moveaxis(self._engine.unpack(self._engine.half_step(self._orbitals[share])), -1, 1)
-        return self._spins.moments(kets.reshape(-1, *kets.shape[2:]), weights[share].ravel())
+        return self.spins.moments(kets.reshape(-1, *kets.shape[2:]), weights[share].ravel())
 
     def mixed(self, share: slice, weights: Array) -> Array:
         """The mixed estimate of energy, forces and stress, less the constant terms."""

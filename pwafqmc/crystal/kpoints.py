@@ -114,10 +114,15 @@ def fold_points(points: Array, rotations: Array) -> tuple[Array, Array]:
     return points[first], counts / len(points)
 
 
-def rotations_of_supercell(rotations: Array, matrix: Array) -> Array:
-    """Those that map the supercell's lattice onto itself, in its own coordinates."""
+def in_supercell(rotations: Array, matrix: Array) -> tuple[Array, Array]:
+    """The rotations in its coordinates, and which of them map its lattice onto itself."""
     converted = np.linalg.inv(matrix.T) @ rotations @ matrix.T
-    return np.round(converted[np.abs(converted - np.round(converted)).max(axis=(1, 2)) < 1e-6])
+    return np.round(converted), np.abs(converted - np.round(converted)).max(axis=(1, 2)) < 1e-6
+
+
+def rotations_of_supercell(rotations: Array, matrix: Array) -> Array:
+    converted, fits = in_supercell(rotations, matrix)
+    return converted[fits]
 
 
 def reduce_kpoints(points: Array, group: SpaceGroup) -> KPointSet:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.kpoints import in_supercell
 from pwafqmc.crystal.symmetry import SpaceGroup, actions, find_space_group, idealised, symmetriser
 from pwafqmc.support.arrays import Array
 
@@ -17,9 +18,8 @@ def balanced_twists(crystal: Crystal, supercell: Array, twist: Array, kept: Spac
     """
     ideal = idealised(crystal, _NEARLY)
     group = find_space_group(ideal)
-    rotations = np.linalg.inv(supercell.T) @ group.rotations @ supercell.T
-    fits = np.abs(rotations - np.round(rotations)).max(axis=(1, 2)) < 1e-6
-    images = twist @ np.linalg.inv(np.round(rotations[fits]))
+    rotations, fits = in_supercell(group.rotations, supercell)
+    images = twist @ np.linalg.inv(rotations[fits])
     effects = symmetriser(ideal, kept) @ np.array(list(actions(ideal, group)))[fits]
     gaps = np.array([images[:, None] - sign * images for sign in (1, -1)])
     same = (np.abs(gaps - np.round(gaps)).max(axis=-1) < _SAME_TWIST).any(axis=0)

@@ -60,9 +60,7 @@ class Filling:
     spins: int = 1
     moment: float | None = None  # None leaves it free, with one Fermi level
     smeared: bool = False
-    free: bool = (
-        False  # whether the state is magnetic and may have any moment: it is smeared until it has a gap
-    )
+    free: bool = False  # a magnet that may have any moment: it is smeared until it has a gap
 
     def __post_init__(self) -> None:
         self.smeared = self.free or (self.spins == 2 and any(count % 2 for count in self._doubled))

@@ -24,7 +24,7 @@ _STRAIN = 0.01
 def dilution_of(crystal: Crystal, pseudos: Pseudos, ecut_ry: float) -> float:
     """How fast the integral of the density's square falls with the volume: 0 for free ions, 1 for a gas.
 
-    The free atoms' densities give it to about 0.1, which moves a lattice constant by under 0.03%.
+    The free atoms' densities give it to within 0.2. A change of 0.1 moves a lattice constant by under 0.03%.
     """
     transfers = Basis.within_cutoff(crystal, ecut_ry)
     lengths = np.linalg.norm(transfers.wave_vectors(crystal), axis=1)

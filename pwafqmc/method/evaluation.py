@@ -173,7 +173,7 @@ def combine(
     `nearby_cutoff` stands in for the cutoff part where the dense KZK was left out.
     """
     parts, more, (lda, core) = model.parts, model.extrapolations, guide or (None, None)
-    main, small, hard = (level_weights(model, name) for name in ("main", "small", "hard"))
+    main, small = level_weights(model, "main"), level_weights(model, "small")
     small = small if more.small else main
     raw, weights = main @ [walk.mean for walk in walks], model.weights(crystal)
     cutoff = finite_size = np.zeros_like(raw)
@@ -197,7 +197,8 @@ def combine(
         finite_size = lda.vector - main @ at_cutoff - cutoff
         excesses = np.array([walk.mean for walk in walks]) - at_cutoff
         to_cell = more.cell_factor * (main - small) @ excesses if more.cell_factor else None
-        to_cutoff = model.cutoff_matrix(crystal) @ ((hard - small) @ excesses) if more.cutoff_factor else None
+        if more.cutoff_factor:
+            to_cutoff = model.cutoff_matrix(crystal) @ ([part.in_cutoff_change for part in parts] @ excesses)
         warnings += overlap_warning(lda.band_overlap)
         if lda.smeared and len(model.twists) == 1:
             warnings.append(

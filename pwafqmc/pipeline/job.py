@@ -30,6 +30,11 @@ class Job:
         return self.material.settings
 
     @property
+    def knows_memory(self) -> bool:
+        """Another machine's is known only if the user states it."""
+        return not self.queued or bool(self.settings.memory_gb)
+
+    @property
     def folder(self) -> Path:
         return self.output.parent
 

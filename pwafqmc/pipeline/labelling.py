@@ -58,7 +58,7 @@ def _task(job: Job) -> Task:
     crystal, settings = in_reduced_cell(from_text(job.more["frame"]), job.settings)
     model = Model.build(crystal, settings, symmetric=False)
     limits.check_limits(crystal, model, settings.ranks)
-    if not job.queued or settings.memory_gb:
+    if job.knows_memory:
         limits.check_memory_of_jobs(crystal, model, job.threads, settings.ranks, settings.memory_gb)
     targets = Targets.of(settings)
     label, stream = f"{job.material.name} frame {job.more['number']}", (1, int(job.folder.name, 16))

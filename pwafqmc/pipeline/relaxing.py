@@ -15,8 +15,7 @@ def structure(job: Job) -> None:
     material, settings = job.material, job.settings
     material.require_unchanged(job.folder.name, material.run_id)
     setup = relaxation.set_up(material)
-    # Another machine's memory is known only if the user states it.
-    if not job.queued or settings.memory_gb:
+    if job.knows_memory:
         threads = 1 if job.queued else max((settings.threads or available_cores()) // settings.ranks, 1)
         limits.check_memory_of_jobs(setup.crystal, setup.model, threads, settings.ranks, settings.memory_gb)
     material.withdraw_results()

@@ -33,20 +33,24 @@ class Subject:
     settings: RelaxSettings  # as the user gave them
 
     def model(self, crystal: Crystal | None = None, **changes: Any) -> Model:
+        return self._built(crystal, changes) if crystal or changes else self._own_model
+
+    def _built(self, crystal: Crystal | None, changes: dict[str, Any]) -> Model:
         settings = RelaxSettings.checked({**self.settings.model_dump(), **changes})
         return Model.build(crystal or self.crystal, settings, settings.symmetry)
 
     def main_level(self, crystal: Crystal | None = None, **changes: Any) -> Model:
         """The cell and twists of the subject's model, with no extrapolation."""
-        chosen = self._chosen
+        chosen = self._own_model.settings
         kept = {key: chosen[key] for key in ("supercell", "twist", "twists", "walkers")}
         return self.model(
             crystal, **kept | {"extrapolate_cell": False, "extrapolate_cutoff": False} | changes
         )
 
     @cached_property
-    def _chosen(self) -> dict[str, Any]:
-        return self.model().settings
+    def _own_model(self) -> Model:
+        """Kept, since building one takes rough DFT calculations."""
+        return self._built(None, {})
 
     @property
     def targets(self) -> Targets:

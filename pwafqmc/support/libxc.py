@@ -65,10 +65,8 @@ def spin_energy_density(
         gradients * (densities > floor)[:, None],
     )
     # Where an antiferromagnet's two gradients cancel, rounding could make the total's square negative.
-    cancel = np.square(steepness.sum(axis=0)).sum(axis=0) < _SHORTENED**2 * np.square(steepness[0]).sum(
-        axis=0
-    )
-    steepness[1, :, cancel] *= 1 - 3 * _SHORTENED
+    total, up = np.square([steepness.sum(axis=0), steepness[0]]).sum(axis=1)
+    steepness[1, :, total < _SHORTENED**2 * up] *= 1 - 3 * _SHORTENED
     # Below one orbital's tau, which only mixing can give, libxc returns NaN.
     least = np.square(steepness).sum(axis=1) / (8 * safe) + _VACUUM
     rows = np.concatenate([safe[:, None], steepness, np.maximum(kinetic, least)[:, None]], axis=1)
