@@ -22,7 +22,9 @@ from pwafqmc.method.cutoff import to_the_limit
 from pwafqmc.method.evaluation import combine
 from pwafqmc.method.model import Model
 from pwafqmc.method.settings import RelaxSettings
+from pwafqmc.method.shadows import slope_deformations
 from pwafqmc.optimize.coordinates import Coordinates
+from pwafqmc.runs.budget import Budget
 from pwafqmc.runs.outcome import Outcome
 from pwafqmc.runs.relaxed_cif import relaxed_cif, with_uncertainty
 from pwafqmc.support.units import STRESS_IN_GPA
@@ -237,3 +239,61 @@ def test_twists_do_not_shear_a_crystal_whose_symmetry_is_not_kept(atoms, start):
     assert shear(single, "small") > 0.5 and max(shear(balanced, level) for level in ("small", "main")) < 0.02
     assert not balanced.samples_twists
     assert len(Model.build(crystal, settings, quickly=True).suited_to(crystal, settings).parts) == 2
+
+
+WURTZITE = bulk("AlN", "wurtzite", a=3.11, c=4.98, u=0.382)
+RUTILE = ase_crystal(
+    "TiO", [(0, 0, 0), (0.305, 0.305, 0)], spacegroup=136, cellpar=[4.594, 4.594, 2.959, 90, 90, 90]
+)
+
+
+def relaxing(atoms, symmetric=True, **settings):
+    checked = RelaxSettings.checked({"core_correction": False, **settings})
+    return Model.build(Crystal.from_atoms(atoms), checked, symmetric, quickly=True, relaxing=True)
+
+
+def test_a_relaxation_extrapolates_only_the_pressure_in_the_cutoff():
+    crystal, model = Crystal.from_atoms(WURTZITE), relaxing(WURTZITE, symmetric=False)
+    main, small, hard = model.weights(crystal)
+    np.testing.assert_allclose(main + small + hard, np.eye(19), atol=1e-12)
+    whole = relaxing(WURTZITE, symmetric=False, extrapolate_cutoff=True)
+    vector = np.random.default_rng(0).normal(size=19)
+    gained, in_full = hard @ vector, whole.weights(crystal)[-1] @ vector
+    expected = np.concatenate([in_full[:1], np.zeros(12), np.full(3, in_full[-6:-3].mean()), np.zeros(3)])
+    np.testing.assert_allclose(gained, expected, atol=1e-12)
+    # The hard level measures all that is used of it, and with one shadow.
+    level = model.parts[-1].model
+    np.testing.assert_allclose(hard @ level.reduction(crystal), hard, atol=1e-12)
+    assert level.plan.estimator == "slopes" and len(slope_deformations(crystal, level)) == 1
+    suited = model.suited_to(crystal, RelaxSettings.checked({"core_correction": False}))
+    assert [len(part.model.twists) > 1 for part in suited.parts if not part.twist] == [True, True, False]
+
+
+@pytest.mark.parametrize(
+    ("atoms", "settings", "estimator"),
+    [(WURTZITE, {}, "slopes"), (RUTILE, {}, "backprop"), (RUTILE, {"estimator": "slopes"}, "slopes")],
+)
+def test_a_nearly_empty_d_shell_is_back_propagated(atoms, settings, estimator):
+    assert {part.model.plan.estimator for part in relaxing(atoms, **settings).parts} == {estimator}
+
+
+def test_the_budget_holds_the_shear_that_is_not_extrapolated(tmp_path):
+    atoms = bulk("Si", a=5.43)
+    atoms.set_cell(atoms.cell * [1, 1, 1.04], scale_atoms=True)
+    crystal, sizes = Crystal.from_atoms(atoms), []
+    for model in (relaxing(atoms, supercell=1, extrapolate_cutoff=given) for given in (None, True)):
+        coordinates = Coordinates.allowed(crystal, symmetriser(crystal, model.group), "all")
+        gained = np.concatenate([np.zeros(7), np.full(3, -1e-4), np.zeros(3)])
+        evaluation = SimpleNamespace(cutoff_extrapolation=gained, excesses=np.array([0 * gained, gained]))
+        setup = SimpleNamespace(model=model, crystal=crystal, coordinates=coordinates)
+        guide = SimpleNamespace(hessian=0.1 * np.eye(2))
+        run = SimpleNamespace(setup=setup, lda_structure_file=tmp_path, lda_structure=lambda g=guide: g)
+        budget = Budget(
+            run, np.zeros(2), [SimpleNamespace(evaluation=evaluation)], symmetriser(crystal, model.group)
+        )
+        response = coordinates.gradient_matrix(np.zeros(2)) @ gained[1:]
+        covariance = budget._cutoff().covariance
+        sizes.append(np.trace(covariance))
+        assert response @ covariance @ response == pytest.approx(0, abs=1e-12)
+    # The two cutoffs leave nothing to extrapolate, so only the unmeasured shear is in doubt.
+    assert sizes[0] > 1e-6 and sizes[1] == 0

@@ -90,8 +90,9 @@ class Population:
         self._streams = streams[self._mine]
         self._field_shape = (*propagators[0].mean_field.shape, LANES)
         longest = int(np.diff(self._stops).max())
-        past = (self._marks, window) if plan.estimator != "slopes" else ((), longest)
-        self._members = [Walkers(p, make_engine(p), held, *past) for p in propagators]
+        marks, kept = (self._marks, window) if plan.estimator != "slopes" else ([], longest)
+        glances = plan.glances(self._stops)
+        self._members = [Walkers(p, make_engine(p), held, marks, kept, glances) for p in propagators]
         self._everyone = self._members + [Walkers(p, make_engine(p), held, (), longest) for p in shadows]
         self._shadows = ShadowMemory(np.zeros((plan.memory, len(shadows), plan.groups * LANES)))
         self._all_pairs = exchange_pairs(propagators[0].trial, 0, 1)

@@ -1,5 +1,6 @@
 """How a walk is laid out in imaginary time, and when it may stop."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import ceil
 from typing import Literal
@@ -21,6 +22,8 @@ _LENGTHS_ALONG_A_PATH = (1.25, 1.0, 0.75)
 # A measurement's cost grows as the square of the orbitals, and past this many outweighs what it adds.
 _MOST_ORBITALS_FOR_SEVERAL = 8
 _MEASURED_IN_A_PROJECTION = 10.0  # 1/Ha
+# Measurements of the kinetic shear: the least time between them in 1/Ha, and the part of a path they cover.
+_BETWEEN_GLANCES, _GLANCED_AT = 0.19, 0.8
 
 
 def path_lengths(electrons: int, timestep: float, backprop_time: float) -> tuple[int, ...]:
@@ -39,6 +42,7 @@ class WalkPlan:
     textbook: bool = False  # the Taylor propagator in place of the normal-ordered one
     mixed_only: bool = False  # the energy alone
     estimator: Estimator = "backprop"
+    smooths_shear: bool = False  # see `shear.py`
 
     @classmethod
     def for_cell(
@@ -66,6 +70,16 @@ class WalkPlan:
     def memory(self) -> int:
         """In steps."""
         return round(_MEMORY * float(np.mean(self.lengths)))
+
+    def glances(self, stops: Sequence[int]) -> list[int]:
+        """At which of those steps of a window the kinetic shear alone is measured."""
+        if not (self.smooths_shear and self.back_propagates) or len(self.lengths) > 1:
+            return []
+        chosen = [0]
+        for stop in stops:
+            if chosen[-1] + _BETWEEN_GLANCES / self.timestep <= stop <= _GLANCED_AT * self.lengths[0]:
+                chosen.append(stop)
+        return chosen[1:]
 
     def for_energy(self) -> "WalkPlan":
         """The energy forgets its past within about 1/Ha, so it is measured that often."""

@@ -8,6 +8,7 @@ import numpy as np
 from pwafqmc.afqmc.engine import LANES, Engine
 from pwafqmc.afqmc.estimator import Estimator
 from pwafqmc.afqmc.propagator import Propagator
+from pwafqmc.afqmc.shear import kinetic_shear
 from pwafqmc.afqmc.spins import SpinCounter
 from pwafqmc.support.arrays import Array
 
@@ -16,12 +17,19 @@ class Walkers:
     """Methods that take a `share` of the groups may run in several threads at once."""
 
     def __init__(
-        self, propagator: Propagator, engine: Engine, groups: int, marks: Sequence[int], window: int
+        self,
+        propagator: Propagator,
+        engine: Engine,
+        groups: int,
+        marks: Sequence[int],
+        window: int,
+        glances: Sequence[int] = (),
     ) -> None:
         """A window is `window` steps long. Back-propagated measurements are made at the steps in `marks`.
 
-        Without any, no past is kept.
+        Without any, no past is kept. With one, the kinetic shear is also measured at the later `glances`.
         """
+        marks, self._glances = [*marks, *glances], bool(glances)
         self.hamiltonian, self._engine, self._marks, self._window = (
             propagator.hamiltonian,
             engine,
@@ -85,8 +93,12 @@ class Walkers:
     def spin_moments(self, share: slice, weights: Array) -> Array:
         """Summed with weights of shape (groups, LANES)."""
         with np.errstate(all="ignore"):
-            kets = np.moveaxis(self._engine.unpack(self._engine.half_step(self._orbitals[share])), -1, 1)
-        return self.spins.moments(kets.reshape(-1, *kets.shape[2:]), weights[share].ravel())
+            kets = self._by_walker(self._engine.half_step(self._orbitals[share]))
+        return self.spins.moments(kets, weights[share].ravel())
+
+    def _by_walker(self, packed: Array) -> Array:
+        walkers = np.moveaxis(self._engine.unpack(packed), -1, 1)
+        return walkers.reshape(-1, *walkers.shape[2:])
 
     def mixed(self, share: slice, weights: Array) -> Array:
         """The mixed estimate of energy, forces and stress, less the constant terms."""
@@ -97,14 +109,26 @@ class Walkers:
     def back_propagated(self, share: slice, weights: Array) -> Array:
         """The same at each mark of the last window, for weights (marks, groups, LANES)."""
         engine, estimator = self._engine, self._estimator
-        bras, end, estimates = engine.copy(self._guide[share]), self._window, []
+        bras, end, estimates, shears = engine.copy(self._guide[share]), self._window, [], []
         for index, mark in reversed(list(enumerate(self._marks))):
             engine.retreat(bras, self._history[share], mark, end, end == self._window)
             pair = engine.half_step(bras), engine.half_step(self._ancestors[index][share])
-            moments = engine.measure(*pair, weights[index, share], estimator.probes, estimator.rotated)
-            estimates.append(estimator(moments).vector)
+            if self._glances:
+                shears.append(self._kinetic_shear(*pair, weights[0, share]))
+            if index < len(weights):
+                moments = engine.measure(*pair, weights[index, share], estimator.probes, estimator.rotated)
+                estimates.append(estimator(moments).vector)
             end = mark
+        if shears:
+            estimates[0][-6:] += np.mean(shears, axis=0) - shears[-1]
         return np.array(estimates[::-1])
+
+    def _kinetic_shear(self, bras: Array, kets: Array, weights: Array) -> Array:
+        with np.errstate(all="ignore"):
+            pair = self._by_walker(bras), self._by_walker(kets)
+        return kinetic_shear(
+            self.hamiltonian.one_body.kinetic, self._propagator.trial, *pair, weights.ravel()
+        )
 
     def take(self, walkers: Array, steps: int) -> list[Array]:
         """Copies of all that some walkers carry after `steps` steps of a window."""

@@ -11,8 +11,8 @@ from pwafqmc.afqmc.engine import LANES
 from pwafqmc.afqmc.schedule import Goal
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import KPointSet, reduce_kpoints, with_whole_stars
-from pwafqmc.crystal.symmetry import symmetriser
 from pwafqmc.dft.states import count_electrons
+from pwafqmc.method.electrons import is_restless
 from pwafqmc.method.model import Model
 from pwafqmc.method.targets import FEWEST_WINDOWS, Share, Targets
 from pwafqmc.pseudo.library import Pseudos
@@ -22,6 +22,10 @@ _PROCESS_BYTES = 3.5e8  # Python and its libraries
 _SECONDS_PER_MULTIPLY_ADD = 0.05e-9  # complex, in the kernels
 _SECONDS_OF_PYTHON_PER_STEP = 1e-5
 _ENERGY_VARIANCE = 2e-3  # Ha^2 per electron, for one walker and one window
+# A shear stress moves a length about this many times as far as a pressure does.
+SHEAR_LEVERAGE = 2.0
+# Of variances: back-propagation's and a slope's in rutile, over the usual; what `afqmc/shear.py` leaves.
+_RESTLESS_PATH, _RESTLESS_SLOPE, _SMOOTHED = 3.5, 40.0, 0.45
 
 
 @dataclass(frozen=True)
@@ -113,11 +117,15 @@ def kzk_job(crystal: Crystal, model: Model, dense: bool = True) -> Job:
 
 def _directions(crystal: Crystal, model: Model) -> int:
     """How many deformations symmetry allows."""
-    return round(np.trace(symmetriser(crystal, model.group)))
+    return round(np.trace(model.reported(crystal)))
 
 
 def _shadows(crystal: Crystal, model: Model) -> int:
     return {"backprop": 0, "corrected": 1, "slopes": _directions(crystal, model)}[model.plan.estimator]
+
+
+def _glances(model: Model) -> int:
+    return len(model.plan.glances(range(0, model.plan.lengths[0], 2)))
 
 
 def trial_job(crystal: Crystal, model: Model, threads: int = 1) -> Job:
@@ -138,7 +146,11 @@ def walk_bytes(crystal: Crystal, model: Model, threads: int, ranks: int = 1, mem
     held = sizes.orbitals * model.spin_blocks
     determinant, fields = held * sizes.waves, 8 * sizes.waves
     groups = -(-plan.groups // ranks)
-    past = determinant * len(plan.lengths) + fields * plan.lengths[0] if plan.estimator != "slopes" else 0.0
+    past = (
+        determinant * (len(plan.lengths) + _glances(model)) + fields * plan.lengths[0]
+        if plan.estimator != "slopes"
+        else 0.0
+    )
     per_walker = 72 * determinant + 8 * past + 2.5 * fields / plan.timestep
     members += _shadows(crystal, model) * (members == 1)
     per_thread = 8 * LANES * ((5 * held + 4) * sizes.grid_points + 3 * determinant + 5 * fields)
@@ -161,23 +173,30 @@ def window_seconds(crystal: Crystal, model: Model) -> tuple[float, float]:
     measuring = (1 + shadows) * (0.6 * energies * step + blocks * 3 * n**2 * sizes.transform_seconds)
     if plan.back_propagates:
         moments = blocks * (10 * n**2 + 4 * n + 4) * sizes.transform_seconds + 3 * algebra
-        measuring += 0.75 * plan.lengths[0] * step + len(plan.lengths) * moments
+        measuring += (0.75 * plan.lengths[0] + 1.2 * _glances(model)) * step + len(plan.lengths) * moments
     return (1 + shadows) * plan.lengths[0] * step, measuring
 
 
 def sample_variances(crystal: Crystal, model: Model) -> tuple[float, float]:
     """Of the noisiest force and stress components, for one walker and one window."""
-    sizes = Sizes.of(crystal, model.pseudos, model.ecut_ry, model.supercell)
-    reduction = model.reduction(crystal)
+    force, pressure, shear = _variances(crystal, model)
+    return force, pressure + shear
+
+
+def _variances(crystal: Crystal, model: Model) -> tuple[float, float, float]:
+    """The same, with the stress in two parts."""
+    sizes, estimator = Sizes.of(crystal, model.pseudos, model.ecut_ry, model.supercell), model.plan.estimator
     # Averaging over copies and symmetry leaves this fraction of the variance.
-    kept = np.square(reduction).sum(axis=1)
+    kept = np.square(model.reduction(crystal)).sum(axis=1)
     charge = max(pseudo.valence for pseudo in model.pseudos.values())
     density, cutoff, size = model.electrons / sizes.volume, model.ecut_ry / 6, max(model.electrons / 8, 1)
-    force = 0.15 * (charge / 4) ** 1.3 * density * cutoff**0.7 * size
-    stress = 4.5e-3 * density / sizes.volume * cutoff**0.5 * size
-    if model.plan.estimator == "slopes":
-        stress = 3.6e-4 * density**2 * min(24 / model.electrons, 1)
-    return force * kept[1:-6].max(), stress * kept[-6:].max()
+    restless = is_restless(model.pseudos, model.electrons, bool(model.magnetism))
+    force = 0.15 * (charge / 4) ** 1.3 * density * cutoff**0.7 * size * _RESTLESS_PATH**restless
+    path = 4.5e-3 * density / sizes.volume * cutoff**0.5 * size * _RESTLESS_PATH**restless
+    slope = 3.6e-4 * density**2 * min(24 / model.electrons, 1) * _RESTLESS_SLOPE**restless
+    pressure = path if estimator == "backprop" else slope
+    shear = slope if estimator == "slopes" else path * _SMOOTHED ** bool(_glances(model))
+    return force * kept[1:-6].max(), pressure / 3, shear * max(kept[-6:].max() - 1 / 3, 0.0)
 
 
 def windows_to_reach(crystal: Crystal, model: Model, goal: Goal) -> float:
@@ -197,11 +216,25 @@ def shares(crystal: Crystal, model: Model) -> list[Share]:
         for name, level in levels.items()
     }
     root = {name: sum(window_seconds(crystal, level)) ** 0.5 for name, level in levels.items()}
-    sizes, roots = np.array([(abs(p.weight) * noise[p.level], root[p.level]) for p in model.parts]).T
+    weights = _weights_in_a_length(crystal, model)
+    pairs = zip(weights, model.parts, strict=True)
+    sizes, roots = np.array([(abs(weight) * noise[p.level], root[p.level]) for weight, p in pairs]).T
     times, windows = sizes * roots / (sizes @ roots), sizes / roots / (sizes / roots).sum()
     # Rounding keeps the length of a walk the same on every machine.
-    rows = zip(model.parts, times.round(9).tolist(), windows.round(9).tolist(), strict=True)
-    return [Share(part.weight, time, count) for part, time, count in rows]
+    rows = zip(weights, times.round(9).tolist(), windows.round(9).tolist(), strict=True)
+    return [Share(*row) for row in rows]
+
+
+def _weights_in_a_length(crystal: Crystal, model: Model) -> list[float]:
+    """Where a walk's pressure and shear have different weights, the one that stands for both."""
+    if not model.extrapolates_pressure_only or model.plan.mixed_only:
+        return [part.weight for part in model.parts]
+    weights = []
+    for part, matrix in zip(model.parts, model.weights(crystal), strict=True):
+        _, pressure, shear = _variances(crystal, part.model)
+        in_a_length = (matrix[-6, -6:-3].sum() / SHEAR_LEVERAGE) ** 2 * pressure + matrix[-1, -1] ** 2 * shear
+        weights.append(round(float(in_a_length / (pressure + shear)) ** 0.5, 9))
+    return weights
 
 
 def walk_job(

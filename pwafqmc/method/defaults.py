@@ -73,16 +73,21 @@ def default_backprop_time(settings: AFQMCSettings) -> float:
     return USUAL_BACKPROP_TIME / (1 + shortened)
 
 
-def chosen_estimator(settings: AFQMCSettings, directions: int, magnetic: bool = False) -> Estimator:
+def chosen_estimator(
+    settings: AFQMCSettings, directions: int, magnetic: bool = False, restless: bool = False
+) -> Estimator:
     """Back-propagation gives every derivative at once, and is biased mainly in the pressure.
 
     A slope has no such bias, and costs about what back-propagation does for each of the `directions`.
+    In a `restless` walk it costs six times more.
     """
     if settings.estimator != "auto":
         return settings.estimator
     if magnetic and settings.path_restoration == "none" and directions <= _MOST_IN_A_MAGNET:
         return "slopes"
     if settings.defaults == 1 or settings.path_restoration != "none" or _wants_forces_alone(settings):
+        return "backprop"
+    if restless:
         return "backprop"
     return "slopes" if directions <= _MOST_SLOPES else "corrected"
 

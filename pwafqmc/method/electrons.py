@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -46,6 +47,8 @@ _HUBBARDS_EV = 0.0, 2.5, 5.0, 7.5, 10.0, 14.0
 _OFTEN_MAGNETIC = {"V", "Cr", "Mn", "Fe", "Co", "Ni", "Cu", "U", "Np", "Pu"}
 _OFTEN_MAGNETIC |= {"Ce", "Pr", "Nd", "Pm", "Sm", "Eu", "Gd", "Tb", "Dy", "Ho", "Er", "Tm"}
 _ANIONS = {"H", "N", "O", "F", "S", "Cl", "Se", "Br", "Te", "I"}
+_EARLY_TRANSITION_METALS = {"Sc", "Ti", "V", "Cr", "Y", "Zr", "Nb", "Mo", "La", "Hf", "Ta", "W"}
+_RESTLESS_FROM = 32  # electrons
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +130,15 @@ class Probe:
                 trial = lda_trial(crystal, self.pseudos, with_u, np.zeros((1, 3 * len(crystal) + 6)))[0]
                 energies[hubbard] = hartree_fock(hamiltonian, trial).energy
         return min(energies, key=lambda hubbard: energies[hubbard] + _PRICE * hubbard)
+
+
+def is_restless(elements: Collection[str], electrons: int, magnetic: bool) -> bool:
+    """Whether walkers stray far from the trial, and shadows from them, in a cell with so many electrons.
+
+    They do in rutile, which stands for the compounds whose d shell is nearly empty.
+    """
+    alike = all(kind.intersection(elements) for kind in (_EARLY_TRANSITION_METALS, _ANIONS))
+    return alike and not magnetic and electrons >= _RESTLESS_FROM
 
 
 def is_metal(crystal: Crystal, pseudos: Pseudos) -> bool:

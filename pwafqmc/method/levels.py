@@ -27,7 +27,7 @@ from pwafqmc.crystal.symmetry import SpaceGroup, symmetriser
 from pwafqmc.dft.states import count_electrons
 from pwafqmc.method.cutoff import dilution_of
 from pwafqmc.method.defaults import chosen_estimator, compact_supercell, default_timestep
-from pwafqmc.method.electrons import Electrons
+from pwafqmc.method.electrons import Electrons, is_restless
 from pwafqmc.method.quality import QUALITIES
 from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.pseudo.library import Pseudos
@@ -51,6 +51,7 @@ class Level:
     ecut_ry: float
     plan: WalkPlan
     electrons: int  # in the simulation cell
+    pressure_only: bool = False  # with the energy: it reports no forces and no shear
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,10 +77,12 @@ def choose_levels(
     group: SpaceGroup,
     kind: Electrons,
     balanced: bool = False,
+    relaxing: bool = False,
 ) -> Chosen:
     """`settings` are the user's, but for `backprop_time`.
 
     One twist would shear a crystal that has more symmetry than `group`. If `balanced`, it gets several.
+    For `relaxing` a cell to a tolerance, the hard level measures the pressure alone.
     """
     quality, modern = QUALITIES[settings.quality], settings.defaults != 1 and not settings.raw
     electrons, pinned = count_electrons(crystal, pseudos), names_twists(settings.twist, settings.twists)
@@ -106,12 +109,17 @@ def choose_levels(
     )
     sharing = LANES * getattr(settings, "ranks", 1) * (settings.threads or 1)
     few = modern and (to_cutoff or (ratio > 1 and not settings.supercell))
-    estimator = chosen_estimator(settings, round(np.trace(symmetriser(crystal, group))), bool(kind.magnetism))
+    allowed, magnetic = symmetriser(crystal, group), bool(kind.magnetism)
+    directions, shears = round(np.trace(allowed)), round(np.trace(allowed[-6:, -6:])) > 1
+    restless = modern and is_restless(pseudos, round(electrons * ratio * multiple), magnetic)
+    estimator = chosen_estimator(settings, directions, magnetic, restless)
+    smooths = shears and settings.defaults != 1 and settings.path_restoration == "none"
+    hard_is_plain = relaxing and directions > 1 and settings.extrapolate_cutoff is None
     scattered = scattered_twists(quality.metal_twists) if metal and modern else None
 
-    def level(matrix: Array, cutoff: float) -> tuple[Level, Array]:
+    def level(matrix: Array, cutoff: float, plain: bool = False) -> tuple[Level, Array]:
         points = _twists(crystal, settings, matrix, scattered)
-        if balanced and by_default and scattered is None and settings.twists is None:
+        if balanced and not plain and by_default and scattered is None and settings.twists is None:
             points = balanced_twists(crystal, matrix, points[0], group)
         twists, weights = fold_points(points, rotations_of_supercell(group.rotations, matrix))
         count, timestep = (
@@ -122,16 +130,16 @@ def choose_levels(
         walkers = settings.walkers or min(fewer, quality.walkers)
         assert settings.backprop_time
         timing = timestep, walkers, settings.backprop_time, settings.path_restoration
-        return Level(
-            matrix, twists, weights, cutoff, WalkPlan.for_cell(count, *timing, estimator), count
-        ), points
+        own = "slopes" if plain and estimator == "corrected" else estimator
+        plan = replace(WalkPlan.for_cell(count, *timing, own), smooths_shear=smooths and not plain)
+        return Level(matrix, twists, weights, cutoff, plan, count, plain), points
 
     main, points = level(supercell, ecut_ry)
     small = level(small_cell, ecut_ry)[0] if ratio > 1 and (to_cell or to_cutoff) else None
     hard_ry = 2 * ecut_ry
     extrapolations = Extrapolations(
         small,
-        level(small_cell if small else supercell, hard_ry)[0] if to_cutoff else None,
+        level(small_cell if small else supercell, hard_ry, hard_is_plain)[0] if to_cutoff else None,
         min(1 / (ratio - 1), _LARGEST_CELL_FACTOR) if to_cell else 0.0,
         1 / (1 - (ecut_ry / hard_ry) ** 1.5) if to_cutoff else 0.0,
         dilution_of(crystal, pseudos, hard_ry) if to_cutoff else None,

@@ -66,10 +66,16 @@ class Model:
     notes: tuple[str, ...] = ()  # on the potentials and the magnetic order
     extrapolations: Extrapolations = field(default_factory=Extrapolations)
     magnetism: Magnetism | None = None
+    pressure_only: bool = False
 
     @classmethod
     def build(
-        cls, crystal: Crystal, settings: AFQMCSettings, symmetric: bool = True, quickly: bool = False
+        cls,
+        crystal: Crystal,
+        settings: AFQMCSettings,
+        symmetric: bool = True,
+        quickly: bool = False,
+        relaxing: bool = False,
     ) -> Model:
         """Rough DFT calculations tell a metal and any magnetic order, unless it is built `quickly`."""
         pseudos = pseudos_for_afqmc(crystal, settings)
@@ -92,7 +98,9 @@ class Model:
             core=core,
             notes=notes + kind.warnings,
             magnetism=kind.magnetism,
-            **_walks(crystal, settings, full.model_dump(mode="json"), pseudos, group, kind),
+            **_walks(
+                crystal, settings, full.model_dump(mode="json"), pseudos, group, kind, relaxing=relaxing
+            ),
         )
 
     def suited_to(self, crystal: Crystal, settings: AFQMCSettings) -> Model:
@@ -100,9 +108,8 @@ class Model:
         given = settings.model_dump(mode="json", include={"twist", "twists"})
         crystal = self.magnetic(crystal)
         kind = Electrons(chooses_twists(settings) and is_metal(crystal, self.pseudos), self.magnetism)
-        return replace(
-            self, **_walks(crystal, settings, self.settings | given, self.pseudos, self.group, kind, True)
-        )
+        full, plain = self.settings | given, self.extrapolates_pressure_only
+        return replace(self, **_walks(crystal, settings, full, self.pseudos, self.group, kind, True, plain))
 
     def with_kpoints_for(self, crystal: Crystal, settings: AFQMCSettings) -> Model | None:
         """With the grids that the user left open chosen for another geometry. None if they stay."""
@@ -158,8 +165,23 @@ class Model:
             for twist, share in enumerate(model.twist_weights)
         ]
 
+    @property
+    def extrapolates_pressure_only(self) -> bool:
+        return bool(self.extrapolations.hard and self.extrapolations.hard.pressure_only)
+
+    def extrapolated_in_cutoff(self, crystal: Crystal) -> Array:
+        """The projector on that part of (energy, forces, stress)."""
+        if self.extrapolates_pressure_only:
+            return block_diag(1, _to_pressure(crystal))
+        return np.eye(3 * len(crystal) + 7)
+
     def cutoff_matrix(self, crystal: Crystal) -> Array:
-        return to_the_limit(self.extrapolations.cutoff_factor, self.extrapolations.dilution, crystal)
+        more = self.extrapolations
+        return to_the_limit(more.cutoff_factor, more.dilution, crystal) @ self.extrapolated_in_cutoff(crystal)
+
+    def reported(self, crystal: Crystal) -> Array:
+        """The projector on the forces and stress that its walks measure."""
+        return _to_pressure(crystal) if self.pressure_only else symmetriser(crystal, self.group)
 
     def weights(self, crystal: Crystal) -> Array:
         """For each part, the matrix that takes its (energy, forces, stress) into the result."""
@@ -217,9 +239,7 @@ class Model:
         Symmetrising averages over the star of the twist.
         """
         over_copies = np.tile(np.eye(3 * len(crystal)), self.copies) / self.copies
-        return block_diag(
-            1 / self.copies, symmetriser(crystal, self.group) @ block_diag(over_copies, np.eye(6))
-        )
+        return block_diag(1 / self.copies, self.reported(crystal) @ block_diag(over_copies, np.eye(6)))
 
     def warnings(self) -> list[str]:
         notes = list(self.notes)
@@ -229,6 +249,10 @@ class Model:
                 "correction is unpolarised; a `supercell` with an even count avoids this"
             )
         return notes
+
+
+def _to_pressure(crystal: Crystal) -> Array:
+    return block_diag(np.zeros((3 * len(crystal),) * 2), np.full((3, 3), 1 / 3), np.zeros((3, 3)))
 
 
 def pseudos_for_afqmc(crystal: Crystal, settings: AFQMCSettings) -> Pseudos:
@@ -260,10 +284,11 @@ def _walks(
     group: SpaceGroup,
     kind: Electrons,
     balanced: bool = False,
+    relaxing: bool = False,
 ) -> dict[str, Any]:
     """The model's fields that say what is walked."""
     given = given.model_copy(update={"backprop_time": full["backprop_time"]})
     main, extrapolations, chosen = choose_levels(
-        crystal, given, full["ecut_ry"], pseudos, group, kind, balanced
+        crystal, given, full["ecut_ry"], pseudos, group, kind, balanced, relaxing
     )
     return {**vars(main), "extrapolations": extrapolations, "settings": full | chosen}

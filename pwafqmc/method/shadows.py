@@ -9,7 +9,6 @@ from pwafqmc.afqmc.slopes import SlopeMap, trial_along
 from pwafqmc.afqmc.trial import Trial
 from pwafqmc.afqmc.walk import Shadows
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.crystal.symmetry import symmetriser
 from pwafqmc.method.model import Model
 from pwafqmc.support.arrays import Array
 
@@ -21,7 +20,7 @@ def slope_deformations(crystal: Crystal, model: Model) -> Array:
     """Rows. They follow the crystal smoothly, so that shadows can be carried from one step to the next."""
     lengths = np.concatenate([np.ones(3 * len(crystal)), np.full(6, crystal.volume ** (1 / 3))])
     chosen = [np.concatenate([np.zeros(3 * len(crystal)), np.full(3, 3**-0.5), np.zeros(3)])]
-    for row in symmetriser(crystal, model.group) if model.plan.estimator == "slopes" else ():
+    for row in model.reported(crystal) if model.plan.estimator == "slopes" else ():
         rest = row - np.array(chosen) @ row @ chosen
         if np.linalg.norm(rest) > 0.03:
             chosen.append(rest / np.linalg.norm(rest))

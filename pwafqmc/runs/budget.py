@@ -91,9 +91,13 @@ class Budget:
     def _cutoff(self) -> Source:
         model, remedy = self._model, "raise `ecut_ry`, with `extrapolate_cutoff: true`"
         if model.extrapolations.cutoff_factor:
+            crystal, whole = self.run.setup.crystal, self._mean("cutoff_extrapolation")
             change = [part.in_cutoff_change for part in model.parts] @ self._mean("excesses")
-            beyond = self._mean("cutoff_extrapolation") - change
-            return Source(self._carried(CUTOFF_BEND**2 * np.outer(beyond, beyond)), True, remedy)
+            beyond = whole - model.extrapolated_in_cutoff(crystal) @ change
+            covariance = self._carried(CUTOFF_BEND**2 * np.outer(beyond, beyond))
+            if model.extrapolates_pressure_only:
+                covariance += self._beside(max(abs(whole[-6]), abs(whole[0]) / self._volume))
+            return Source(covariance, True, remedy)
         return Source(self._typical(cutoff_tail(self.run.setup.crystal, model) / self._volume), False, remedy)
 
     def _cell(self) -> Source:
@@ -121,11 +125,21 @@ class Budget:
         return Source(covariance, False, remedy)
 
     def _typical(self, pressure: float, force: float = 0.0) -> Array:
+        return self._of_columns(np.column_stack([pressure * self._isotropic, self._others(pressure, force)]))
+
+    def _beside(self, pressure: float) -> Array:
+        """Of the forces and shear that come with a pressure which is itself known."""
+        others, unit = self._others(pressure), self._isotropic / 3**0.5
+        return self._of_columns(others - np.outer(unit, unit @ others))
+
+    def _others(self, pressure: float, force: float = 0.0) -> Array:
         crystal = self.run.setup.crystal
         forces = np.full(3 * len(crystal), np.hypot(force, _ANISOTROPY * pressure * crystal.spacing**2))
-        others = self.symmetriser * np.append(forces, np.full(6, _ANISOTROPY * pressure))
-        rows = np.column_stack([pressure * self._isotropic, others])
-        return self._carried(np.pad(rows @ rows.T, (1, 0)))
+        return self.symmetriser * np.append(forces, np.full(6, _ANISOTROPY * pressure))
+
+    def _of_columns(self, errors: Array) -> Array:
+        """Each is an independent error of the forces and stress."""
+        return self._carried(np.pad(errors @ errors.T, (1, 0)))
 
     def _carried(self, covariance: Array) -> Array:
         """From that of (energy, forces, stress)."""

@@ -80,7 +80,8 @@ def _describe_extrapolations(model: Model, atoms: int) -> str:
     more, small = model.extrapolations, model.parts[-1].model.copies * atoms
     parts = [f"in cell size, from {small} atoms"] * bool(more.cell_factor)
     if more.hard:
-        parts.append(f"in cutoff, from {small} atoms at {more.hard.ecut_ry:g} Ry")
+        what = " (the pressure)" * more.hard.pressure_only
+        parts.append(f"in cutoff{what}, from {small} atoms at {more.hard.ecut_ry:g} Ry")
     return "; ".join(parts) or "none"
 
 

@@ -29,7 +29,8 @@ _FAR_COMPRESSED = 0.8  # of the input's volume: the k-points are then 8% further
 
 def set_up(material: Material) -> Setup:
     crystal, settings = material.reduced
-    model = Model.build(crystal, settings, settings.symmetry)
+    to_a_tolerance = bool(settings.tolerance) and settings.relax != "atoms"
+    model = Model.build(crystal, settings, settings.symmetry, relaxing=to_a_tolerance)
     crystal = model.magnetic(crystal)
     group = find_space_group(crystal) if settings.symmetry else SpaceGroup.trivial()
     axes = Coordinates.allowed(crystal, symmetriser(crystal, group), settings.relax, material.held).axes

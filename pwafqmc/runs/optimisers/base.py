@@ -5,6 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
+import numpy as np
+
+from pwafqmc.method.cost import SHEAR_LEVERAGE
 from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.targets import Targets
 from pwafqmc.optimize.averaging import Measurement
@@ -89,7 +92,9 @@ class Optimiser(ABC):
         modulus = 98 * (setup.model.electrons / (setup.model.copies * setup.crystal.volume) / 0.03) ** 1.17
         modulus = modulus ** (1 / 3) * (self.modulus_gpa or modulus) ** (2 / 3)
         force = tolerance.positions_angstrom and _BOND_STIFFNESS * tolerance.positions_angstrom
-        stress = tolerance.lattice_percent and 3 * modulus * tolerance.lattice_percent / 100
+        shears = len(setup.axes) > 1 and np.linalg.matrix_rank(setup.axes[:, -6:], 1e-6) > 1
+        stiffness = 3 * modulus / (SHEAR_LEVERAGE if shears else 1)
+        stress = tolerance.lattice_percent and stiffness * tolerance.lattice_percent / 100
         return self.targets_within(force, stress)
 
     def recent_steps(self, run: Run, last: int) -> list[Step]:

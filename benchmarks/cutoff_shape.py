@@ -1,0 +1,67 @@
+"""How much of the cutoff's error is not a pressure: `python -m benchmarks.cutoff_shape SECONDS [NAME ...]`.
+
+For uniaxial crystals, the change of the walk's result less KZK's when the cutoff is doubled.
+"""
+
+import sys
+
+import numpy as np
+from ase import Atoms
+from ase.build import bulk
+
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.method.corrections import kzk_at_twist
+from pwafqmc.method.evaluation import run_walk, trial_at_twist
+from pwafqmc.method.model import Model
+from pwafqmc.method.settings import AFQMCSettings
+from pwafqmc.method.targets import Targets
+from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
+
+
+def _stretched(atoms: Atoms, along_z: float) -> Atoms:
+    atoms.set_cell(atoms.cell * [along_z**-0.5, along_z**-0.5, along_z], scale_atoms=True)
+    return atoms
+
+
+def _layers(symbols: str, a: float, spacing: float) -> Atoms:
+    """Honeycombs, stacked rhombohedrally."""
+    turns = 2 * np.pi * np.arange(3) / 3
+    cell = np.column_stack([a / 3**0.5 * np.cos(turns), a / 3**0.5 * np.sin(turns), np.full(3, spacing)])
+    return Atoms(symbols, cell=cell, scaled_positions=[[0, 0, 0], [1 / 3] * 3], pbc=True)
+
+
+# With the lower cutoff in Ry. AlN's is half the default, which makes its error plain.
+CASES = {
+    "AlN": (bulk("AlN", "wurtzite", a=3.11, c=4.98, u=0.382), 14),
+    "NaCl": (_stretched(bulk("NaCl", "rocksalt", a=5.565), 1.15), 11),
+    "graphite": (_layers("C2", 2.46, 3.35), 19),
+}
+
+
+def excess(atoms: Atoms, ecut_ry: float, seconds: float) -> tuple[np.ndarray, np.ndarray]:
+    """With its covariance."""
+    geometries = Geometries.single(Crystal.from_atoms(atoms))
+    settings = AFQMCSettings.checked({"supercell": 1, "ecut_ry": ecut_ry, "walkers": 32})
+    model, goal = Model.build(geometries.reference, settings), Targets(None, None, seconds).goal(len(atoms))
+    trials, seed = trial_at_twist(geometries, model, 0).trials, np.random.SeedSequence(int(ecut_ry))
+    walk = run_walk(geometries, model, trials, goal, seed, threads=1)
+    return walk.mean - kzk_at_twist(geometries, model, 0, dense=False).at_cutoff.vector, walk.covariance
+
+
+if __name__ == "__main__":
+    for name in sys.argv[2:] or CASES:
+        (atoms, ecut_ry), seconds, parts = CASES[name], float(sys.argv[1]), []
+        low, high = excess(atoms, ecut_ry, seconds / 3), excess(atoms, 2 * ecut_ry, 2 * seconds / 3)
+        unit = np.eye(len(low[0]))
+        pressure = -unit[-6:-3].mean(axis=0) * STRESS_IN_GPA
+        rows = {
+            "pressure (GPa)": pressure,
+            "that along z, less it": -unit[-4] * STRESS_IN_GPA - pressure,
+            "force (eV/A)": unit[3] * FORCE_IN_EV_PER_ANGSTROM,
+        }
+        for label, row in rows.items():
+            parts.append(
+                f"{label} {row @ (high[0] - low[0]):.3f} +- {(row @ (high[1] + low[1]) @ row) ** 0.5:.3f}"
+            )
+        print(f"{name}: {'; '.join(parts)}", flush=True)
