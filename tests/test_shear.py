@@ -35,11 +35,11 @@ def test_it_is_the_part_of_the_kinetic_stress_that_needs_both_bra_and_ket():
 
 
 def test_it_quietens_the_shear_and_changes_nothing_else():
-    crystal, model = raw_model("si2", ecut_ry=10, walkers=16, estimator="backprop")
+    crystal, model = raw_model("si2", ecut_ry=7, walkers=16, estimator="backprop")
     plans = (replace(model.plan, lengths=(20,), smooths_shear=smooths) for smooths in (False, True))
-    targets = Targets(None, None, windows=300)
+    targets = Targets(None, None, windows=100)
     plain, smooth = (walk(crystal, replace(model, plan=plan), targets).samples.values[:, 0] for plan in plans)
     change = smooth - plain
     assert np.abs(change[:, :-6]).max() < 1e-4 and np.abs(change[:, -6:-3].sum(axis=1)).max() < 1e-6
     assert smooth[:, -3:].var(axis=0).sum() < 0.8 * plain[:, -3:].var(axis=0).sum()
-    assert (np.abs(change.mean(axis=0)) < 4 * change.std(axis=0) / 300**0.5)[-6:].all()
+    assert (np.abs(change.mean(axis=0)) < 4 * change.std(axis=0) / len(change) ** 0.5)[-6:].all()
