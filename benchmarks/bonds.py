@@ -12,9 +12,9 @@ from ase.data import atomic_numbers, covalent_radii
 from pyscf import cc, dft, gto, scf
 
 from benchmarks.core import SOLIDS, percent, solid
+from pwafqmc.method.core import REFERENCES
 from pwafqmc.support.units import BOHR_IN_ANGSTROM, STRESS_IN_GPA
 
-_FUNCTIONALS = "r2scan", "pbe", "pbesol"
 _STEP = 0.03  # Bohr
 _BONDS = 4  # in a primitive cell
 _TIGHTEST_IN_THE_VALENCE = 25.0  # 1/Bohr^2
@@ -54,7 +54,7 @@ def energies(pair: tuple[str, ...], length: float, core: bool) -> np.ndarray:
     molecule, frozen = _molecule(pair, length, core), core * sum(atomic_numbers[s] > 10 for s in pair)
     mean_field = scf.RHF(molecule).run()
     cluster, start = cc.CCSD(mean_field, frozen=frozen).run(conv_tol=1e-7), mean_field.make_rdm1()
-    functionals = [dft.RKS(molecule, xc=xc).kernel(start) for xc in _FUNCTIONALS]
+    functionals = [dft.RKS(molecule, xc=xc).kernel(start) for xc in REFERENCES]
     return np.array([cluster.e_tot + cluster.ccsd_t(), *functionals])
 
 
@@ -70,7 +70,5 @@ def core_pressures(name: str) -> np.ndarray:
 if __name__ == "__main__":
     for name in sys.argv[1:] or ("C", "Si", "BN", "BP"):
         exact, *others = core_pressures(name)
-        misses = (
-            f"{xc} {percent(name, p - exact):+.2f}%" for xc, p in zip(_FUNCTIONALS, others, strict=True)
-        )
+        misses = (f"{xc} {percent(name, p - exact):+.2f}%" for xc, p in zip(REFERENCES, others, strict=True))
         print(f"{name}: CCSD(T)'s correction is {exact:.2f} GPa; less that, {', '.join(misses)}", flush=True)

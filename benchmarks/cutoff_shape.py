@@ -9,10 +9,9 @@ import numpy as np
 from ase import Atoms
 from ase.build import bulk
 
+from benchmarks.levels import walk_and_kzk
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.method.corrections import kzk_at_twist
-from pwafqmc.method.evaluation import run_walk, trial_at_twist
 from pwafqmc.method.model import Model
 from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
@@ -44,9 +43,8 @@ def excess(atoms: Atoms, ecut_ry: float, seconds: float) -> tuple[np.ndarray, np
     geometries = Geometries.single(Crystal.from_atoms(atoms))
     settings = AFQMCSettings.checked({"supercell": 1, "ecut_ry": ecut_ry, "walkers": 32})
     model, goal = Model.build(geometries.reference, settings), Targets(None, None, seconds).goal(len(atoms))
-    trials, seed = trial_at_twist(geometries, model, 0).trials, np.random.SeedSequence(int(ecut_ry))
-    walk = run_walk(geometries, model, trials, goal, seed, threads=1)
-    return walk.mean - kzk_at_twist(geometries, model, 0, dense=False).at_cutoff.vector, walk.covariance
+    walk, kzk = walk_and_kzk(geometries, model, goal, int(ecut_ry))
+    return walk.mean - kzk, walk.covariance
 
 
 if __name__ == "__main__":

@@ -12,6 +12,8 @@ import numpy as np
 from ase.build import bulk
 
 from benchmarks.cases import REPOSITORY
+from pwafqmc.afqmc.results import WalkResult
+from pwafqmc.afqmc.schedule import Goal
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method.corrections import kzk_at_twist
@@ -19,11 +21,19 @@ from pwafqmc.method.evaluation import run_walk, trial_at_twist
 from pwafqmc.method.model import Model
 from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
+from pwafqmc.support.arrays import Array
 from pwafqmc.support.units import STRESS_IN_GPA
 
 SOLIDS = json.loads((REPOSITORY / "tests/data/solids.json").read_text())["solids"]
 # Of a face-centred cubic lattice: cubic, face-centred and body-centred.
 CELLS = {1: 1, 4: 1 - 2 * np.eye(3, dtype=int), 8: 2, 16: 4 * np.eye(3, dtype=int) - 1, 27: 3}
+
+
+def walk_and_kzk(geometries: Geometries, model: Model, goal: Goal, seed: int) -> tuple[WalkResult, Array]:
+    """At the first twist, on the same plane waves."""
+    trials = trial_at_twist(geometries, model, 0).trials
+    walk = run_walk(geometries, model, trials, goal, np.random.SeedSequence(seed), threads=1)
+    return walk, kzk_at_twist(geometries, model, 0, dense=False).at_cutoff.vector
 
 
 def measure(case: str) -> str:
@@ -35,17 +45,13 @@ def measure(case: str) -> str:
     model = Model.build(geometries.reference, AFQMCSettings.checked(settings))
     per_cent = 0.03 * solid["bulk_modulus_gpa"]
     goal = Targets(None, float(percent) * per_cent, fewest_blocks=3).goal(len(geometries.reference))
-    trials, seed = (
-        trial_at_twist(geometries, model, 0).trials,
-        np.random.SeedSequence(zlib.crc32(case.encode())),
-    )
-    walk = run_walk(geometries, model, trials, goal, seed, threads=1)
-    excess = walk.mean - kzk_at_twist(geometries, model, 0, dense=False).at_cutoff.vector
+    walk, kzk = walk_and_kzk(geometries, model, goal, zlib.crc32(case.encode()))
+    excess, waves = walk.mean - kzk, len(model.waves(geometries.reference, 0).bases[0])
     errors = np.sqrt(np.diag(walk.covariance))
     return (
         f"{case}: {-excess[-6] * STRESS_IN_GPA:.2f} +- {errors[-6] * STRESS_IN_GPA:.2f} GPa "
         f"(1% is {per_cent:.2f}), "
-        f"{1e3 * excess[0]:.1f} +- {1e3 * errors[0]:.1f} mHa; {len(trials[0].basis)} plane waves, "
+        f"{1e3 * excess[0]:.1f} +- {1e3 * errors[0]:.1f} mHa; {waves} plane waves, "
         f"{len(walk.samples.values)} windows, {walk.core_seconds:.0f} s"
     )
 

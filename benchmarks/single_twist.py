@@ -8,10 +8,9 @@ import sys
 import numpy as np
 from ase import Atoms
 
+from benchmarks.levels import walk_and_kzk
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.method.corrections import kzk_at_twist
-from pwafqmc.method.evaluation import run_walk, trial_at_twist
 from pwafqmc.method.model import Model
 from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
@@ -36,9 +35,8 @@ if __name__ == "__main__":
     geometries = Geometries.single(Crystal.from_atoms(_WURTZITE))
     model = Model.build(geometries.reference, AFQMCSettings.checked(_SETTINGS), symmetric=False)
     goal = Targets(None, float(sys.argv[1]) if sys.argv[1:] else 0.3).goal(len(_WURTZITE))
-    trials, seed = trial_at_twist(geometries, model, 0).trials, np.random.SeedSequence(1)
-    walk = run_walk(geometries, model, trials, goal, seed, threads=1)
-    kzk = kzk_at_twist(geometries, model, 0, dense=False).at_cutoff.vector[-6:]
+    walk, whole = walk_and_kzk(geometries, model, goal, 1)
+    kzk = whole[-6:]
     for name, row in _SHEARS.items():
         scaled = STRESS_IN_GPA * np.array(row)
         error = np.sqrt(scaled @ walk.covariance[-6:, -6:] @ scaled)
