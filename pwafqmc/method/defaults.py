@@ -85,9 +85,12 @@ def chosen_estimator(
         return settings.estimator
     if magnetic and settings.path_restoration == "none" and directions <= _MOST_IN_A_MAGNET:
         return "slopes"
-    if settings.defaults == 1 or settings.path_restoration != "none" or _wants_forces_alone(settings):
-        return "backprop"
-    if restless:
+    if (
+        restless
+        or settings.defaults == 1
+        or settings.path_restoration != "none"
+        or _wants_forces_alone(settings)
+    ):
         return "backprop"
     return "slopes" if directions <= _MOST_SLOPES else "corrected"
 

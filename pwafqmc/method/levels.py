@@ -114,12 +114,12 @@ def choose_levels(
     restless = modern and is_restless(pseudos, round(electrons * ratio * multiple), magnetic)
     estimator = chosen_estimator(settings, directions, magnetic, restless)
     smooths = shears and settings.defaults != 1 and settings.path_restoration == "none"
-    hard_is_plain = relaxing and directions > 1 and settings.extrapolate_cutoff is None
+    hard_pressure_only = relaxing and directions > 1 and settings.extrapolate_cutoff is None
     scattered = scattered_twists(quality.metal_twists) if metal and modern else None
 
-    def level(matrix: Array, cutoff: float, plain: bool = False) -> tuple[Level, Array]:
+    def level(matrix: Array, cutoff: float, pressure_only: bool = False) -> tuple[Level, Array]:
         points = _twists(crystal, settings, matrix, scattered)
-        if balanced and not plain and by_default and scattered is None and settings.twists is None:
+        if balanced and not pressure_only and by_default and scattered is None and settings.twists is None:
             points = balanced_twists(crystal, matrix, points[0], group)
         twists, weights = fold_points(points, rotations_of_supercell(group.rotations, matrix))
         count, timestep = (
@@ -130,16 +130,16 @@ def choose_levels(
         walkers = settings.walkers or min(fewer, quality.walkers)
         assert settings.backprop_time
         timing = timestep, walkers, settings.backprop_time, settings.path_restoration
-        own = "slopes" if plain and estimator == "corrected" else estimator
-        plan = replace(WalkPlan.for_cell(count, *timing, own), smooths_shear=smooths and not plain)
-        return Level(matrix, twists, weights, cutoff, plan, count, plain), points
+        own = "slopes" if pressure_only and estimator == "corrected" else estimator
+        plan = replace(WalkPlan.for_cell(count, *timing, own), smooths_shear=smooths and not pressure_only)
+        return Level(matrix, twists, weights, cutoff, plan, count, pressure_only), points
 
     main, points = level(supercell, ecut_ry)
     small = level(small_cell, ecut_ry)[0] if ratio > 1 and (to_cell or to_cutoff) else None
     hard_ry = 2 * ecut_ry
     extrapolations = Extrapolations(
         small,
-        level(small_cell if small else supercell, hard_ry, hard_is_plain)[0] if to_cutoff else None,
+        level(small_cell if small else supercell, hard_ry, hard_pressure_only)[0] if to_cutoff else None,
         min(1 / (ratio - 1), _LARGEST_CELL_FACTOR) if to_cell else 0.0,
         1 / (1 - (ecut_ry / hard_ry) ** 1.5) if to_cutoff else 0.0,
         dilution_of(crystal, pseudos, hard_ry) if to_cutoff else None,

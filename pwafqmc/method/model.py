@@ -108,8 +108,10 @@ class Model:
         given = settings.model_dump(mode="json", include={"twist", "twists"})
         crystal = self.magnetic(crystal)
         kind = Electrons(chooses_twists(settings) and is_metal(crystal, self.pseudos), self.magnetism)
-        full, plain = self.settings | given, self.extrapolates_pressure_only
-        return replace(self, **_walks(crystal, settings, full, self.pseudos, self.group, kind, True, plain))
+        full, relaxing = self.settings | given, self.extrapolates_pressure_only
+        return replace(
+            self, **_walks(crystal, settings, full, self.pseudos, self.group, kind, True, relaxing)
+        )
 
     def with_kpoints_for(self, crystal: Crystal, settings: AFQMCSettings) -> Model | None:
         """With the grids that the user left open chosen for another geometry. None if they stay."""
