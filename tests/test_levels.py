@@ -21,6 +21,7 @@ from pwafqmc.method.corrections import DFTResult, Guide, KZKResult, kzk_at_twist
 from pwafqmc.method.cutoff import to_the_limit
 from pwafqmc.method.evaluation import combine
 from pwafqmc.method.model import Model
+from pwafqmc.method.noise import sample_variances
 from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.shadows import slope_deformations
 from pwafqmc.optimize.coordinates import Coordinates
@@ -132,7 +133,7 @@ def test_no_other_sharing_of_the_time_errs_less():
     crystal, model = Crystal.from_atoms(bulk("Si")), model_of(bulk("Si"))
     shares = cost.shares(crystal, model)
     seconds = np.array([sum(cost.window_seconds(crystal, part.model)) for part in model.parts])
-    variances = np.array([p.weight**2 * cost.sample_variances(crystal, p.model)[1] for p in model.parts])
+    variances = np.array([p.weight**2 * sample_variances(crystal, p.model)[1] for p in model.parts])
     times, windows = np.array([(share.time, share.windows) for share in shares]).T
     assert windows * seconds / (windows @ seconds) == pytest.approx(times)
     others = np.random.default_rng(1).dirichlet(np.ones(3), 200)

@@ -71,9 +71,13 @@ class WalkPlan:
         """In steps."""
         return round(_MEMORY * float(np.mean(self.lengths)))
 
+    @property
+    def has_glances(self) -> bool:
+        return self.smooths_shear and self.back_propagates and len(self.lengths) == 1
+
     def glances(self, stops: Sequence[int]) -> list[int]:
         """At which of those steps of a window the kinetic shear alone is measured."""
-        if not (self.smooths_shear and self.back_propagates) or len(self.lengths) > 1:
+        if not self.has_glances:
             return []
         chosen = [0]
         for stop in stops:

@@ -8,12 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pwafqmc.afqmc.engine import LANES
-from pwafqmc.afqmc.schedule import Goal
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import KPointSet, reduce_kpoints, with_whole_stars
 from pwafqmc.dft.states import count_electrons
-from pwafqmc.method.electrons import is_restless
 from pwafqmc.method.model import Model
+from pwafqmc.method.noise import pressure_and_shear, sample_variances, windows_to_reach
 from pwafqmc.method.targets import FEWEST_WINDOWS, Share, Targets
 from pwafqmc.pseudo.library import Pseudos
 from pwafqmc.support.libxc import needs_kinetic_density
@@ -21,11 +20,8 @@ from pwafqmc.support.libxc import needs_kinetic_density
 _PROCESS_BYTES = 3.5e8  # Python and its libraries
 _SECONDS_PER_MULTIPLY_ADD = 0.05e-9  # complex, in the kernels
 _SECONDS_OF_PYTHON_PER_STEP = 1e-5
-_ENERGY_VARIANCE = 2e-3  # Ha^2 per electron, for one walker and one window
 # A shear stress moves a length about this many times as far as a pressure does.
 SHEAR_LEVERAGE = 2.0
-# Of variances: back-propagation's and a slope's in rutile, over the usual; what `afqmc/shear.py` leaves.
-_RESTLESS_PATH, _RESTLESS_SLOPE, _SMOOTHED = 3.5, 40.0, 0.45
 
 
 @dataclass(frozen=True)
@@ -177,36 +173,6 @@ def window_seconds(crystal: Crystal, model: Model) -> tuple[float, float]:
     return (1 + shadows) * plan.lengths[0] * step, measuring
 
 
-def sample_variances(crystal: Crystal, model: Model) -> tuple[float, float]:
-    """Of the noisiest force and stress components, for one walker and one window."""
-    force, pressure, shear = _variances(crystal, model)
-    return force, pressure + shear
-
-
-def _variances(crystal: Crystal, model: Model) -> tuple[float, float, float]:
-    """The same, with the stress in two parts."""
-    sizes, estimator = Sizes.of(crystal, model.pseudos, model.ecut_ry, model.supercell), model.plan.estimator
-    # Averaging over copies and symmetry leaves this fraction of the variance.
-    kept = np.square(model.reduction(crystal)).sum(axis=1)
-    charge = max(pseudo.valence for pseudo in model.pseudos.values())
-    density, cutoff, size = model.electrons / sizes.volume, model.ecut_ry / 6, max(model.electrons / 8, 1)
-    restless = is_restless(model.pseudos, model.electrons, bool(model.magnetism))
-    force = 0.15 * (charge / 4) ** 1.3 * density * cutoff**0.7 * size * _RESTLESS_PATH**restless
-    path = 4.5e-3 * density / sizes.volume * cutoff**0.5 * size * _RESTLESS_PATH**restless
-    slope = 3.6e-4 * density**2 * min(24 / model.electrons, 1) * _RESTLESS_SLOPE**restless
-    pressure = path if estimator == "backprop" else slope
-    shear = slope if estimator == "slopes" else path * _SMOOTHED ** bool(_glances(model))
-    return force * kept[1:-6].max(), pressure / 3, shear * max(kept[-6:].max() - 1 / 3, 0.0)
-
-
-def windows_to_reach(crystal: Crystal, model: Model, goal: Goal) -> float:
-    force, stress = sample_variances(crystal, model)
-    energy = _ENERGY_VARIANCE * model.electrons / model.copies**2 / goal.errors[0] ** 2
-    return float(max(energy, force / goal.errors[1] ** 2, stress / goal.errors[-1] ** 2)) / (
-        model.plan.groups * LANES
-    )
-
-
 def shares(crystal: Crystal, model: Model) -> list[Share]:
     """For each of the model's parts. Time in proportion to weight x noise x root of cost errs least."""
     levels = {part.level: part.model for part in model.parts}
@@ -231,7 +197,7 @@ def _weights_in_a_length(crystal: Crystal, model: Model) -> list[float]:
         return [part.weight for part in model.parts]
     weights = []
     for part, matrix in zip(model.parts, model.weights(crystal), strict=True):
-        _, pressure, shear = _variances(crystal, part.model)
+        pressure, shear = pressure_and_shear(crystal, part.model)
         in_a_length = (matrix[-6, -6:-3].sum() / SHEAR_LEVERAGE) ** 2 * pressure + matrix[-1, -1] ** 2 * shear
         weights.append(round(float(in_a_length / (pressure + shear)) ** 0.5, 9))
     return weights

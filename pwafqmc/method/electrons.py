@@ -20,7 +20,7 @@ from pwafqmc.crystal.kpoints import (
     shifted_grid_with_spacing,
     with_whole_stars,
 )
-from pwafqmc.crystal.symmetry import find_space_group
+from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group
 from pwafqmc.dft.atom import solve_atom
 from pwafqmc.dft.scf import ground_state
 from pwafqmc.dft.states import Discretisation, GroundState, count_electrons
@@ -92,13 +92,15 @@ class Probe:
         most = _MOST_WORK if self.crystal.moments is None else _MOST_IN_A_MAGNET
         return self.cutoff_ry < _HIGHEST_RY and electrons + 8 < waves < most / electrons
 
+    def kpoints(self, group: SpaceGroup) -> KPointSet:
+        if self.twist is not None:
+            return KPointSet.single(self.twist)
+        grid = shifted_grid_with_spacing(self.crystal, _SPACING)
+        return with_whole_stars(expand_kpoints(grid, self.crystal.bare), group)
+
     def state(self, moments: Array | None, total: float | None = None) -> GroundState | None:
         crystal = replace(self.crystal, moments=moments, free=None)
-        if self.twist is None:
-            points = expand_kpoints(shifted_grid_with_spacing(crystal, _SPACING), crystal.bare)
-            kpoints = with_whole_stars(points, find_space_group(crystal))
-        else:
-            kpoints = KPointSet.single(self.twist)
+        kpoints = self.kpoints(find_space_group(crystal))
         waves = replace(Discretisation.within_cutoff(crystal, self.cutoff_ry, kpoints), total_moment=total)
         try:
             return ground_state(crystal, self.pseudos, waves, tolerance=_TOLERANCE)

@@ -21,9 +21,10 @@ from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.dft.occupations import overlap_warning
 from pwafqmc.dft.states import WarmStart
 from pwafqmc.method.corrections import DFTResult, Guide, KZKResult, guide_at, kzk_at_twist
-from pwafqmc.method.cost import shares, windows_to_reach
+from pwafqmc.method.cost import shares
 from pwafqmc.method.electrons import MAGNETIC
 from pwafqmc.method.model import Model
+from pwafqmc.method.noise import windows_to_reach
 from pwafqmc.method.shadows import make_shadows
 from pwafqmc.method.targets import Share, Targets
 from pwafqmc.support.arrays import Array

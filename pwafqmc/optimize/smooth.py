@@ -68,11 +68,11 @@ def minimise(
     return Minimum(position, hessian, False)
 
 
-def finite_difference_hessian(gradient: Gradient, position: Array) -> Array:
+def finite_difference_hessian(gradient: Gradient, position: Array, length: float = _DIFFERENCE_STEP) -> Array:
     """Positive definite. One-sided differences are good to a few per cent, which is all that is needed."""
     centre = gradient(position)
-    rows = np.array([gradient(position + step) - centre for step in _DIFFERENCE_STEP * np.eye(len(position))])
-    stiffness, modes = np.linalg.eigh((rows + rows.T) / (2 * _DIFFERENCE_STEP))
+    rows = np.array([gradient(position + step) - centre for step in length * np.eye(len(position))])
+    stiffness, modes = np.linalg.eigh((rows + rows.T) / (2 * length))
     return (modes * np.maximum(np.abs(stiffness), SOFTEST * np.abs(stiffness).mean())) @ modes.T
 
 

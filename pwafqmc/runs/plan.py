@@ -9,7 +9,6 @@ import numpy as np
 from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.dft.states import count_electrons
 from pwafqmc.method import cost, limits
-from pwafqmc.method.electrons import Probe
 from pwafqmc.method.model import Model
 from pwafqmc.method.reduced import in_reduced_cell
 from pwafqmc.method.settings import RelaxSettings
@@ -17,14 +16,14 @@ from pwafqmc.method.targets import Targets
 from pwafqmc.runs.frames import Frames
 from pwafqmc.runs.material import Material
 from pwafqmc.runs.optimisers import optimiser_of
-from pwafqmc.runs.optimisers.base import Optimiser
 from pwafqmc.runs.records import Setup
 from pwafqmc.runs.relaxation import set_up
+from pwafqmc.runs.stiffness import expected_targets
 from pwafqmc.support.libxc import NAMES
-from pwafqmc.support.units import STRESS_IN_GPA, duration
+from pwafqmc.support.units import duration
 
 _START_UP_SECONDS = 0.25  # of each job
-_SOFTEST_GPA = 3.0
+_SOFT_MODES = "the cost assumes no soft mode, which can raise it a hundredfold; the first step will tell"
 _COMPARISON = 4  # the three DFT structures, in core corrections
 
 
@@ -59,13 +58,6 @@ def core_seconds(
         + _COMPARISON * cost.core_job(crystal, model).core_seconds
     )
     return walks, len(steps) * per_step + once
-
-
-def _optimiser(setup: Setup, settings: RelaxSettings) -> Optimiser:
-    """A tolerance costs as the inverse square of the modulus, which in a salt is a third of the usual."""
-    known = settings.tolerance and Probe(setup.crystal, setup.model.pseudos).bulk_modulus()
-    modulus = max(known * STRESS_IN_GPA, _SOFTEST_GPA) if isinstance(known, float) else None
-    return replace(optimiser_of(settings), modulus_gpa=modulus)
 
 
 def _describe_core(model: Model) -> str:
@@ -119,21 +111,26 @@ def describe_plan(material: Material, cores: int) -> list[tuple[str, str]]:
         return _describe_frames(Frames.of(material), cores)
     limits.check_atoms(len(material.crystal))
     setup, settings = set_up(material), material.settings
+    if settings.defaults != 1 and optimiser_of(settings).starts_at_the_guide:
+        setup = replace(setup, model=setup.model.suited_to(setup.crystal, material.reduced[1]))
     crystal, model, chosen = setup.crystal, setup.model, setup.model.settings
     limits.check_limits(crystal, model, settings.ranks)
     threads = settings.threads or max(cores // settings.ranks, 1)
     cores = threads * settings.ranks
     memory = limits.check_memory_of_jobs(crystal, model, threads, settings.ranks, settings.memory_gb)
-    steps = (
-        _optimiser(setup, settings).typical_targets(setup)[: settings.max_steps] if len(setup.axes) else []
-    )
+    steps, knows_modes = expected_targets(setup, settings)
+    steps = steps[: settings.max_steps]
     walks, rest = core_seconds(setup, settings, steps, threads)
     group, sizes = (
         find_space_group(crystal.bare),
         cost.Sizes.of(crystal, model.pseudos, model.ecut_ry, model.supercell),
     )
     kept = "kept" if model.group.number == group.number else f"of which {model.group.symbol} is kept"
-    twists = f"{len(model.twists)} after symmetry" if chosen["twists"] is not None else str(chosen["twist"])
+    twists = (
+        f"{len(model.twists)} after symmetry"
+        if chosen["twists"] is not None
+        else str(chosen["twist"]) + f" and {len(model.twists) - 1} of its images" * (len(model.twists) > 1)
+    )
     dense = f"{model.dense_ecut_ry:g} Ry, {len(model.dense_points)} k-points"
     errors = (("force", settings.force_error, "eV/A"), ("stress", settings.stress_error_gpa, "GPa"))
     if limit := settings.tolerance:
@@ -172,6 +169,7 @@ def describe_plan(material: Material, cores: int) -> list[tuple[str, str]]:
             "time",
             f"about {duration((walks + rest) / cores)} on {cores} cores",
         ),
+        *[("note", _SOFT_MODES)] * (not knows_modes),
         *(("note", text) for text in material.notes),
         *(("note", text) for text in material.structure_notes),
         *(("warning", text) for text in (*material.reading.warnings, *model.warnings())),

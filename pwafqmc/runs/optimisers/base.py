@@ -71,6 +71,10 @@ class Optimiser(ABC):
         """Empty if there are no stages."""
 
     @property
+    def starts_at_the_guide(self) -> bool:
+        return True
+
+    @property
     def final_targets(self) -> Targets:
         return self.targets_within(self.settings.force_error, self.settings.stress_error_gpa)
 
@@ -84,16 +88,18 @@ class Optimiser(ABC):
         limits = (tolerance.lattice_percent, tolerance.positions_angstrom) if tolerance else None
         return shortfall(setup.coordinates, position, limits, goal.errors[1:])
 
+    def modulus(self, setup: Setup) -> float:
+        """In GPa. It roughly follows the valence density: silicon has 98 at 0.03 per Bohr^3."""
+        typical = 98 * (setup.model.electrons / (setup.model.copies * setup.crystal.volume) / 0.03) ** 1.17
+        return float(typical ** (1 / 3) * (self.modulus_gpa or typical) ** (2 / 3))
+
     def pooled_targets(self, setup: Setup) -> Targets:
         """What the tolerance will ask for, from typical stiffnesses."""
         if not (tolerance := self.settings.tolerance):
             return self.final_targets
-        # The bulk modulus roughly follows the valence density. Silicon has 98 GPa at 0.03 per Bohr^3.
-        modulus = 98 * (setup.model.electrons / (setup.model.copies * setup.crystal.volume) / 0.03) ** 1.17
-        modulus = modulus ** (1 / 3) * (self.modulus_gpa or modulus) ** (2 / 3)
         force = tolerance.positions_angstrom and _BOND_STIFFNESS * tolerance.positions_angstrom
         shears = len(setup.axes) > 1 and np.linalg.matrix_rank(setup.axes[:, -6:], 1e-6) > 1
-        stiffness = 3 * modulus / (SHEAR_LEVERAGE if shears else 1)
+        stiffness = 3 * self.modulus(setup) / (SHEAR_LEVERAGE if shears else 1)
         stress = tolerance.lattice_percent and stiffness * tolerance.lattice_percent / 100
         return self.targets_within(force, stress)
 

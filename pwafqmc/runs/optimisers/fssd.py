@@ -29,12 +29,12 @@ class FSSD(Optimiser):
 
     def needs_lda_structure(self, run: Run, step: int) -> bool:
         """The last stage takes its curvature from the guide."""
-        if self.settings.raw or self._starts_at_the_guide:
-            return self._starts_at_the_guide
+        if self.settings.raw or self.starts_at_the_guide:
+            return self.starts_at_the_guide
         return (run.check(step - 1).next_point.stage if step > 1 else 0) >= self.settings.stages - 1
 
     def first_position(self, run: Run) -> Array:
-        return run.lda_structure().position if self._starts_at_the_guide else np.zeros(len(run.setup.axes))
+        return run.lda_structure().position if self.starts_at_the_guide else np.zeros(len(run.setup.axes))
 
     def targets(self, run: Run, step: int, point: Point) -> Targets:
         """After the first step the noise is known, so the length is chosen beforehand."""
@@ -106,7 +106,7 @@ class FSSD(Optimiser):
         return f"stage {stage + 1} of {max(self.settings.stages, stage + 1)}"
 
     @property
-    def _starts_at_the_guide(self) -> bool:
+    def starts_at_the_guide(self) -> bool:
         return self.settings.start == "dft" or not (
             self.settings.start or self.settings.raw or self.settings.defaults == 1
         )
@@ -125,7 +125,7 @@ class FSSD(Optimiser):
 
     def _fewest_steps(self, stage: int) -> int:
         """From the guide's minimum, an early stage has only to show that the real one is near."""
-        early = self._starts_at_the_guide and stage < self.settings.stages - 1
+        early = self.starts_at_the_guide and stage < self.settings.stages - 1
         return max(self.settings.averaging_steps // (1 + early), 2)
 
     def _typical_steps(self, setup: Setup, stage: int) -> int:
