@@ -118,7 +118,9 @@ class CompiledEngine:
             _complex(orbitals), _complex(on_grid.conj()), _complex(fock.conj()), self._kernel
         )
 
-    def measure(self, bras: Array, kets: Array, weights: Array, probes: Array, rotated: Array) -> Moments:
+    def measure(
+        self, bras: Array, kets: Array, weights: Array, probes: Array, rotated: Array, exchange: bool = True
+    ) -> Moments:
         waves, transfers = len(self._hamiltonian.basis), len(self._kernel)
         totals = Moments(
             np.zeros(waves),
@@ -130,7 +132,7 @@ class CompiledEngine:
         conjugates = _complex(probes.conj()), _complex(rotated.conj())
         memory = self._buffers(max(len(probes), len(rotated))), self._workspace()
         moments.measure(
-            self._tables, self._kernel, bras, kets, self.pack(weights), *conjugates, totals, *memory
+            self._tables, self._kernel, bras, kets, self.pack(weights), *conjugates, exchange, totals, *memory
         )
         return totals
 

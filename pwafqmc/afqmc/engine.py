@@ -43,5 +43,7 @@ class Engine(Protocol):
         The kets may be overwritten.
         """
 
-    def measure(self, bras: Array, kets: Array, weights: Array, probes: Array, rotated: Array) -> Moments:
+    def measure(
+        self, bras: Array, kets: Array, weights: Array, probes: Array, rotated: Array, exchange: bool = True
+    ) -> Moments:
         """The moments for weights (groups, LANES). The commutator has a row for each one of `rotated`."""

@@ -91,12 +91,18 @@ class NumpyEngine:
             (linear + ((density * density[:, ::-1]) @ self._kernel - shares * exchange) / 2).real
         )
 
-    def measure(self, bras: Array, kets: Array, weights: Array, probes: Array, rotated: Array) -> Moments:
+    def measure(
+        self, bras: Array, kets: Array, weights: Array, probes: Array, rotated: Array, exchange: bool = True
+    ) -> Moments:
         pairs = zip(_by_walker(bras), _by_walker(kets), weights.ravel(), strict=True)
-        samples = [self._measure_one(bra, ket, weight, probes, rotated) for bra, ket, weight in pairs]
+        samples = [
+            self._measure_one(bra, ket, weight, probes, rotated, exchange) for bra, ket, weight in pairs
+        ]
         return Moments(*(np.sum(parts, axis=0) for parts in zip(*samples, strict=True)))
 
-    def _measure_one(self, bra: Array, ket: Array, weight: complex, probes: Array, rotated: Array) -> Moments:
+    def _measure_one(
+        self, bra: Array, ket: Array, weight: complex, probes: Array, rotated: Array, with_exchange: bool
+    ) -> Moments:
         theta = self._theta(bra, ket)[0]
         counts = self._propagator.trial.multiplicities[:, None]
         left, right = self._to_grid(bra, self._basis).conj(), self._to_grid(theta, self._basis)
@@ -104,7 +110,7 @@ class NumpyEngine:
         structure_factor = density * density[::-1]
         hartree = self._to_grid(self._kernel * density, self._transfers)
         fock_left, fock_right = hartree * left, hartree * right
-        for block, count in self._blocks:
+        for block, count in self._blocks if with_exchange else ():
             pair = self._from_grid(left[block, None] * right[None, block], self._transfers)
             structure_factor -= count * np.einsum("ijq,jiq->q", pair, pair[:, :, ::-1])
             exchange = self._to_grid(self._kernel * pair, self._transfers)

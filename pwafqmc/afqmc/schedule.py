@@ -22,8 +22,8 @@ _LENGTHS_ALONG_A_PATH = (1.25, 1.0, 0.75)
 # A measurement's cost grows as the square of the orbitals, and past this many outweighs what it adds.
 _MOST_ORBITALS_FOR_SEVERAL = 8
 _MEASURED_IN_A_PROJECTION = 10.0  # 1/Ha
-# Measurements of the kinetic shear: the least time between them in 1/Ha, and the part of a path they cover.
-_BETWEEN_GLANCES, _GLANCED_AT = 0.19, 0.8
+# The least time between glances in 1/Ha, and the part of a path that they cover.
+_BETWEEN_GLANCES, _GLANCED_AT = 0.19, 0.65
 
 
 def path_lengths(electrons: int, timestep: float, backprop_time: float) -> tuple[int, ...]:
@@ -42,7 +42,7 @@ class WalkPlan:
     textbook: bool = False  # the Taylor propagator in place of the normal-ordered one
     mixed_only: bool = False  # the energy alone
     estimator: Estimator = "backprop"
-    smooths_shear: bool = False  # see `shear.py`
+    smooths_shear: bool = False  # and the forces, by glances: see `Walkers`
 
     @classmethod
     def for_cell(
@@ -76,7 +76,7 @@ class WalkPlan:
         return self.smooths_shear and self.back_propagates and len(self.lengths) == 1
 
     def glances(self, stops: Sequence[int]) -> list[int]:
-        """At which of those steps of a window the kinetic shear alone is measured."""
+        """At which of those steps of a window a path is glanced at."""
         if not self.has_glances:
             return []
         chosen = [0]

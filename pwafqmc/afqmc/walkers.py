@@ -1,14 +1,14 @@
 """The walkers that one process holds, with the fields and ancestors that back-propagation needs."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from pwafqmc.afqmc.engine import LANES, Engine
 from pwafqmc.afqmc.estimator import Estimator
+from pwafqmc.afqmc.hamiltonian import Moments
 from pwafqmc.afqmc.propagator import Propagator
-from pwafqmc.afqmc.shear import kinetic_shear
 from pwafqmc.afqmc.spins import SpinCounter
 from pwafqmc.support.arrays import Array
 
@@ -27,7 +27,8 @@ class Walkers:
     ) -> None:
         """A window is `window` steps long. Back-propagated measurements are made at the steps in `marks`.
 
-        Without any, no past is kept. With one, the kinetic shear is also measured at the later `glances`.
+        Without any, no past is kept. With one, there may be later `glances`, which measure all but exchange:
+        that term takes most of a measurement's time, and holds little of its noise.
         """
         marks, self._glances = [*marks, *glances], bool(glances)
         self.hamiltonian, self._engine, self._marks, self._window = (
@@ -93,12 +94,8 @@ class Walkers:
     def spin_moments(self, share: slice, weights: Array) -> Array:
         """Summed with weights of shape (groups, LANES)."""
         with np.errstate(all="ignore"):
-            kets = self._by_walker(self._engine.half_step(self._orbitals[share]))
-        return self.spins.moments(kets, weights[share].ravel())
-
-    def _by_walker(self, packed: Array) -> Array:
-        walkers = np.moveaxis(self._engine.unpack(packed), -1, 1)
-        return walkers.reshape(-1, *walkers.shape[2:])
+            kets = np.moveaxis(self._engine.unpack(self._engine.half_step(self._orbitals[share])), -1, 1)
+        return self.spins.moments(kets.reshape(-1, *kets.shape[2:]), weights[share].ravel())
 
     def mixed(self, share: slice, weights: Array) -> Array:
         """The mixed estimate of energy, forces and stress, less the constant terms."""
@@ -109,26 +106,22 @@ class Walkers:
     def back_propagated(self, share: slice, weights: Array) -> Array:
         """The same at each mark of the last window, for weights (marks, groups, LANES)."""
         engine, estimator = self._engine, self._estimator
-        bras, end, estimates, shears = engine.copy(self._guide[share]), self._window, [], []
+        bras, end, estimates = engine.copy(self._guide[share]), self._window, []
+        glanced: list[Array] = []
         for index, mark in reversed(list(enumerate(self._marks))):
             engine.retreat(bras, self._history[share], mark, end, end == self._window)
             pair = engine.half_step(bras), engine.half_step(self._ancestors[index][share])
+            measure = partial(engine.measure, *pair, probes=estimator.probes, rotated=estimator.rotated)
             if self._glances:
-                shears.append(self._kinetic_shear(*pair, weights[0, share]))
+                # The mean of the glances takes the place of the first, which the full measurement holds.
+                moments = measure(weights[0, share] * (1 / len(self._marks) - (index == 0)), exchange=False)
+                glanced = list(map(np.add, glanced, moments) if glanced else moments)
             if index < len(weights):
-                moments = engine.measure(*pair, weights[index, share], estimator.probes, estimator.rotated)
-                estimates.append(estimator(moments).vector)
+                estimates.append(estimator(measure(weights[index, share])).vector)
             end = mark
-        if shears:
-            estimates[0][-6:] += np.mean(shears, axis=0) - shears[-1]
+        if glanced:
+            estimates[0] += _forces_and_shear(estimator(Moments(*glanced)).vector)
         return np.array(estimates[::-1])
-
-    def _kinetic_shear(self, bras: Array, kets: Array, weights: Array) -> Array:
-        with np.errstate(all="ignore"):
-            pair = self._by_walker(bras), self._by_walker(kets)
-        return kinetic_shear(
-            self.hamiltonian.one_body.kinetic, self._propagator.trial, *pair, weights.ravel()
-        )
 
     def take(self, walkers: Array, steps: int) -> list[Array]:
         """Copies of all that some walkers carry after `steps` steps of a window."""
@@ -143,3 +136,8 @@ class Walkers:
     def _carried(self, steps: int) -> list[Array]:
         ancestors = [array for array, mark in zip(self._ancestors, self._marks, strict=True) if mark < steps]
         return [self._orbitals, self._history[:, : steps * bool(self._marks)], *ancestors]
+
+
+def _forces_and_shear(vector: Array) -> Array:
+    """The pressure needs the whole length of a path to converge."""
+    return np.concatenate([[0.0], vector[1:-6], vector[-6:-3] - vector[-6:-3].mean(), vector[-3:]])

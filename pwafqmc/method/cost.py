@@ -169,7 +169,7 @@ def window_seconds(crystal: Crystal, model: Model) -> tuple[float, float]:
     measuring = (1 + shadows) * (0.6 * energies * step + blocks * 3 * n**2 * sizes.transform_seconds)
     if plan.back_propagates:
         moments = blocks * (10 * n**2 + 4 * n + 4) * sizes.transform_seconds + 3 * algebra
-        measuring += (0.75 * plan.lengths[0] + 1.2 * _glances(model)) * step + len(plan.lengths) * moments
+        measuring += (0.75 * plan.lengths[0] + 2.2 * _glances(model)) * step + len(plan.lengths) * moments
     return (1 + shadows) * plan.lengths[0] * step, measuring
 
 

@@ -110,10 +110,10 @@ def choose_levels(
     sharing = LANES * getattr(settings, "ranks", 1) * (settings.threads or 1)
     few = modern and (to_cutoff or (ratio > 1 and not settings.supercell))
     allowed, magnetic = symmetriser(crystal, group), bool(kind.magnetism)
-    directions, shears = round(np.trace(allowed)), round(np.trace(allowed[-6:, -6:])) > 1
+    directions = round(np.trace(allowed))
     restless = modern and is_restless(pseudos, round(electrons * ratio * multiple), magnetic)
     estimator = chosen_estimator(settings, directions, magnetic, restless)
-    smooths = shears and settings.defaults != 1 and settings.path_restoration == "none"
+    smooths = directions > 1 and settings.defaults != 1 and settings.path_restoration == "none"
     hard_pressure_only = relaxing and directions > 1 and settings.extrapolate_cutoff is None
     scattered = scattered_twists(quality.metal_twists) if metal and modern else None
 

@@ -16,7 +16,7 @@ from pwafqmc.method.model import Model
 from pwafqmc.support.arrays import Array
 
 _ENERGY_VARIANCE = 2e-3  # Ha^2 per electron
-# Of variances: back-propagation's and a slope's in rutile, over the usual; what `afqmc/shear.py` leaves.
+# Of variances: back-propagation's and a slope's in rutile, over the usual; what glances leave.
 _RESTLESS_PATH, _RESTLESS_SLOPE, _SMOOTHED = 3.5, 40.0, 0.45
 
 

@@ -67,7 +67,9 @@ def _add_correlation(first: Array, second: Array, factor: float, total: Array) -
 
 
 @routine
-def _two_body(tables: Tables, kernel: Array, with_fock: bool, buffers: Buffers, work: Workspace) -> None:
+def _two_body(
+    tables: Tables, kernel: Array, with_fock: bool, exchange: bool, buffers: Buffers, work: Workspace
+) -> None:
     """Wick's theorem: the direct term from the density, and exchange from the pair densities."""
     density, structure_factor = buffers.density, buffers.structure_factor
     forth, back = buffers.pair_densities[0], buffers.pair_densities[1]
@@ -76,12 +78,13 @@ def _two_body(tables: Tables, kernel: Array, with_fock: bool, buffers: Buffers, 
     for block in range(len(tables.spin_blocks)):
         first, count = tables.spin_blocks[block, 0], float(tables.spin_blocks[block, 2])
         for i in range(first, tables.spin_blocks[block, 1]):
-            for j in range(first, i + 1):
+            for j in range(first if exchange else i, i + 1):
                 _pair_density(tables, i, j, forth, buffers, work)
-                if with_fock:
+                if with_fock and exchange:
                     _add_potential_of(tables, forth, kernel, -1.0, (buffers.on_grid, i, j, 1), work)
                 if i == j:
-                    _add_correlation(forth, forth, -count, structure_factor)
+                    if exchange:
+                        _add_correlation(forth, forth, -count, structure_factor)
                     for q in range(len(kernel)):
                         store(density, q, multiply_add(load(forth, q), count, load(density, q)))
                     continue
@@ -124,6 +127,7 @@ def measure(
     weights: Array,
     probes: Array,
     rotated: Array,
+    exchange: bool,
     totals: Moments,
     buffers: Buffers,
     work: Workspace,
@@ -140,7 +144,7 @@ def measure(
             if with_fock:
                 clear(on_grid[_FOCK_BRA, i], len(work.grid))
                 clear(on_grid[_FOCK_THETA, i], len(work.grid))
-        _two_body(tables, kernel, with_fock, buffers, work)
+        _two_body(tables, kernel, with_fock, exchange, buffers, work)
         for q in range(len(kernel)):
             totals.density[q] += lane_sum(load(buffers.density, q) * weight)
             totals.structure_factor[q] += lane_sum(load(buffers.structure_factor, q) * weight).real
