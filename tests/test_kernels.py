@@ -34,6 +34,10 @@ def short_walk(propagator, engine):
     factors = np.concatenate([walkers.advance(everyone, noise[half], 3 * half) for half in range(2)], axis=1)
     weights = (1 + 0.2 * rng.normal(size=(2, 2, LANES, 2)) @ [1, 1j]) / (2 * LANES)
     estimates = np.vstack([walkers.mixed(everyone, weights[0]), walkers.back_propagated(everyone, weights)])
+    glancing = Walkers(propagator, engine, 2, [0], 6, [3])
+    for half in range(2):
+        glancing.advance(everyone, noise[half], 3 * half)
+    estimates = np.vstack([estimates, glancing.back_propagated(everyone, weights[:1])])
     shares = [
         walkers.correlation_energies(everyone, exchange_pairs(propagator.trial, n, 3), 3) for n in range(3)
     ]
@@ -75,11 +79,12 @@ def test_fields_have_gaussian_moments():
     np.testing.assert_allclose(moments, [0, 1, 0, 3], atol=2e-4)
 
 
-def test_a_checkpoint_continues_at_another_vector_width(tmp_path):
+def test_jobs_compile_once_and_continue_a_checkpoint_at_another_vector_width(tmp_path):
     """The generic processor has SSE2 or NEON, and so the narrow tiles."""
     program = """
 import sys
 from pathlib import Path
+from pwafqmc.afqmc.kernels import energy, moments, step
 from pwafqmc.afqmc.kernels.emitter import WIDE
 from pwafqmc.afqmc.walk import Checkpoint
 from pwafqmc.runs.storage import load, save
@@ -88,7 +93,9 @@ from pwafqmc.method.targets import Targets
 assert not WIDE
 checkpoint = load(Path(sys.argv[1]), Checkpoint)
 result = walk(*raw_model("si2", ecut_ry=13, walkers=8), Targets(None, None, windows=2), checkpoint=checkpoint)
-save(Path(sys.argv[1]), result, {})
+save(Path(sys.argv[2]), result, {})
+kernels = step.advance, step.retreat, moments.measure, energy.correlation_energies
+print(sum(len(kernel.stats.cache_misses) for kernel in kernels))
 """
     case, targets, path = (
         raw_model("si2", ecut_ry=13, walkers=8),
@@ -98,23 +105,10 @@ save(Path(sys.argv[1]), result, {})
     with pytest.raises(Interrupted):
         walk(*case, targets, supervisor=StopAfter(20, path))
     here = walk(*case, targets, checkpoint=load(path, Checkpoint))
-    environment = {**os.environ, "NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
-    subprocess.run([sys.executable, "-c", program, path], env=environment, cwd=REPOSITORY, check=True)
-    np.testing.assert_allclose(load(path, WalkResult).mean, here.mean, atol=2e-4)
-
-
-def test_jobs_that_start_together_compile_once(tmp_path):
-    program = """
-from pwafqmc.afqmc.kernels import energy, moments, step
-from tests.cases import raw_model, walk
-walk(*raw_model("lih", ecut_ry=4, walkers=8))
-kernels = step.advance, step.retreat, moments.measure, energy.correlation_energies
-print(sum(len(kernel.stats.cache_misses) for kernel in kernels))
-"""
-    options = {
-        "env": {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)},
-        "cwd": REPOSITORY,
-        "stdout": subprocess.PIPE,
-    }
-    jobs = [subprocess.Popen([sys.executable, "-c", program], **options) for _ in range(3)]
+    generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
+    options = {"env": os.environ | generic, "cwd": REPOSITORY, "stdout": subprocess.PIPE}
+    outputs = [tmp_path / f"{number}.h5" for number in range(3)]
+    jobs = [subprocess.Popen([sys.executable, "-c", program, path, output], **options) for output in outputs]
     assert sorted(int(job.communicate()[0]) for job in jobs) == [0, 0, 4]
+    for output in outputs:
+        np.testing.assert_allclose(load(output, WalkResult).mean, here.mean, atol=2e-4)
