@@ -25,9 +25,8 @@ from pwafqmc.method.evaluation import evaluate
 from pwafqmc.method.model import Model
 from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
-from pwafqmc.pseudo.embedded import accurate_name, embedded_potential
+from pwafqmc.pseudo.embedded import accurate_name
 from pwafqmc.pseudo.library import Pseudos, load_pseudos
-from pwafqmc.pseudo.table import accurate_recipe
 from pwafqmc.support.units import STRESS_IN_GPA
 
 SOLIDS = json.loads((REPOSITORY / "tests/data/solids.json").read_text())["solids"]
@@ -80,18 +79,16 @@ def references(names: Sequence[str]) -> None:
 
 
 def frozen_shell(names: Sequence[str]) -> None:
-    """The accurate potential of a third-row element against one that leaves only 1s in the core."""
-    for name in names or ("Si", "Al"):
-        for functional in ("pbe", "r2scan"):
-            usual = accurate_recipe(name, functional)
-            recipes = usual, replace(usual, configuration=f"2s2 2p6 {usual.configuration}", radius=1.2)
-            ours, deep = (
-                _dft_pressure(
-                    solid(name), {name: embedded_potential(r)}, functional, 4 if name == "Al" else 2
-                )
-                for r in recipes
-            )
-            print(f"{name}, {functional}: {percent(name, ours - deep):+.3f}%", flush=True)
+    """What `deep_core` adds to the lattice constant: on its own k-points, and on one more along each axis."""
+    for name in names or ("Si", "Al", "BP", "NaCl"):
+        crystal, changes = solid(name), []
+        model, geometries = model_of(crystal, deep_core=True), Geometries.single(crystal)
+        size = round(len(model.core.deep.points) ** (1 / 3)) + 1
+        finer = replace(model.core.deep, points=expand_kpoints([size] * 3, crystal))
+        for deep in (None, model.core.deep, finer):
+            changed = replace(model, core=replace(model.core, deep=deep))
+            changes.append(percent(name, pressure(core_correction(geometries, changed).vector)))
+        print(f"{name}: {changes[1] - changes[0]:+.3f}%, {changes[2] - changes[0]:+.3f}%", flush=True)
 
 
 def convergence(names: Sequence[str]) -> None:

@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 from ase.build import bulk
 
-from benchmarks.core import HALIDES, model_of, pressure, solid
+from benchmarks.core import HALIDES, SOLIDS, model_of, percent, pressure, solid
 from pwafqmc import AFQMC, DFT
 from pwafqmc.cli import main
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.method.core import deep_pseudos
 from pwafqmc.method.corrections import core_correction, guide_at
+from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.pseudo import table
 from pwafqmc.studies.design import Results, read_study
 from tests.cases import DFT_CASES, crystal_of, shared, vector_of
@@ -118,3 +120,29 @@ def test_the_surrogate_and_the_phonons_follow_the_corrected_guide(tmp_path):
         expected = guide_at(task.geometries, task.model)
         assert np.abs(expected.core.vector[1:-6]).max() > 1e-5
         np.testing.assert_allclose(used, expected.vector, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("settings", "elements"),
+    [
+        ({}, []),
+        ({"quality": "accurate"}, ["P"]),
+        ({"quality": "accurate", "deep_core": False}, []),
+        ({"quality": "accurate", "defaults": 1, "core_correction": True}, []),
+        ({"deep_core": True}, ["P"]),
+        ({"deep_core": True, "pseudos": {"P": "gth"}}, []),
+    ],
+)
+def test_which_deep_shells_are_thawed(settings, elements):
+    assert list(deep_pseudos(solid("BP"), AFQMCSettings.checked(settings))) == elements
+
+
+def test_the_deep_shell_brings_silicon_to_its_all_electron_lattice_constant():
+    """With the shell frozen, PBE is 0.06% short."""
+    crystal = solid("Si", SOLIDS["Si"]["a_pbe"])
+    model = model_of(crystal, core_xc="pbe", deep_core=True, core_kpts=(4, 4, 4))
+    correction = core_correction(Geometries.single(crystal), model)
+    assert abs(percent("Si", pressure(correction.accurate.vector))) < 0.03
+    assert (
+        model.core.in_functional("pbesol").deep.pseudos["Si"].digest != model.core.deep.pseudos["Si"].digest
+    )

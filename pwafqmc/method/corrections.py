@@ -122,14 +122,22 @@ def core_correction(
     core = model.core
     assert core
 
-    def with_potentials(pseudos: Pseudos, ecut_ry: float, start: DFTResult | None) -> DFTResult:
-        fold = partial(with_whole_stars, core.points)
+    def solve(pseudos: Pseudos, ecut_ry: float, points: Array, start: DFTResult | None = None) -> DFTResult:
+        fold = partial(with_whole_stars, points)
         return converged_dft(geometries, model, pseudos, core.functional, ecut_ry, fold, start, threads)
 
-    return CoreResult(
-        with_potentials(model.pseudos | core.accurate, core.ecut_ry, previous.accurate if previous else None),
-        with_potentials(model.pseudos, model.dense_ecut_ry, previous.walked if previous else None),
-    )
+    pseudos = model.pseudos | core.accurate
+    accurate = solve(pseudos, core.ecut_ry, core.points, previous.accurate if previous else None)
+    if deep := core.deep:
+        thawed = solve(pseudos | deep.pseudos, deep.ecut_ry, deep.points)
+        frozen = solve(pseudos, core.ecut_ry, deep.points, accurate)
+        accurate = replace(
+            accurate,
+            vector=accurate.vector + thawed.vector - frozen.vector,
+            seconds=accurate.seconds + thawed.seconds + frozen.seconds,
+        )
+    walked = solve(model.pseudos, model.dense_ecut_ry, core.points, previous.walked if previous else None)
+    return CoreResult(accurate, walked)
 
 
 def converged_dft(

@@ -87,6 +87,9 @@ def core_job(crystal: Crystal, model: Model, threads: int = 1) -> Job:
     kpoints = _solved(model, with_whole_stars(core.points, model.group))
     sides = (model.pseudos | core.accurate, core.ecut_ry), (model.pseudos, model.dense_ecut_ry)
     jobs = [dft_job(Sizes.of(crystal, *side), kpoints, threads) for side in sides]
+    if deep := core.deep:
+        sizes = Sizes.of(crystal, model.pseudos | core.accurate | deep.pseudos, deep.ecut_ry)
+        jobs.append(dft_job(sizes, _solved(model, with_whole_stars(deep.points, model.group)), threads))
     transforms = 1 + needs_kinetic_density(core.functional)
     return Job(transforms * sum(job.core_seconds for job in jobs), max(job.bytes for job in jobs))
 

@@ -100,5 +100,8 @@ def check_memory_of_jobs(
         )
         check_memory(dense, memory_gb, "the dense DFT", "lower `dense_ecut_ry` or `dense_kpts`")
     core = core_job(crystal, model, threads).bytes
-    check_memory(core, memory_gb, "the core correction", "lower `core_kpts` or `core_ecut_ry`")
+    remedy = (
+        "set `deep_core: false`" if model.core and model.core.deep else "lower `core_kpts` or `core_ecut_ry`"
+    )
+    check_memory(core, memory_gb, "the core correction", remedy)
     return max(walk, dense, core)

@@ -14,7 +14,7 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import KPointSet
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
 from pwafqmc.dft.states import Discretisation
-from pwafqmc.method.core import CoreModel, accurate_pseudos, corrected_elements, uncorrected_notes
+from pwafqmc.method.core import CoreModel, DeepShell, accurate_pseudos, corrected_elements, uncorrected_notes
 from pwafqmc.method.cutoff import to_the_limit
 from pwafqmc.method.defaults import completed, pseudo_names
 from pwafqmc.method.electrons import Electrons, Magnetism, electrons_of, is_metal
@@ -83,7 +83,8 @@ class Model:
         full, core, one_cell = completed(settings, crystal, pseudos, accurate), None, np.eye(3, dtype=int)
         if accurate and full.core_ecut_ry:
             points = points_in("core_kpts", full.core_kpts, crystal, one_cell)
-            core = CoreModel(full.core_xc, accurate, full.core_ecut_ry, points)
+            deep = DeepShell.of(crystal, settings, full.core_ecut_ry)
+            core = CoreModel(full.core_xc, accurate, full.core_ecut_ry, points, deep)
             notes += tuple(caveats(core.names, accurate, core.functional, core.ecut_ry))
         assert full.dense_ecut_ry
         kind = electrons_of(crystal, settings, pseudos, chooses_twists(settings), quickly)

@@ -170,6 +170,7 @@ class AFQMCSettings(Settings):
         None  # None: for the elements that are walked on an embedded soft potential
     )
     core_xc: Annotated[Literal["r2scan", "pbe", "pbesol"], _Word] = "r2scan"
+    deep_core: bool | None = None  # None: at `quality: accurate`
     core_ecut_ry: Positive | None = None  # None: from the accurate potentials
     core_kpts: Points = None
     force_error: Positive | None  # eV/Angstrom; this and the next default to the quality's

@@ -1,5 +1,7 @@
 """The parameters of the embedded potentials. `docs/potentials.md` says how they were chosen."""
 
+from dataclasses import replace
+
 from pwafqmc.pseudo.recipe import Recipe
 from pwafqmc.support.libxc import Semilocal
 
@@ -82,11 +84,19 @@ _ROWS = {
 ELEMENTS = tuple(_ROWS)
 # Where `benchmarks/oxides.py` finds the lattice constant over 0.2% off: by so many per cent.
 LARGE_MISSES = {"He": 0.21, "Cu": 0.24}
+# Their 2s and 2p shells are too hard for everyday use, yet freezing them shortens a bond by 0.1%.
+WITH_A_DEEP_SHELL = ("Al", "Si", "P", "S", "Cl", "Ar")
+_DEEP_RADIUS = 1.2
 
 
 def accurate_recipe(element: str, functional: Semilocal) -> Recipe:
     valence, semicore, parameters, _ = _ROWS[element]
     return Recipe(element, functional, f"{semicore} {valence}".strip(), *_parsed(parameters), soft=False)
+
+
+def deep_recipe(element: str, functional: Semilocal) -> Recipe:
+    usual = accurate_recipe(element, functional)
+    return replace(usual, configuration=f"2s2 2p6 {usual.configuration}", radius=_DEEP_RADIUS)
 
 
 def soft_recipe(element: str) -> Recipe:

@@ -18,7 +18,7 @@ from pwafqmc.method.quality import QUALITIES
 from pwafqmc.optimize.averaging import fit_hessian
 from pwafqmc.pseudo.embedded import SOFT
 from pwafqmc.pseudo.library import load_pseudos
-from pwafqmc.pseudo.table import ELEMENTS
+from pwafqmc.pseudo.table import ELEMENTS, WITH_A_DEEP_SHELL
 from pwafqmc.runs.records import Run, Step
 from pwafqmc.support.arrays import Array
 
@@ -86,6 +86,8 @@ class Budget:
         remedy = (
             "set `core_correction: true`" if frozen else "give `pseudos` with more electrons in the valence"
         )
+        if core and not frozen and not core.deep and set(symbols) & set(WITH_A_DEEP_SHELL):
+            remedy = "set `deep_core: true`"
         return Source(covariance, vectors is not None and not frozen, remedy)
 
     def _cutoff(self) -> Source:

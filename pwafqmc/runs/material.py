@@ -16,7 +16,7 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.reading import Reading, read_file
 from pwafqmc.crystal.symmetry import EXACT, idealised, primitive_cell
 from pwafqmc.crystal.vacuum import vacuum_normals
-from pwafqmc.method.core import accurate_pseudos
+from pwafqmc.method.core import accurate_pseudos, deep_pseudos
 from pwafqmc.method.defaults import USUAL_BACKPROP_TIME
 from pwafqmc.method.model import pseudos_for_afqmc
 from pwafqmc.method.quality import NEWEST_DEFAULTS, QUALITIES
@@ -149,7 +149,12 @@ class Material:
     def input_hashes(self) -> dict[str, Any]:
         """SHA-256 of each file's text."""
         hashes: dict[str, Any] = {"structure": hashlib.sha256(read_text(self.path).encode()).hexdigest()}
-        for key, load in (("pseudos", pseudos_for_afqmc), ("accurate_pseudos", accurate_pseudos)):
+        loaders = {
+            "pseudos": pseudos_for_afqmc,
+            "accurate_pseudos": accurate_pseudos,
+            "deep_pseudos": deep_pseudos,
+        }
+        for key, load in loaders.items():
             if pseudos := load(self.crystal, self.settings):
                 hashes[key] = {element: pseudo.digest for element, pseudo in pseudos.items()}
         return hashes

@@ -16,7 +16,7 @@ from pwafqmc.support.errors import InputError
 
 _USUAL_RANGE = 0.0, 40.0  # GPa
 _MUST_AGREE = (
-    "defaults quality ecut_ry dense_ecut_ry timestep core_correction core_xc core_ecut_ry "
+    "defaults quality ecut_ry dense_ecut_ry timestep core_correction core_xc deep_core core_ecut_ry "
     "drop_core_correction extrapolate_cutoff"
 )
 

@@ -65,7 +65,8 @@ def _describe_core(model: Model) -> str:
         return "none"
     electrons = ", ".join(f"{element}: {pseudo.valence:g}" for element, pseudo in core.accurate.items())
     basis = f"{core.ecut_ry:g} Ry, {len(core.points)} k-points"
-    return f"{NAMES[core.functional]} at {basis}; electrons of {electrons}"
+    deep = f"; 2s and 2p of {', '.join(core.deep.pseudos)} at {core.deep.ecut_ry:g} Ry" if core.deep else ""
+    return f"{NAMES[core.functional]} at {basis}; electrons of {electrons}{deep}"
 
 
 def _describe_extrapolations(model: Model, atoms: int) -> str:
