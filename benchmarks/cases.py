@@ -3,6 +3,7 @@
 import json
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -59,3 +60,9 @@ def best_seconds(action: Callable[[], object], budget: float = 1.0) -> float:
         action()
         times.append(time.perf_counter() - started)
     return min(times)
+
+
+def with_glances(model: Model) -> Model:
+    """A small cell, measured as a large one is."""
+    lengths = model.plan.lengths
+    return replace(model, plan=replace(model.plan, lengths=(lengths[len(lengths) // 2],), smooths_shear=True))

@@ -9,6 +9,7 @@ import numpy as np
 from ase import Atoms
 from ase.build import bulk
 
+from benchmarks.cases import with_glances
 from benchmarks.levels import walk_and_kzk
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
@@ -41,8 +42,11 @@ CASES = {
 def excess(atoms: Atoms, ecut_ry: float, seconds: float) -> tuple[np.ndarray, np.ndarray]:
     """With its covariance."""
     geometries = Geometries.single(Crystal.from_atoms(atoms))
-    settings = AFQMCSettings.checked({"supercell": 1, "ecut_ry": ecut_ry, "walkers": 32})
-    model, goal = Model.build(geometries.reference, settings), Targets(None, None, seconds).goal(len(atoms))
+    settings = AFQMCSettings.checked(
+        {"supercell": 1, "ecut_ry": ecut_ry, "walkers": 32, "estimator": "corrected"}
+    )
+    model = with_glances(Model.build(geometries.reference, settings))
+    goal = Targets(None, None, seconds).goal(len(atoms))
     walk, kzk = walk_and_kzk(geometries, model, goal, int(ecut_ry))
     return walk.mean - kzk, walk.covariance
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from ase.build import bulk
 
-from benchmarks.cases import REFERENCES, SUPERCELLS, Case, reference_case, silicon
+from benchmarks.cases import REFERENCES, SUPERCELLS, Case, reference_case, silicon, with_glances
 from pwafqmc.afqmc.compiled import CompiledEngine
 from pwafqmc.afqmc.free import project_freely
 from pwafqmc.afqmc.population import Population, Workers
@@ -43,12 +43,21 @@ def print_row(name: str, values: Array, errors: Array | None = None) -> None:
 
 
 def references() -> None:
-    for name, method in (("lih", "exact"), ("si2", "ccsd_t")):
+    for name, method, glancing in (
+        ("lih", "exact", False),
+        ("si2", "ccsd_t", False),
+        ("si2", "ccsd_t", True),
+    ):
         case, expected = reference_case(name), REFERENCES[name][method]
+        case = case._replace(model=with_glances(case.model)) if glancing else case
         trials, goal = trial_at_twist(*case, 0).trials, Targets(None, None, fewest_blocks=150).goal(2)
         result = run_walk(*case, trials, goal, np.random.SeedSequence(1), threads=1)
         vector = [expected["energy"], 0, 0, 0, *expected["force_on_second_atom"], *expected["stress_voigt"]]
-        print_row(f"`{name}`", result.mean - vector, np.sqrt(np.diag(result.covariance)))
+        print_row(
+            f"`{name}`" + ", with glances" * glancing,
+            result.mean - vector,
+            np.sqrt(np.diag(result.covariance)),
+        )
         miss, error = (vector - result.mean)[-6:-3].mean(), result.covariance[-6:-3, -6:-3].mean() ** 0.5
         print(f"pressure: {miss * STRESS_IN_GPA:+.2f} +- {error * STRESS_IN_GPA:.2f} GPa")
 
