@@ -4,6 +4,7 @@ For uniaxial crystals, the change of the walk's result less KZK's when the cutof
 """
 
 import sys
+from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -19,7 +20,7 @@ from pwafqmc.method.targets import Targets
 from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
 
 
-def _stretched(atoms: Atoms, along_z: float) -> Atoms:
+def stretched(atoms: Atoms, along_z: float) -> Atoms:
     atoms.set_cell(atoms.cell * [along_z**-0.5, along_z**-0.5, along_z], scale_atoms=True)
     return atoms
 
@@ -34,16 +35,16 @@ def _layers(symbols: str, a: float, spacing: float) -> Atoms:
 # With the lower cutoff in Ry. AlN's is half the default, which makes its error plain.
 CASES = {
     "AlN": (bulk("AlN", "wurtzite", a=3.11, c=4.98, u=0.382), 14),
-    "NaCl": (_stretched(bulk("NaCl", "rocksalt", a=5.565), 1.15), 11),
+    "NaCl": (stretched(bulk("NaCl", "rocksalt", a=5.565), 1.15), 11),
     "graphite": (_layers("C2", 2.46, 3.35), 19),
 }
 
 
-def excess(atoms: Atoms, ecut_ry: float, seconds: float) -> tuple[np.ndarray, np.ndarray]:
+def excess(atoms: Atoms, ecut_ry: float, seconds: float, supercell: Any = 1) -> tuple[np.ndarray, np.ndarray]:
     """With its covariance."""
     geometries = Geometries.single(Crystal.from_atoms(atoms))
     settings = AFQMCSettings.checked(
-        {"supercell": 1, "ecut_ry": ecut_ry, "walkers": 32, "estimator": "corrected"}
+        {"supercell": supercell, "ecut_ry": ecut_ry, "walkers": 32, "estimator": "corrected"}
     )
     model = with_glances(Model.build(geometries.reference, settings))
     goal = Targets(None, None, seconds).goal(len(atoms))
@@ -51,17 +52,19 @@ def excess(atoms: Atoms, ecut_ry: float, seconds: float) -> tuple[np.ndarray, np
     return walk.mean - kzk, walk.covariance
 
 
+def pressure_and_shear(size: int) -> dict[str, np.ndarray]:
+    """As rows that act on (energy, forces, stress)."""
+    unit = np.eye(size) * STRESS_IN_GPA
+    pressure = -unit[-6:-3].mean(axis=0)
+    return {"pressure (GPa)": pressure, "that along z, less it": -unit[-4] - pressure}
+
+
 if __name__ == "__main__":
     for name in sys.argv[2:] or CASES:
         (atoms, ecut_ry), seconds, parts = CASES[name], float(sys.argv[1]), []
         low, high = excess(atoms, ecut_ry, seconds / 3), excess(atoms, 2 * ecut_ry, 2 * seconds / 3)
-        unit = np.eye(len(low[0]))
-        pressure = -unit[-6:-3].mean(axis=0) * STRESS_IN_GPA
-        rows = {
-            "pressure (GPa)": pressure,
-            "that along z, less it": -unit[-4] * STRESS_IN_GPA - pressure,
-            "force (eV/A)": unit[3] * FORCE_IN_EV_PER_ANGSTROM,
-        }
+        size = len(low[0])
+        rows = pressure_and_shear(size) | {"force (eV/A)": np.eye(size)[3] * FORCE_IN_EV_PER_ANGSTROM}
         for label, row in rows.items():
             parts.append(
                 f"{label} {row @ (high[0] - low[0]):.3f} +- {(row @ (high[1] + low[1]) @ row) ** 0.5:.3f}"

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from contextlib import chdir
 from types import SimpleNamespace
 
 import ase.io
@@ -10,6 +11,8 @@ import pytest
 from ase.build import bulk
 from ase.spacegroup import crystal as ase_crystal
 
+from benchmarks.cell_shape import CELLS
+from benchmarks.cutoff_shape import stretched
 from pwafqmc import DFT, read_structure
 from pwafqmc.afqmc.weights import Health
 from pwafqmc.crystal.cell import Crystal
@@ -25,11 +28,12 @@ from pwafqmc.method.noise import sample_variances
 from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.shadows import slope_deformations
 from pwafqmc.optimize.coordinates import Coordinates
-from pwafqmc.runs.budget import Budget
+from pwafqmc.runs.budget import Budget, shear_of_shape
 from pwafqmc.runs.outcome import Outcome
+from pwafqmc.runs.records import Run
 from pwafqmc.runs.relaxed_cif import relaxed_cif, with_uncertainty
 from pwafqmc.support.units import STRESS_IN_GPA
-from tests.projects import WITH_CORE, make_project, relax_in_process
+from tests.projects import WITH_CORE, make_project, material_in, relax_in_process
 from tests.spellings import random_crystal
 
 
@@ -253,21 +257,22 @@ def relaxing(atoms, symmetric=True, **settings):
     return Model.build(Crystal.from_atoms(atoms), checked, symmetric, quickly=True, relaxing=True)
 
 
-def test_a_relaxation_extrapolates_only_the_pressure_in_the_cutoff():
+def test_a_relaxation_extrapolates_only_the_pressure():
     crystal, model = Crystal.from_atoms(WURTZITE), relaxing(WURTZITE, symmetric=False)
     main, small, hard = model.weights(crystal)
     np.testing.assert_allclose(main + small + hard, np.eye(19), atol=1e-12)
     whole = relaxing(WURTZITE, symmetric=False, extrapolate_cutoff=True)
     vector = np.random.default_rng(0).normal(size=19)
-    gained, in_full = hard @ vector, whole.weights(crystal)[-1] @ vector
-    expected = np.concatenate([in_full[:1], np.zeros(12), np.full(3, in_full[-6:-3].mean()), np.zeros(3)])
-    np.testing.assert_allclose(gained, expected, atol=1e-12)
-    # The hard level measures all that is used of it, and with one shadow.
-    level = model.parts[-1].model
-    np.testing.assert_allclose(hard @ level.reduction(crystal), hard, atol=1e-12)
-    assert level.plan.estimator == "slopes" and len(slope_deformations(crystal, level)) == 1
+    for weight, part, in_full in zip(
+        (small, hard), model.parts[1:], whole.weights(crystal)[1:] @ vector, strict=True
+    ):
+        expected = np.concatenate([in_full[:1], np.zeros(12), np.full(3, in_full[-6:-3].mean()), np.zeros(3)])
+        np.testing.assert_allclose(weight @ vector, expected, atol=1e-12)
+        # The level measures all that is used of it, and with one shadow.
+        np.testing.assert_allclose(weight @ part.model.reduction(crystal), weight, atol=1e-12)
+        assert part.model.plan.estimator == "slopes" and len(slope_deformations(crystal, part.model)) == 1
     suited = model.suited_to(crystal, RelaxSettings.checked({"core_correction": False}))
-    assert [len(part.model.twists) > 1 for part in suited.parts if not part.twist] == [True, True, False]
+    assert [len(part.model.twists) > 1 for part in suited.parts if not part.twist] == [True, False, False]
 
 
 @pytest.mark.parametrize(
@@ -298,3 +303,33 @@ def test_the_budget_holds_the_shear_that_is_not_extrapolated(tmp_path):
         assert response @ covariance @ response == pytest.approx(0, abs=1e-12)
     # The two cutoffs leave nothing to extrapolate, so only the unmeasured shear is in doubt.
     assert sizes[0] > 1e-6 and sizes[1] == 0
+
+
+def test_only_a_long_or_flat_cell_has_a_shear_of_its_own():
+    """Measured in silicon: 4 GPa in the long cell."""
+    crystal = Crystal.from_atoms(bulk("Si", a=5.43))
+    cube, long = (
+        shear_of_shape(crystal, relaxing(bulk("Si", a=5.43), supercell=CELLS[name])) * STRESS_IN_GPA
+        for name in ("8 atoms, nearly a cube", "4 atoms, long in z")
+    )
+    assert np.abs(cube).max() < 1e-6 and abs(long[:3].sum()) < 1e-9 and 1 < abs(long[2]) < 8
+
+
+def test_a_uniaxial_crystal_relaxes_with_the_shear_of_its_main_cell(tmp_path):
+    atoms = stretched(bulk("LiH", "rocksalt", a=4.0), 1.1)
+    loose = {"tolerance": {"lattice_percent": 5}, "force_error": None, "stress_error_gpa": None}
+    settings = {
+        "twist": None,
+        "ecut_ry": 2.5,
+        "dense_ecut_ry": 4,
+        "start": "input",
+        "max_steps": 1,
+        "walkers": 8,
+    }
+    result = relax_in_process(make_project(tmp_path, "LiH", atoms, **settings, **loose))
+    with chdir(tmp_path):
+        run = Run(material_in(tmp_path).run_folder)
+        gained, (main, *_, small) = run.step(1).evaluation.cell_extrapolation, run.setup.model.parts
+    assert small.model.pressure_only and not main.model.pressure_only
+    assert abs(gained[-6]) > 1e-7 and np.ptp(gained[-6:-3]) < 1e-12 and not gained[1:-6].any()
+    assert result["error_budget"]["parts"]["cell"]["conventional_lattice"]["c"] > 0

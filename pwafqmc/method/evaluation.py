@@ -197,7 +197,8 @@ def combine(
         cutoff = cutoff + (sum(gains) if len(gains) == np.count_nonzero(small) else nearby_cutoff)
         finite_size = lda.vector - main @ at_cutoff - cutoff
         excesses = np.array([walk.mean for walk in walks]) - at_cutoff
-        to_cell = more.cell_factor * (main - small) @ excesses if more.cell_factor else None
+        if more.cell_factor:
+            to_cell = model.cell_matrix(crystal) @ ((main - small) @ excesses)
         if more.cutoff_factor:
             to_cutoff = model.cutoff_matrix(crystal) @ ([part.in_cutoff_change for part in parts] @ excesses)
         warnings += overlap_warning(lda.band_overlap)

@@ -82,7 +82,7 @@ def choose_levels(
     """`settings` are the user's, but for `backprop_time`.
 
     One twist would shear a crystal that has more symmetry than `group`. If `balanced`, it gets several.
-    For `relaxing` a cell to a tolerance, the hard level measures the pressure alone.
+    For `relaxing` a cell to a tolerance, the small and hard levels measure the pressure alone.
     """
     quality, modern = QUALITIES[settings.quality], settings.defaults != 1 and not settings.raw
     electrons, pinned = count_electrons(crystal, pseudos), names_twists(settings.twist, settings.twists)
@@ -115,6 +115,9 @@ def choose_levels(
     estimator = chosen_estimator(settings, directions, magnetic, restless)
     smooths = directions > 1 and settings.defaults != 1 and settings.path_restoration == "none"
     hard_pressure_only = relaxing and directions > 1 and settings.extrapolate_cutoff is None
+    small_pressure_only = (
+        relaxing and directions > 1 and not (settings.extrapolate_cell or settings.extrapolate_cutoff)
+    )
     scattered = scattered_twists(quality.metal_twists) if metal and modern else None
 
     def level(matrix: Array, cutoff: float, pressure_only: bool = False) -> tuple[Level, Array]:
@@ -135,7 +138,9 @@ def choose_levels(
         return Level(matrix, twists, weights, cutoff, plan, count, pressure_only), points
 
     main, points = level(supercell, ecut_ry)
-    small = level(small_cell, ecut_ry)[0] if ratio > 1 and (to_cell or to_cutoff) else None
+    small = (
+        level(small_cell, ecut_ry, small_pressure_only)[0] if ratio > 1 and (to_cell or to_cutoff) else None
+    )
     hard_ry = 2 * ecut_ry
     extrapolations = Extrapolations(
         small,

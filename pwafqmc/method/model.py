@@ -18,7 +18,7 @@ from pwafqmc.method.core import CoreModel, DeepShell, accurate_pseudos, correcte
 from pwafqmc.method.cutoff import to_the_limit
 from pwafqmc.method.defaults import completed, pseudo_names
 from pwafqmc.method.electrons import Electrons, Magnetism, electrons_of, is_metal
-from pwafqmc.method.levels import Extrapolations, choose_levels, chooses_twists, points_in
+from pwafqmc.method.levels import Extrapolations, Level, choose_levels, chooses_twists, points_in
 from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.pseudo.caveats import caveats
 from pwafqmc.pseudo.library import Pseudos, load_pseudos
@@ -39,6 +39,11 @@ class Part(NamedTuple):
     @property
     def twist_weight(self) -> float:
         return float(self.model.twist_weights[self.twist])
+
+    @property
+    def in_cell_change(self) -> float:
+        """Its weight in the main level less the small one."""
+        return self.twist_weight * ((self.level == "main") - self.splits)
 
     @property
     def in_cutoff_change(self) -> float:
@@ -170,13 +175,15 @@ class Model:
 
     @property
     def extrapolates_pressure_only(self) -> bool:
-        return bool(self.extrapolations.hard and self.extrapolations.hard.pressure_only)
+        """In the cell, the cutoff or both."""
+        return any(part.model.pressure_only for part in self.parts)
 
     def extrapolated_in_cutoff(self, crystal: Crystal) -> Array:
         """The projector on that part of (energy, forces, stress)."""
-        if self.extrapolates_pressure_only:
-            return block_diag(1, _to_pressure(crystal))
-        return np.eye(3 * len(crystal) + 7)
+        return _measured_by(self.extrapolations.hard, crystal)
+
+    def cell_matrix(self, crystal: Crystal) -> Array:
+        return self.extrapolations.cell_factor * _measured_by(self.extrapolations.small, crystal)
 
     def cutoff_matrix(self, crystal: Crystal) -> Array:
         more = self.extrapolations
@@ -188,9 +195,11 @@ class Model:
 
     def weights(self, crystal: Crystal) -> Array:
         """For each part, the matrix that takes its (energy, forces, stress) into the result."""
-        identity = np.eye(3 * len(crystal) + 7)
-        bend = self.cutoff_matrix(crystal) - self.extrapolations.cutoff_factor * identity
-        return np.array([part.weight * identity + part.in_cutoff_change * bend for part in self.parts])
+        to_cell, to_cutoff = self.cell_matrix(crystal), self.cutoff_matrix(crystal)
+        in_main = [part.twist_weight * (part.level == "main") * np.eye(len(to_cell)) for part in self.parts]
+        return np.add(
+            in_main, [p.in_cell_change * to_cell + p.in_cutoff_change * to_cutoff for p in self.parts]
+        )
 
     @property
     def samples_twists(self) -> bool:
@@ -252,6 +261,15 @@ class Model:
                 "correction is unpolarised; a `supercell` with an even count avoids this"
             )
         return notes
+
+
+def _measured_by(level: Level | None, crystal: Crystal) -> Array:
+    """The projector on that part of (energy, forces, stress)."""
+    return (
+        block_diag(1, _to_pressure(crystal))
+        if level and level.pressure_only
+        else np.eye(3 * len(crystal) + 7)
+    )
 
 
 def _to_pressure(crystal: Crystal) -> Array:

@@ -16,6 +16,7 @@ from pwafqmc.method.evaluation import level_weights
 from pwafqmc.method.model import Model
 from pwafqmc.method.quality import QUALITIES
 from pwafqmc.optimize.averaging import fit_hessian
+from pwafqmc.planewave.ewald import self_image
 from pwafqmc.pseudo.embedded import SOFT
 from pwafqmc.pseudo.library import load_pseudos
 from pwafqmc.pseudo.table import ELEMENTS, WITH_A_DEEP_SHELL
@@ -32,6 +33,7 @@ _BIAS = {"slopes": 0.25e-3, "corrected": 0.25e-3, "backprop": 0.7e-3}
 _FORCE_BIAS = 3e-4  # Ha/Bohr
 # KZK's term is about this many plasmons in each simulation cell, and leaves this share of itself.
 _PLASMONS, _LEFT_BY_KZK = 0.15, 0.25
+_SHAPE = 0.3  # measured: 0.2 in AlN and 0.7 in silicon
 _ANISOTROPY = 0.3  # what comes with an error of the pressure, in the other stresses and the forces
 _TYPICAL_MODULUS = 3e-3  # Ha/Bohr^3
 
@@ -46,10 +48,21 @@ def cutoff_tail(crystal: Crystal, model: Model) -> float:
     return _CUTOFF_TAIL * tail
 
 
+def _kzk_term(crystal: Crystal, model: Model) -> float:
+    plasmon = np.sqrt(4 * np.pi * model.electrons / (model.copies * crystal.volume))
+    return float(_PLASMONS * plasmon / model.copies)
+
+
 def left_by_kzk(crystal: Crystal, model: Model) -> float:
     """The same for the cell's size."""
-    plasmon = np.sqrt(4 * np.pi * model.electrons / (model.copies * crystal.volume))
-    return float(_PLASMONS * plasmon / model.copies * (1 if model.raw else _LEFT_BY_KZK))
+    return _kzk_term(crystal, model) * (1 if model.raw else _LEFT_BY_KZK)
+
+
+def shear_of_shape(crystal: Crystal, model: Model) -> Array:
+    """KZK knows only a cell's volume. A long or flat cell is also sheared, as a charge's images would."""
+    stress = self_image(model.simulated(crystal), 1).stress
+    shape = stress / stress[:3].mean() - np.repeat([1, 0], 3)
+    return np.asarray(_SHAPE * _kzk_term(crystal, model) / crystal.volume * shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,20 +110,22 @@ class Budget:
             change = [part.in_cutoff_change for part in model.parts] @ self._mean("excesses")
             beyond = whole - model.extrapolated_in_cutoff(crystal) @ change
             covariance = self._carried(CUTOFF_BEND**2 * np.outer(beyond, beyond))
-            if model.extrapolates_pressure_only:
+            if model.parts[-1].model.pressure_only:
                 covariance += self._beside(max(abs(whole[-6]), abs(whole[0]) / self._volume))
             return Source(covariance, True, remedy)
         return Source(self._typical(cutoff_tail(self.run.setup.crystal, model) / self._volume), False, remedy)
 
     def _cell(self) -> Source:
         model, remedy = self._model, "use a larger `supercell`, with `extrapolate_cell: true`"
-        left = left_by_kzk(self.run.setup.coordinates.crystal(self.position), model) / self._volume
+        crystal = self.run.setup.coordinates.crystal(self.position)
+        left, shear = left_by_kzk(crystal, model) / self._volume, shear_of_shape(crystal, model)
+        covariance = self._of_twists() + self._of_columns(self.symmetriser[:, -6:] @ shear[:, None])
         if not model.extrapolations.cell_factor:
-            return Source(self._typical(left) + self._of_twists(), False, remedy)
+            return Source(covariance + self._typical(left), False, remedy)
         beyond = self._mean("cell_extrapolation")
         # Two cells can agree by chance.
-        covariance = self._carried(CELL_BEND**2 * np.outer(beyond, beyond)) + self._typical(left / 3)
-        return Source(covariance + self._of_twists(), True, remedy)
+        covariance += self._carried(CELL_BEND**2 * np.outer(beyond, beyond)) + self._typical(left / 3)
+        return Source(covariance, True, remedy)
 
     def _of_twists(self) -> Array:
         """The standard error of their mean."""

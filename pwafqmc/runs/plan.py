@@ -71,7 +71,8 @@ def _describe_core(model: Model) -> str:
 
 def _describe_extrapolations(model: Model, atoms: int) -> str:
     more, small = model.extrapolations, model.parts[-1].model.copies * atoms
-    parts = [f"in cell size, from {small} atoms"] * bool(more.cell_factor)
+    what = " (the pressure)" * bool(more.small and more.small.pressure_only)
+    parts = [f"in cell size{what}, from {small} atoms"] * bool(more.cell_factor)
     if more.hard:
         what = " (the pressure)" * more.hard.pressure_only
         parts.append(f"in cutoff{what}, from {small} atoms at {more.hard.ecut_ry:g} Ry")
