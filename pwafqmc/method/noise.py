@@ -16,8 +16,8 @@ from pwafqmc.method.model import Model
 from pwafqmc.support.arrays import Array
 
 _ENERGY_VARIANCE = 2e-3  # Ha^2 per electron
-# Of variances: back-propagation's and a slope's in rutile, over the usual; what glances leave.
-_RESTLESS_PATH, _RESTLESS_SLOPE, _SMOOTHED = 3.5, 40.0, 0.45
+# Of variances: back-propagation's and a slope's in rutile, over the usual.
+_RESTLESS_PATH, _RESTLESS_SLOPE = 2.4, 40.0
 
 
 class Variances(NamedTuple):
@@ -29,17 +29,19 @@ class Variances(NamedTuple):
 
 
 def variances(crystal: Crystal, model: Model) -> Variances:
-    volume, estimator = model.copies * crystal.volume, model.plan.estimator
-    charges = np.array([model.pseudos[symbol].valence for symbol in crystal.symbols])
+    volume, plan = model.copies * crystal.volume, model.plan
+    charges = np.array([model.pseudos[symbol].valence for symbol in crystal.symbols]) / 4
     density, cutoff, size = model.electrons / volume, model.ecut_ry / 6, max(model.electrons / 8, 1)
     restless = is_restless(model.pseudos, model.electrons, bool(model.magnetism))
-    forces = 0.15 * (charges / 4) ** 1.3 * density * cutoff**0.7 * size * _RESTLESS_PATH**restless
-    path = 4.5e-3 * density / volume * cutoff**0.5 * size * _RESTLESS_PATH**restless
+    force = 0.15 * density * cutoff**0.7 * _RESTLESS_PATH**restless
+    path = 4.5e-3 * density / volume * cutoff**0.5 * _RESTLESS_PATH**restless
     slope = 3.6e-4 * density**2 * min(24 / model.electrons, 1) * _RESTLESS_SLOPE**restless
-    pressure = path if estimator == "backprop" else slope
-    return Variances(
-        forces, pressure / 3, slope if estimator == "slopes" else path * _SMOOTHED**model.plan.has_glances
-    )
+    pressure = (path * size if plan.estimator == "backprop" else slope) / 3
+    # One measurement at a path's start rests on fewer ancestors, the larger the cell.
+    if plan.has_glances or len(plan.lengths) > 1:
+        return Variances(2 * force * charges**2.5, pressure, 3.8 * path)
+    shear = slope if plan.estimator == "slopes" else path * max(size, 8)
+    return Variances(force * size * charges**1.3, pressure, shear)
 
 
 def sample_covariance(crystal: Crystal, model: Model) -> Array:
