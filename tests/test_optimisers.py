@@ -10,7 +10,7 @@ from benchmarks.synthetic import Surface, run_fssd, run_surrogate
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.soap import soap_distances
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
-from pwafqmc.optimize.averaging import Measurement
+from pwafqmc.optimize.averaging import Measurement, average
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.fssd import Point, descend
 from pwafqmc.optimize.surrogate import pool
@@ -148,3 +148,16 @@ def test_soap_ignores_a_shift_and_grows_with_a_distortion():
         SKEWED, [shifted, *(FREE.crystal(np.full(9, size)) for size in (0.01, 0.03))]
     )
     assert none < 1e-6 * small and 2 * small < large
+
+
+def test_a_step_that_was_too_short_does_not_spoil_the_average():
+    def step(position, noise, variance):
+        gradient = np.array([2 * (position - 0.01) + noise])
+        return Measurement(np.array([position]), gradient, np.array([[variance]]), gradient, 0)
+
+    precise = [step(0.03, 0.0, 1e-6), step(-0.03, 0.0, 1e-6)]
+    alone, with_it = (
+        average(steps, np.array([[2.0]])) for steps in (precise, [step(0.0, 0.02, 4e-4), *precise])
+    )
+    assert alone.noise[0, 0] == pytest.approx(1e-6 / 8) and with_it.noise < alone.noise
+    assert with_it.position == pytest.approx([0.01], abs=2e-5)

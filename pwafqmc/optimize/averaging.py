@@ -44,11 +44,14 @@ class Average:
 
 
 def average(window: Sequence[Measurement], hessian: Array) -> Average:
-    compliance = np.linalg.inv(hessian)
-    shift = -compliance @ np.mean([step.gradient for step in window], axis=0)
-    noise = compliance @ np.mean([step.covariance for step in window], axis=0) @ compliance / len(window)
+    """By each step's precision: one that was too short would set the noise of a plain mean."""
+    compliance, covariances = np.linalg.inv(hessian), np.array([step.covariance for step in window])
+    weights = 1 / np.maximum(np.trace(covariances, axis1=1, axis2=2), 1e-100)
+    weights /= weights.sum()
+    shift = -compliance @ (weights @ [step.gradient for step in window])
+    noise = compliance @ np.tensordot(weights**2, covariances, 1) @ compliance
     applied = shift * _LONGEST_SHIFT / max(np.linalg.norm(shift), _LONGEST_SHIFT)
-    return Average(np.mean([step.position for step in window], axis=0) + applied, shift, noise, len(window))
+    return Average(weights @ [step.position for step in window] + applied, shift, noise, len(window))
 
 
 def fit_hessian(history: Sequence[Measurement], centre: Array, step_length: float) -> Array:

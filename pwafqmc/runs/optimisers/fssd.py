@@ -50,7 +50,7 @@ class FSSD(Optimiser):
             )
         average = run.check(step - 1).average
         windows = [run.step(step - 1 - back).windows or last.windows for back in range(average.steps)]
-        needed = self._missing(run.setup, average) ** 2 * len(windows) ** 2 / np.reciprocal(windows).sum()
+        needed = self._missing(run.setup, average) ** 2 * sum(windows)
         steps = self.settings.averaging_steps * noise_factor(point.stage, self.settings.stages) ** 2
         each = max(needed / (_AIM * steps), FEWEST_WINDOWS)
         # Errors that symmetry makes zero are no target.
