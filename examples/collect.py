@@ -122,14 +122,14 @@ def aluminium_nitride(summary: dict[str, Any], frames: list[Atoms]) -> None:
     names, lattice = ("a", "b", "c", "alpha", "beta", "gamma"), summary["lattice"]
     series = dict(zip(names, np.transpose([atoms.cell.cellpar() for atoms in frames]), strict=True))
     series["c/a"] = 2 * series["c"] / (series["a"] + series["b"])
-    a, a_error = (np.mean([lattice[name][key] for name in "ab"]) for key in ("value", "error"))
-    ratio = lattice["c"]["value"] / a
-    # The summary holds no covariances, so this takes a and b as one and c as independent of them.
+    a, c = (summary["conventional_lattice"][name] for name in "ac")
+    ratio = c["value"] / a["value"]
+    # The summary holds no covariances. Shear moves a and c opposite ways, so their errors are added.
     results = {
         **lattice,
         "c/a": {
             "value": ratio,
-            "error": ratio * np.hypot(a_error / a, lattice["c"]["error"] / lattice["c"]["value"]),
+            "error": ratio * sum(length["error"] / length["value"] for length in (a, c)),
         },
     }
     figure, steps = Figure(figsize=(5.8, 7), layout="constrained"), np.arange(1, len(frames) + 1)
