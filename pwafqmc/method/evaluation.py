@@ -174,8 +174,7 @@ def combine(
     `nearby_cutoff` stands in for the cutoff part where the dense KZK was left out.
     """
     parts, more, (lda, core) = model.parts, model.extrapolations, guide or (None, None)
-    main, small = level_weights(model, "main"), level_weights(model, "small")
-    small = small if more.small else main
+    main = level_weights(model, "main")
     raw, weights = main @ [walk.mean for walk in walks], model.weights(crystal)
     cutoff = finite_size = np.zeros_like(raw)
     excesses = to_cell = to_cutoff = None
@@ -194,11 +193,11 @@ def combine(
         dft_runs += [lda, *(run for _, run, _ in dense), *(result.at_cutoff for result in kzk)]
         at_cutoff = np.array([result.at_cutoff.vector for result in kzk])
         gains = [part.twist_weight * (high.vector - low.vector) for part, high, low in dense]
-        cutoff = cutoff + (sum(gains) if len(gains) == np.count_nonzero(small) else nearby_cutoff)
+        cutoff = cutoff + (sum(gains) if len(gains) == sum(part.splits for part in parts) else nearby_cutoff)
         finite_size = lda.vector - main @ at_cutoff - cutoff
         excesses = np.array([walk.mean for walk in walks]) - at_cutoff
         if more.cell_factor:
-            to_cell = model.cell_matrix(crystal) @ ((main - small) @ excesses)
+            to_cell = model.cell_matrix(crystal) @ ([part.in_cell_change for part in parts] @ excesses)
         if more.cutoff_factor:
             to_cutoff = model.cutoff_matrix(crystal) @ ([part.in_cutoff_change for part in parts] @ excesses)
         warnings += overlap_warning(lda.band_overlap)

@@ -105,12 +105,12 @@ class Budget:
 
     def _cutoff(self) -> Source:
         model, remedy = self._model, "raise `ecut_ry`, with `extrapolate_cutoff: true`"
-        if model.extrapolations.cutoff_factor:
+        if hard := model.extrapolations.hard:
             crystal, whole = self.run.setup.crystal, self._mean("cutoff_extrapolation")
             change = [part.in_cutoff_change for part in model.parts] @ self._mean("excesses")
             beyond = whole - model.extrapolated_in_cutoff(crystal) @ change
             covariance = self._carried(CUTOFF_BEND**2 * np.outer(beyond, beyond))
-            if model.parts[-1].model.pressure_only:
+            if hard.pressure_only:
                 covariance += self._beside(max(abs(whole[-6]), abs(whole[0]) / self._volume))
             return Source(covariance, True, remedy)
         return Source(self._typical(cutoff_tail(self.run.setup.crystal, model) / self._volume), False, remedy)
