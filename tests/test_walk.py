@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,8 @@ from pwafqmc.afqmc.weights import Health, Weights
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.dft.scf import ground_state
-from pwafqmc.method.evaluation import evaluate, trial_at_twist
+from pwafqmc.method.cost import shares
+from pwafqmc.method.evaluation import evaluate, run_walk, trial_at_twist
 from pwafqmc.method.model import Model
 from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
@@ -280,3 +282,23 @@ def test_a_metal_with_an_odd_electron_is_computed_with_warnings():
 def test_a_job_beyond_the_machine_is_refused_before_it_starts(settings, remedy):
     with pytest.raises(InputError, match=remedy):
         AFQMC(**settings).get_forces(bulk("Si"))
+
+
+@pytest.mark.parametrize(
+    ("estimator", "targets", "windows"),
+    [
+        ("backprop", Targets(None, 1e3, windows=1), 8),
+        ("backprop", Targets(None, 1e3, fewest_blocks=1), 8),
+        ("backprop", Targets(1e3, None, windows=1), 2),
+        ("corrected", Targets(None, 1e3, windows=1), 2),
+    ],
+)
+def test_a_short_walk_is_long_enough_to_regress_its_pressure(estimator, targets, windows):
+    crystal, model = raw_model("si2", ecut_ry=3, walkers=8, estimator=estimator)
+    (share,), geometries = shares(crystal, model), Geometries.single(crystal)
+    trials = trial_at_twist(geometries, model, 0).trials
+    seed = np.random.SeedSequence(1)
+    samples = run_walk(geometries, model, trials, targets.goal(2, share), seed, threads=1).samples
+    assert len(samples.values) == windows
+    unregressed = replace(samples, excess=0 * samples.excess)
+    assert (np.abs(samples.series()[0] - unregressed.series()[0]).max() > 1e-9) == (windows == 8)

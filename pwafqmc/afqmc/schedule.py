@@ -67,6 +67,10 @@ class WalkPlan:
         return not self.mixed_only and self.estimator != "slopes"
 
     @property
+    def back_propagates_pressure(self) -> bool:
+        return not self.mixed_only and self.estimator == "backprop"
+
+    @property
     def memory(self) -> int:
         """In steps."""
         return round(_MEMORY * float(np.mean(self.lengths)))
@@ -110,10 +114,11 @@ class Goal:
     fewest_blocks: int = RELIABLE_BLOCKS
     windows: int | None = None  # a length chosen beforehand, in place of the targets
     forecast: float = 0.0  # of the windows that the targets take, for the time left
+    fewest_windows: int = 0
 
     @property
     def fewest_samples(self) -> int:
-        return self.windows or 4 * self.fewest_blocks
+        return self.windows or max(4 * self.fewest_blocks, self.fewest_windows)
 
     @property
     def has_targets(self) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pwafqmc.support.arrays import Array
 
-_FEWEST_FOR_A_REGRESSION = 8
+FEWEST_FOR_A_REGRESSION = 8
 
 
 class Estimate(NamedTuple):
@@ -48,7 +48,7 @@ def with_control_variate(samples: Array, control: Array, weights: Array) -> Arra
     """
     count, offset = len(samples), np.average(control, weights=weights)
     variance = np.average((control - offset) ** 2, weights=weights)
-    if count < _FEWEST_FOR_A_REGRESSION or variance < 1e-14:
+    if count < FEWEST_FOR_A_REGRESSION or variance < 1e-14:
         return samples
     mean = np.average(samples, weights=weights)
     slope = np.average((control - offset) * samples, weights=weights) / variance

@@ -13,7 +13,7 @@ from pwafqmc.crystal.kpoints import KPointSet, reduce_kpoints, with_whole_stars
 from pwafqmc.dft.states import count_electrons
 from pwafqmc.method.model import Model
 from pwafqmc.method.noise import pressure_and_shear, sample_variances, windows_to_reach
-from pwafqmc.method.targets import FEWEST_WINDOWS, Share, Targets
+from pwafqmc.method.targets import Share, Targets
 from pwafqmc.pseudo.library import Pseudos
 from pwafqmc.support.libxc import needs_kinetic_density
 
@@ -191,7 +191,10 @@ def shares(crystal: Crystal, model: Model) -> list[Share]:
     times, windows = sizes * roots / (sizes @ roots), sizes / roots / (sizes / roots).sum()
     # Rounding keeps the length of a walk the same on every machine.
     rows = zip(weights, times.round(9).tolist(), windows.round(9).tolist(), strict=True)
-    return [Share(*row) for row in rows]
+    return [
+        Share(*row, part.model.plan.back_propagates_pressure)
+        for row, part in zip(rows, model.parts, strict=True)
+    ]
 
 
 def _weights_in_a_length(crystal: Crystal, model: Model) -> list[float]:
@@ -224,7 +227,7 @@ def walk_job(
     goal, walkers = targets.goal(len(crystal), share), model.plan.groups * LANES
     needed = 1.15 * windows_to_reach(crystal, model, goal) * (1 if members == 1 else 0.02)
     forward, measuring = window_seconds(crystal, model)
-    windows = goal.windows or max(needed, FEWEST_WINDOWS if pooled else goal.fewest_samples)
+    windows = goal.windows or max(needed, goal.fewest_windows if pooled else goal.fewest_samples)
     burn_in = 1 if carried else model.plan.burn_in_windows(0.15)
     seconds = members * walkers * (burn_in * forward + windows * (forward + measuring))
     limit = goal.max_seconds * threads * ranks

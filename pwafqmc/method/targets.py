@@ -8,6 +8,7 @@ import numpy as np
 
 from pwafqmc.afqmc.results import RELIABLE_BLOCKS
 from pwafqmc.afqmc.schedule import Goal
+from pwafqmc.afqmc.statistics import FEWEST_FOR_A_REGRESSION
 from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
 
@@ -20,6 +21,7 @@ class Share(NamedTuple):
     weight: float = 1.0  # in the result
     time: float = 1.0  # which is also its share of the variance, where the total is least
     windows: float = 1.0
+    back_propagates_pressure: bool = False
 
     @property
     def leverage(self) -> float:
@@ -66,7 +68,13 @@ class Targets:
         force = (self.force_error or np.inf) / FORCE_IN_EV_PER_ANGSTROM
         stress = (self.stress_error_gpa or np.inf) / STRESS_IN_GPA
         errors = np.array([self.energy_error or np.inf, *[force] * 3 * atoms, *[stress] * 6])
-        windows = None if self.windows is None else max(ceil(self.windows * share.windows), FEWEST_WINDOWS)
+        # Without its control variate, that pressure is biased and several times as noisy.
+        regresses = share.back_propagates_pressure and self.stress_error_gpa is not None
+        fewest = FEWEST_FOR_A_REGRESSION if regresses else FEWEST_WINDOWS
         return Goal(
-            errors / share.leverage, (self.max_seconds or np.inf) * share.time, self.fewest_blocks, windows
+            errors / share.leverage,
+            (self.max_seconds or np.inf) * share.time,
+            self.fewest_blocks,
+            None if self.windows is None else max(ceil(self.windows * share.windows), fewest),
+            fewest_windows=fewest,
         )
