@@ -36,6 +36,14 @@ def test_the_rough_hessian_is_near_the_guides(strained_silicon):
     np.testing.assert_allclose(np.linalg.eigvalsh(rough), np.linalg.eigvalsh(converged), rtol=0.4)
 
 
+def test_a_flat_direction_counts_as_a_soft_mode_only_near_the_minimum():
+    modes = np.linalg.qr(np.random.default_rng(1).normal(size=(3, 3)))[0]
+    hessian = (modes * [0.001, 0.1, 0.3]) @ modes.T
+    for distance, softest in ((0.2, 0.001), (4.0, 0.02)):
+        taken = stiffness.without_inflections(hessian, hessian @ modes[:, 0] * distance)
+        assert np.linalg.eigvalsh(taken) == pytest.approx([softest, 0.1, 0.3])
+
+
 def test_a_softer_crystal_costs_more_and_an_unknown_one_says_so(strained_silicon, monkeypatch):
     setup, errors = set_up(strained_silicon), []
     for hessian in (0.3 * np.eye(3), 0.03 * np.eye(3), None):

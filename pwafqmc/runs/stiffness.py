@@ -26,6 +26,8 @@ _SOFTEST_GPA = 3.0
 _MOST_SECONDS = 60.0  # for the Hessian, by the cost model
 _TOLERANCE = 1e-7
 _STEP = 0.08  # Bohr; long, since the stress jumps as plane waves come and go
+_FAR = 1.0  # Bohr, in Newton's step
+_SOFT_MODE = 0.02  # Ha/Bohr^2
 
 
 def expected_targets(setup: Setup, settings: RelaxSettings) -> tuple[list[Targets], bool]:
@@ -57,6 +59,7 @@ def rough_hessian(setup: Setup, probe: Probe) -> Array | None:
     if (len(coordinates) + 1) * one.core_seconds > _MOST_SECONDS:
         return None
     centre: WarmStart | None = None
+    slopes: list[Array] = []
 
     def gradient(position: Array) -> Array:
         nonlocal centre
@@ -64,12 +67,22 @@ def rough_hessian(setup: Setup, probe: Probe) -> Array | None:
         waves = Discretisation.within_cutoff(moved, probe.cutoff_ry, kpoints)
         state = ground_state(moved, pseudos, waves, "lda", centre, 1, _TOLERANCE)
         centre = centre or state.warm_start
-        return coordinates.gradient(position, state.derivatives.vector)
+        slopes.append(coordinates.gradient(position, state.derivatives.vector))
+        return slopes[-1]
 
     try:
-        return finite_difference_hessian(gradient, np.zeros(len(coordinates)), _STEP)
+        hessian = finite_difference_hessian(gradient, np.zeros(len(coordinates)), _STEP)
     except ConvergenceError:
         return None
+    return without_inflections(hessian, slopes[0])
+
+
+def without_inflections(hessian: Array, gradient: Array) -> Array:
+    """Far from the minimum, a curvature near zero is no sign that the minimum has so soft a mode."""
+    if np.linalg.norm(np.linalg.solve(hessian, gradient)) < _FAR:
+        return hessian
+    stiffness, modes = np.linalg.eigh(hessian)
+    return np.asarray((modes * np.maximum(stiffness, _SOFT_MODE)) @ modes.T)
 
 
 def covariance_at(setup: Setup, targets: Targets) -> Array:
