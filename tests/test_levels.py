@@ -28,6 +28,7 @@ from pwafqmc.method.noise import sample_variances
 from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.shadows import slope_deformations
 from pwafqmc.optimize.coordinates import Coordinates
+from pwafqmc.pipeline.publishing import describe_lengths
 from pwafqmc.runs.budget import Budget, shear_of_shape
 from pwafqmc.runs.outcome import Outcome
 from pwafqmc.runs.records import Run
@@ -333,3 +334,11 @@ def test_a_uniaxial_crystal_relaxes_with_the_shear_of_its_main_cell(tmp_path):
     assert small.model.pressure_only and not main.model.pressure_only
     assert abs(gained[-6]) > 1e-7 and np.ptp(gained[-6:-3]) < 1e-12 and not gained[1:-6].any()
     assert result["error_budget"]["parts"]["cell"]["conventional_lattice"]["c"] > 0
+
+
+def test_the_last_line_has_the_total_error_and_none_for_a_held_length():
+    free, held = {"value": 3.0, "error": 0.003, "systematic_error": 0.004}, {"value": 5.0, "error": 0.0}
+    assert describe_lengths({"a": free, "b": free, "c": held}) == (
+        "a = 3.0000 +- 0.0050, b = 3.0000 +- 0.0050, c = 5.0000 (held) A (statistical and systematic)"
+    )
+    assert "systematic" not in describe_lengths(dict.fromkeys("abc", held))

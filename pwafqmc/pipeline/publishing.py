@@ -33,13 +33,20 @@ def summary(job: Job) -> None:
     write_atomically(marker, run.folder.name)
     for path in run.folder.glob("steps/*/walkers-*"):
         path.unlink()
-    lattice = summary["conventional_lattice"]
     for text in summary["warnings"]:
         logger.warning(f"{material.name}: warning: {text}")
-    lengths = ", ".join(f"{k} = {lattice[k]['value']:.4f} +- {total_error(lattice[k]):.4f}" for k in "abc")
-    logger.info(
-        f"{material.name}: {summary['space_group']['symbol']}, {lengths} A (statistical and systematic)"
+    lengths = describe_lengths(summary["conventional_lattice"])
+    logger.info(f"{material.name}: {summary['space_group']['symbol']}, {lengths}")
+
+
+def describe_lengths(lattice: dict[str, dict[str, float]]) -> str:
+    """A length without an error was held, and is no result."""
+    errors = {name: total_error(lattice[name]) for name in "abc"}
+    lengths = ", ".join(
+        f"{name} = {lattice[name]['value']:.4f} " + (f"+- {error:.4f}" if error else "(held)")
+        for name, error in errors.items()
     )
+    return f"{lengths} A" + " (statistical and systematic)" * any(errors.values())
 
 
 def publish(job: Job) -> None:
