@@ -1,5 +1,5 @@
 # Phonons and elastic constants of relaxed silicon: the targets phonons and elastic.
-defaults: 1  # GTH potentials with no core correction, as the manual's figures were made
+supercell: 1  # the default of eight atoms would add the X point, at many times the cost
 optimizer: surrogate
 tolerance: {lattice_percent: 0.1}
 walkers: 64
