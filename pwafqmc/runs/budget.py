@@ -30,7 +30,7 @@ CUTOFF_BEND, CELL_BEND = 0.4, 0.5
 # Pressure times volume, in Ha per electron: what a soft potential's own cutoff loses, and each bias.
 _CUTOFF_TAIL = 3e-3
 _BIAS = {"slopes": 0.25e-3, "corrected": 0.25e-3, "backprop": 0.7e-3}
-_FORCE_BIAS = 3e-4  # Ha/Bohr
+_FORCE_BIAS, _FORCE_BIAS_OF_GLANCES = 5e-4, 7e-4  # Ha/Bohr
 # KZK's term is about this many plasmons in each simulation cell, and leaves this share of itself.
 _PLASMONS, _LEFT_BY_KZK = 0.15, 0.25
 _SHAPE = 0.3  # measured: 0.2 in AlN and 0.7 in silicon
@@ -137,7 +137,8 @@ class Budget:
 
     def _estimator(self) -> Source:
         estimator = self._model.plan.estimator
-        covariance = self._typical(_BIAS[estimator] * self._density, _FORCE_BIAS)
+        force = _FORCE_BIAS_OF_GLANCES if self._model.plan.has_glances else _FORCE_BIAS
+        covariance = self._typical(_BIAS[estimator] * self._density, force)
         remedy = "set `estimator: slopes`" if estimator == "backprop" else "lower `timestep`"
         return Source(covariance, False, remedy)
 
