@@ -35,6 +35,7 @@ _FORCE_BIAS, _FORCE_BIAS_OF_GLANCES = 5e-4, 7e-4  # Ha/Bohr
 _PLASMONS, _LEFT_BY_KZK = 0.15, 0.25
 _SHAPE = 0.3  # measured: 0.2 in AlN and 0.7 in silicon
 _ANISOTROPY = 0.3  # what comes with an error of the pressure, in the other stresses and the forces
+_CUTOFF_ANISOTROPY = 0.4  # the same, measured for the cutoff: 0.56 in AlN and 0.05 in NaCl
 _TYPICAL_MODULUS = 3e-3  # Ha/Bohr^3
 
 
@@ -143,17 +144,19 @@ class Budget:
         return Source(covariance, False, remedy)
 
     def _typical(self, pressure: float, force: float = 0.0) -> Array:
-        return self._of_columns(np.column_stack([pressure * self._isotropic, self._others(pressure, force)]))
+        return self._of_columns(
+            np.column_stack([pressure * self._isotropic, self._others(_ANISOTROPY * pressure, force)])
+        )
 
     def _beside(self, pressure: float) -> Array:
         """Of the forces and shear that come with a pressure which is itself known."""
-        others, unit = self._others(pressure), self._isotropic / 3**0.5
+        others, unit = self._others(_CUTOFF_ANISOTROPY * pressure), self._isotropic / 3**0.5
         return self._of_columns(others - np.outer(unit, unit @ others))
 
-    def _others(self, pressure: float, force: float = 0.0) -> Array:
+    def _others(self, stress: float, force: float = 0.0) -> Array:
         crystal = self.run.setup.crystal
-        forces = np.full(3 * len(crystal), np.hypot(force, _ANISOTROPY * pressure * crystal.spacing**2))
-        return self.symmetriser * np.append(forces, np.full(6, _ANISOTROPY * pressure))
+        forces = np.full(3 * len(crystal), np.hypot(force, stress * crystal.spacing**2))
+        return self.symmetriser * np.append(forces, np.full(6, stress))
 
     def _of_columns(self, errors: Array) -> Array:
         """Each is an independent error of the forces and stress."""
