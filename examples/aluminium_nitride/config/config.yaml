@@ -1,5 +1,5 @@
 # Figure 3 of Chen and Zhang (2023): AlN finds wurtzite from a tetragonal cell. The atoms move too.
 symmetry: false
-# Without symmetry, the default of 0.2% and 0.01 A takes six times as long.
+# The time goes as the inverse square of these. The default is 0.2% and 0.01 A.
 tolerance: {lattice_percent: 0.4, positions_angstrom: 0.025}
 seed: 1
