@@ -12,7 +12,7 @@ from ase.data import atomic_numbers, covalent_radii
 from pyscf import cc, dft, gto, scf
 
 from benchmarks.core import SOLIDS, percent, solid
-from pwafqmc.method.core import REFERENCES
+from pwafqmc.method.terms.core import FUNCTIONALS
 from pwafqmc.support.units import BOHR_IN_ANGSTROM, STRESS_IN_GPA
 
 _STEP = 0.03  # Bohr
@@ -54,7 +54,7 @@ def energies(pair: tuple[str, ...], length: float, core: bool) -> np.ndarray:
     molecule, frozen = _molecule(pair, length, core), core * sum(atomic_numbers[s] > 10 for s in pair)
     mean_field = scf.RHF(molecule).run()
     cluster, start = cc.CCSD(mean_field, frozen=frozen).run(conv_tol=1e-7), mean_field.make_rdm1()
-    functionals = [dft.RKS(molecule, xc=xc).kernel(start) for xc in REFERENCES]
+    functionals = [dft.RKS(molecule, xc=xc).kernel(start) for xc in FUNCTIONALS]
     return np.array([cluster.e_tot + cluster.ccsd_t(), *functionals])
 
 
@@ -70,5 +70,5 @@ def core_pressures(name: str) -> np.ndarray:
 if __name__ == "__main__":
     for name in sys.argv[1:] or ("C", "Si", "BN", "BP"):
         exact, *others = core_pressures(name)
-        misses = (f"{xc} {percent(name, p - exact):+.2f}%" for xc, p in zip(REFERENCES, others, strict=True))
+        misses = (f"{xc} {percent(name, p - exact):+.2f}%" for xc, p in zip(FUNCTIONALS, others, strict=True))
         print(f"{name}: CCSD(T)'s correction is {exact:.2f} GPa; less that, {', '.join(misses)}", flush=True)

@@ -13,9 +13,10 @@ from ase.build import bulk
 from pwafqmc.afqmc.propagator import Propagator
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.method.evaluation import make_propagators, trial_at_twist
-from pwafqmc.method.model import Model
+from pwafqmc.method.level import Level
+from pwafqmc.method.resolve import resolve
 from pwafqmc.method.settings import AFQMCSettings
+from pwafqmc.method.walking import make_propagators, trial_at_twist
 
 REPOSITORY = Path(__file__).parents[1]
 REFERENCES = json.loads((REPOSITORY / "tests/data/many_body.json").read_text())
@@ -30,7 +31,7 @@ class Row(NamedTuple):
 
 class Case(NamedTuple):
     geometries: Geometries
-    model: Model
+    model: Level
 
     def propagator(self) -> Propagator:
         return make_propagators(
@@ -43,13 +44,13 @@ def reference_case(name: str = "si2", **settings: Any) -> Case:
     entry = REFERENCES[name]
     crystal = Crystal(tuple(entry["symbols"]), np.array(entry["cell"]), np.array(entry["frac"], dtype=float))
     given = {"ecut_ry": entry["ecut"], "twist": entry["twist"], "pseudos": entry["pseudos"], "raw": True}
-    return Case(Geometries.single(crystal), Model.build(crystal, AFQMCSettings.checked(given | settings)))
+    return Case(Geometries.single(crystal), resolve(crystal, AFQMCSettings.checked(given | settings)).main)
 
 
 def silicon(atoms: int, **settings: Any) -> Case:
     crystal = Crystal.from_atoms(bulk("Si", a=5.431))
     settings = {"supercell": SUPERCELLS[atoms], "pseudos": "gth", **settings}
-    return Case(Geometries.single(crystal), Model.build(crystal, AFQMCSettings.checked(settings)))
+    return Case(Geometries.single(crystal), resolve(crystal, AFQMCSettings.checked(settings)).main)
 
 
 def best_seconds(action: Callable[[], object], budget: float = 1.0) -> float:
@@ -62,7 +63,7 @@ def best_seconds(action: Callable[[], object], budget: float = 1.0) -> float:
     return min(times)
 
 
-def with_glances(model: Model) -> Model:
+def with_glances(model: Level) -> Level:
     """A small cell, measured as a large one is."""
     lengths = model.plan.lengths
     return replace(model, plan=replace(model.plan, lengths=(lengths[len(lengths) // 2],), smooths_shear=True))

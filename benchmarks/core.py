@@ -19,14 +19,17 @@ from pwafqmc.crystal.kpoints import expand_kpoints, with_whole_stars
 from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.dft.scf import ground_state
 from pwafqmc.dft.states import Discretisation
-from pwafqmc.method.corrections import core_correction, guide_at
-from pwafqmc.method.defaults import converged_cutoff_ry
 from pwafqmc.method.evaluation import evaluate
-from pwafqmc.method.model import Model
+from pwafqmc.method.potentials import converged_cutoff_ry
+from pwafqmc.method.resolve import resolve
+from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
+from pwafqmc.method.terms import FrozenCore
+from pwafqmc.method.terms.core import CoreResult
 from pwafqmc.pseudo.embedded import accurate_name
 from pwafqmc.pseudo.library import Pseudos, load_pseudos
+from pwafqmc.support.arrays import Array
 from pwafqmc.support.units import STRESS_IN_GPA
 
 SOLIDS = json.loads((REPOSITORY / "tests/data/solids.json").read_text())["solids"]
@@ -48,10 +51,16 @@ def pressure(vector: np.ndarray) -> float:
     return float(-vector[-6:-3].mean() * STRESS_IN_GPA)
 
 
-def model_of(crystal: Crystal, **settings: Any) -> Model:
-    return Model.build(
-        crystal, AFQMCSettings.checked({"supercell": 1, "extrapolate_cutoff": False, **settings})
-    )
+def core_correction(geometries: Geometries, scheme: Scheme) -> CoreResult:
+    return scheme.calculations["core"].run(geometries)
+
+
+def reference_at(geometries: Geometries, scheme: Scheme) -> Array:
+    return sum(each.run(geometries).vector for each in scheme.reference.values())
+
+
+def scheme_of(crystal: Crystal, **settings: Any) -> Scheme:
+    return resolve(crystal, AFQMCSettings.checked({"supercell": 1, "extrapolate_cutoff": False, **settings}))
 
 
 def percent(name: str, gpa: float) -> float:
@@ -82,11 +91,11 @@ def frozen_shell(names: Sequence[str]) -> None:
     """What `deep_core` adds to the lattice constant: on its own k-points, and on one more along each axis."""
     for name in names or ("Si", "Al", "BP", "NaCl"):
         crystal, changes = solid(name), []
-        model, geometries = model_of(crystal, deep_core=True), Geometries.single(crystal)
-        size = round(len(model.core.deep.points) ** (1 / 3)) + 1
-        finer = replace(model.core.deep, points=expand_kpoints([size] * 3, crystal))
-        for deep in (None, model.core.deep, finer):
-            changed = replace(model, core=replace(model.core, deep=deep))
+        scheme, geometries = scheme_of(crystal, deep_core=True), Geometries.single(crystal)
+        size = round(len(scheme.term(FrozenCore).deep.points) ** (1 / 3)) + 1
+        finer = replace(scheme.term(FrozenCore).deep, points=expand_kpoints([size] * 3, crystal))
+        for deep in (None, scheme.term(FrozenCore).deep, finer):
+            changed = scheme.with_term(replace(scheme.term(FrozenCore), deep=deep))
             changes.append(percent(name, pressure(core_correction(geometries, changed).vector)))
         print(f"{name}: {changes[1] - changes[0]:+.3f}%, {changes[2] - changes[0]:+.3f}%", flush=True)
 
@@ -95,26 +104,26 @@ def convergence(names: Sequence[str]) -> None:
     """The correction's pressure in GPa, at the defaults and with each of them raised."""
     for name in names or ("Si", "C", "MgO", "Al"):
         crystal = solid(name)
-        chosen = model_of(crystal).settings
+        chosen = scheme_of(crystal).settings
         changes: dict[str, dict[str, Any]] = {
             "default": {},
             "k-points": {"core_kpts": [size + 3 for size in chosen["core_kpts"]["size"]]},
             "cutoffs": {key: 1.5 * chosen[key] for key in ("core_ecut_ry", "dense_ecut_ry")},
         }
         for label, change in changes.items():
-            started, model = time.process_time(), model_of(crystal, **change)
-            gpa = pressure(core_correction(Geometries.single(crystal), model).vector)
+            started, scheme = time.process_time(), scheme_of(crystal, **change)
+            gpa = pressure(core_correction(Geometries.single(crystal), scheme).vector)
             seconds = time.process_time() - started
             print(f"{name} {label}: {gpa:.3f} GPa, {percent(name, gpa):.3f}%, {seconds:.0f} s", flush=True)
 
 
-def guide_minimum(name: str, **settings: Any) -> float:
-    model, last = model_of(solid(name), **settings), None
+def reference_minimum(name: str, **settings: Any) -> float:
+    scheme = scheme_of(solid(name), **settings)
 
     def at(length: float) -> float:
         nonlocal last
-        last = guide_at(Geometries.single(solid(name, length)), model, last)
-        return pressure(last.vector)
+        vector = reference_at(Geometries.single(solid(name, length)), scheme)
+        return pressure(vector)
 
     start = HALIDES.get(name) or SOLIDS[name]["a"]
     return float(newton(at, start, x1=0.985 * start, tol=0.01))
@@ -122,7 +131,7 @@ def guide_minimum(name: str, **settings: Any) -> float:
 
 def halides(names: Sequence[str]) -> None:
     for name in names or HALIDES:
-        length = guide_minimum(name)
+        length = reference_minimum(name)
         print(f"{name}: {length:.3f} A, {100 * (length / HALIDES[name] - 1):+.2f}%", flush=True)
 
 
@@ -157,10 +166,10 @@ def _corrected(label: str, pseudos: Any, cutoff: float, target: float, log: Path
         # The dense LDA's k-points are the same for both potentials, so a coarse set will do.
         settings = {"dense_kpts": {"size": [5] * 3, "gamma": True}, "walkers": 64, "core_correction": True}
         settings["estimator"] = "backprop"  # its bias is common to both, and two atoms take less time
-        model = model_of(crystal, pseudos=pseudos, ecut_ry=cutoff, **settings)
+        scheme = scheme_of(crystal, pseudos=pseudos, ecut_ry=cutoff, **settings)
         seed = np.random.SeedSequence(list(key.encode()))
-        result = evaluate(Geometries.single(crystal), model, Targets(None, target), seed)
-        parts = pressure(result.corrected - result.guide), pressure(result.core_correction)
+        result = evaluate(Geometries.single(crystal), scheme, Targets(None, target), seed)
+        parts = pressure(result.corrected - result.reference), pressure(result.contributions["core"])
         known[key] = [
             pressure(result.corrected),
             result.errors[-6] * STRESS_IN_GPA,
@@ -176,16 +185,16 @@ def cost(_: Sequence[str]) -> None:
     """CPU time to a two-atom MgO pressure within 0.5 GPa. The older defaults' is scaled from a short walk."""
     geometries = Geometries.single(solid("MgO"))
     for defaults, walkers, targets in ((2, 128, Targets(None, 0.5)), (1, 16, Targets(None, None, 300))):
-        model, started = (
-            model_of(geometries.reference, defaults=defaults, walkers=walkers),
+        scheme, started = (
+            scheme_of(geometries.reference, defaults=defaults, walkers=walkers),
             time.process_time(),
         )
-        result = evaluate(geometries, model, targets, np.random.SeedSequence(1))
+        result = evaluate(geometries, scheme, targets, np.random.SeedSequence(1))
         error, rest = result.errors[-6] * STRESS_IN_GPA, time.process_time() - started - result.core_seconds
         walk = result.core_seconds * (1 if defaults == 2 else (error / 0.5) ** 2)
         print(
-            f"defaults {defaults}, {model.ecut_ry:g} Ry: {error:.2f} GPa in {result.core_seconds:.0f} s and "
-            f"{result.independent_blocks:.0f} blocks; 0.5 GPa takes {walk:.0f} s, and DFT {rest:.0f} s",
+            f"defaults {defaults}, {scheme.main.ecut_ry:g} Ry: {error:.2f} GPa in {result.core_seconds:.0f} "
+            f"s and {result.independent_blocks:.0f} blocks; 0.5 GPa takes {walk:.0f} s, and DFT {rest:.0f} s",
             flush=True,
         )
 

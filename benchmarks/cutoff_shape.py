@@ -14,7 +14,7 @@ from benchmarks.cases import with_glances
 from benchmarks.levels import walk_and_kzk
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.method.model import Model
+from pwafqmc.method.resolve import resolve
 from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
 from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
@@ -46,7 +46,7 @@ def excess(atoms: Atoms, ecut_ry: float, seconds: float, supercell: Any = 1) -> 
     settings = AFQMCSettings.checked(
         {"supercell": supercell, "ecut_ry": ecut_ry, "walkers": 32, "estimator": "corrected"}
     )
-    model = with_glances(Model.build(geometries.reference, settings))
+    model = with_glances(resolve(geometries.reference, settings).main)
     goal = Targets(None, None, seconds).goal(len(atoms))
     walk, kzk = walk_and_kzk(geometries, model, goal, int(ecut_ry))
     return walk.mean - kzk, walk.covariance

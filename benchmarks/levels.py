@@ -16,11 +16,12 @@ from pwafqmc.afqmc.results import WalkResult
 from pwafqmc.afqmc.schedule import Goal
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.method.corrections import kzk_at_twist
-from pwafqmc.method.evaluation import run_walk, trial_at_twist
-from pwafqmc.method.model import Model
+from pwafqmc.method.calculations import KZKRun, WalkRun
+from pwafqmc.method.level import Level
+from pwafqmc.method.resolve import resolve
 from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
+from pwafqmc.method.walking import run_walk, trial_at_twist
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.units import STRESS_IN_GPA
 
@@ -29,11 +30,15 @@ SOLIDS = json.loads((REPOSITORY / "tests/data/solids.json").read_text())["solids
 CELLS = {1: 1, 4: 1 - 2 * np.eye(3, dtype=int), 8: 2, 16: 4 * np.eye(3, dtype=int) - 1, 27: 3}
 
 
-def walk_and_kzk(geometries: Geometries, model: Model, goal: Goal, seed: int) -> tuple[WalkResult, Array]:
+def kzk_of(geometries: Geometries, level: Level, twist: int = 0) -> Array:
+    return KZKRun(WalkRun(level, twist, 0)).run(geometries).at_cutoff.vector
+
+
+def walk_and_kzk(geometries: Geometries, model: Level, goal: Goal, seed: int) -> tuple[WalkResult, Array]:
     """At the first twist, on the same plane waves."""
     trials = trial_at_twist(geometries, model, 0).trials
     walk = run_walk(geometries, model, trials, goal, np.random.SeedSequence(seed), threads=1)
-    return walk, kzk_at_twist(geometries, model, 0, dense=False).at_cutoff.vector
+    return walk, kzk_of(geometries, model)
 
 
 def measure(case: str) -> str:
@@ -42,7 +47,7 @@ def measure(case: str) -> str:
     settings = {"supercell": CELLS[cells], "ecut_ry": float(ecut_ry), "walkers": max(64 // cells, 32)}
     settings |= {key: json.loads(value) for key, value in (entry.split("=") for entry in more)}
     geometries = Geometries.single(Crystal.from_atoms(bulk(name, solid["structure"], a=solid["a"])))
-    model = Model.build(geometries.reference, AFQMCSettings.checked(settings))
+    model = resolve(geometries.reference, AFQMCSettings.checked(settings)).main
     per_cent = 0.03 * solid["bulk_modulus_gpa"]
     goal = Targets(None, float(percent) * per_cent, fewest_blocks=3).goal(len(geometries.reference))
     walk, kzk = walk_and_kzk(geometries, model, goal, zlib.crc32(case.encode()))

@@ -18,10 +18,11 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.supercells import widest_supercell
 from pwafqmc.dft.scf import ground_state
-from pwafqmc.method.evaluation import evaluate, make_propagators, run_walk, trial_at_twist
-from pwafqmc.method.model import Model
+from pwafqmc.method.evaluation import evaluate
+from pwafqmc.method.resolve import resolve
 from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
+from pwafqmc.method.walking import make_propagators, run_walk, trial_at_twist
 from pwafqmc.support.units import STRESS_IN_GPA
 
 _ENERGY_ALONE = Targets(None, None, fewest_blocks=4, energy_error=1.2e-2)
@@ -44,12 +45,12 @@ def references() -> None:
         parts = np.array(case["cell"]), np.array(case["frac"], dtype=float)
         crystal = Crystal(tuple(case["symbols"]), *parts, moments=np.array(case["magmoms"], dtype=float))
         given = {"ecut_ry": case["ecut"], "twist": case["twist"], "pseudos": case["pseudos"], "raw": True}
-        model = Model.build(crystal, AFQMCSettings.checked(given))
-        result = evaluate(Geometries.single(crystal), model, Targets(0.015, 0.15), np.random.SeedSequence(1))
+        scheme = resolve(crystal, AFQMCSettings.checked(given))
+        result = evaluate(Geometries.single(crystal), scheme, Targets(0.015, 0.15), np.random.SeedSequence(1))
         expected = case.get("exact") or case["ccsd_t"]
         vector = [expected["energy"], 0, 0, 0, *expected["force_on_second_atom"], *expected["stress_voigt"]]
         print_row(f"`{name}`", result.raw - vector, result.errors)
-        print(model.describe_order(), f"({result.core_seconds:.0f} s)")
+        print(scheme.describe_order(), f"({result.core_seconds:.0f} s)")
 
 
 def coupled_cluster(propagator: Propagator) -> tuple[float, float]:
@@ -77,12 +78,12 @@ def opposed() -> None:
         )
         given = {"ecut_ry": ecut_ry, "twist": [0.5] * 3, "pseudos": "gth", "raw": True, "walkers": 64}
         model, geometries = (
-            Model.build(crystal, AFQMCSettings.checked(given)).for_energy(),
+            resolve(crystal, AFQMCSettings.checked(given)).main.for_energy(),
             Geometries.single(crystal),
         )
         trials, goal = trial_at_twist(geometries, model, 0).trials, Targets(None, None, windows=500).goal(2)
         doubles, triples = coupled_cluster(make_propagators(geometries, model, trials)[0])
-        print(f"{edge} A, {model.describe_order()}: {doubles:.4f} and {triples:.4f} Ha")
+        print(f"{edge} A, {model.magnetism}: {doubles:.4f} and {triples:.4f} Ha")
         for returns in (True, False):
             with patch.object(SpinCounter, "has_opposed_shells", returns):
                 walk = run_walk(geometries, model, trials, goal, np.random.SeedSequence(1), threads=1)
@@ -101,7 +102,7 @@ def cells(*names: str) -> None:
                 "walkers": 32,
                 "extrapolate_cutoff": False,
             }
-            model = Model.build(crystal, AFQMCSettings.checked(given))
+            model = resolve(crystal, AFQMCSettings.checked(given)).main
             model = replace(model, plan=model.plan.for_energy()) if targets.energy_error else model
             trials, goal = trial_at_twist(geometries, model, 0).trials, targets.goal(len(crystal))
             walk = run_walk(geometries, model, trials, goal, np.random.SeedSequence(copies), threads=1)
@@ -120,7 +121,7 @@ def cells(*names: str) -> None:
                     *[pressure] * (not targets.energy_error),
                     sep=", ",
                 )
-            print(model.describe_order(), f"({model.ecut_ry:g} Ry, {walk.core_seconds:.0f} s)", flush=True)
+            print(model.magnetism, f"({model.ecut_ry:g} Ry, {walk.core_seconds:.0f} s)", flush=True)
 
 
 if __name__ == "__main__":

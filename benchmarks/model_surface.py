@@ -10,7 +10,7 @@ import numpy as np
 from pwafqmc.afqmc.results import Samples, WalkResult
 from pwafqmc.afqmc.weights import Health
 from pwafqmc.dft.states import WarmStart
-from pwafqmc.method.evaluation import TrialResult
+from pwafqmc.method.walking import TrialResult
 from pwafqmc.pipeline.server import serve
 from pwafqmc.runs import tasks
 from pwafqmc.runs.records import FinishedWalk, Run, Task

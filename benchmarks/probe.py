@@ -17,9 +17,10 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 
 if (Path(pwafqmc.__file__).parent / "method").is_dir():
-    from pwafqmc.method.evaluation import Targets, make_propagators, run_walk, trial_at_twist
-    from pwafqmc.method.model import Model
+    from pwafqmc.method.resolve import resolve
     from pwafqmc.method.settings import AFQMCSettings
+    from pwafqmc.method.targets import Targets
+    from pwafqmc.method.walking import make_propagators, run_walk, trial_at_twist
     from pwafqmc.support.parallel import thread_pool
     from pwafqmc.support.ranks import Ranks
     from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
@@ -44,9 +45,8 @@ def main(measure: str, count: int, seconds: float) -> float:
     elif measure == "step":
         settings |= {"walkers": max(128 // count, 8), "stress_error_gpa": None, "backprop_time": 0.4}
     geometries = Geometries.single(Crystal.from_atoms(atoms))
-    model = Model.build(
-        geometries.reference, AFQMCSettings.checked({**settings, "pseudos": "gth", "ecut_ry": 12})
-    )
+    given = geometries.reference, AFQMCSettings.checked({**settings, "pseudos": "gth", "ecut_ry": 12})
+    model = resolve(*given).main if "resolve" in globals() else Model.build(*given)
     trials, seed = trial_at_twist(geometries, model, 0).trials, np.random.SeedSequence(1)
     if measure == "step":
         with thread_pool(1) as pool:

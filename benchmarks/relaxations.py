@@ -13,7 +13,7 @@ from ase import Atoms
 from ase.build import bulk
 
 from benchmarks.cases import SUPERCELLS
-from pwafqmc.runs.plan import describe_plan
+from pwafqmc.report.plan import describe_plan
 from tests.projects import make_project, material_in, relax_in_process, snakemake
 
 

@@ -11,8 +11,8 @@ from ase import Atoms
 from benchmarks.levels import walk_and_kzk
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.method.model import Model
-from pwafqmc.method.settings import AFQMCSettings
+from pwafqmc.method.resolve import resolve
+from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.targets import Targets
 from pwafqmc.support.units import STRESS_IN_GPA
 
@@ -33,7 +33,7 @@ _SHEARS = {
 
 if __name__ == "__main__":
     geometries = Geometries.single(Crystal.from_atoms(_WURTZITE))
-    model = Model.build(geometries.reference, AFQMCSettings.checked(_SETTINGS), symmetric=False)
+    model = resolve(geometries.reference, RelaxSettings.checked(_SETTINGS | {"symmetry": False})).main
     goal = Targets(None, float(sys.argv[1]) if sys.argv[1:] else 0.3).goal(len(_WURTZITE))
     walk, whole = walk_and_kzk(geometries, model, goal, 1)
     kzk = whole[-6:]

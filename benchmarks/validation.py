@@ -7,6 +7,7 @@ import numpy as np
 from ase.build import bulk
 
 from benchmarks.cases import REFERENCES, SUPERCELLS, Case, reference_case, silicon, with_glances
+from benchmarks.levels import kzk_of
 from pwafqmc.afqmc.compiled import CompiledEngine
 from pwafqmc.afqmc.free import project_freely
 from pwafqmc.afqmc.population import Population, Workers
@@ -16,11 +17,10 @@ from pwafqmc.afqmc.statistics import reblock
 from pwafqmc.afqmc.walk import Walk
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.method.corrections import kzk_at_twist
-from pwafqmc.method.evaluation import run_walk, trial_at_twist
-from pwafqmc.method.model import Model
+from pwafqmc.method.resolve import resolve
 from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
+from pwafqmc.method.walking import run_walk, trial_at_twist
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.parallel import thread_pool
 from pwafqmc.support.ranks import Ranks
@@ -159,7 +159,7 @@ def larger_cell() -> None:
     """Where no exact answer exists: the pressure at each length of path, against a difference of energies."""
     crystal = Crystal.from_atoms(bulk("Si", a=5.38))
     settings = {"ecut_ry": 4, "dense_ecut_ry": 4, "supercell": SUPERCELLS[8], "walkers": 32, "defaults": 1}
-    model, goal = Model.build(crystal, AFQMCSettings.checked(settings)), Targets(None, None, 80).goal(2)
+    model, goal = resolve(crystal, AFQMCSettings.checked(settings)).main, Targets(None, None, 80).goal(2)
     single, pair = (
         Geometries.single(crystal),
         Geometries.across(crystal, 0.06 * np.repeat([0, 1, 0], [6, 3, 3])),
@@ -170,7 +170,7 @@ def larger_cell() -> None:
     ):
         case = Case(geometries, replace(model, plan=plan))
         result = run_walk(*case, trial_at_twist(*case, 0).trials, goal, np.random.SeedSequence(1), threads=1)
-        kzk = kzk_at_twist(*case, 0).at_cutoff.vector
+        kzk = kzk_of(*case)
         for index, time in enumerate(result.backprop_times):
             estimate = reblock(*result.samples.series(0, slice(index, index + 1)))
             entry, scale = (-6, 1e6) if time else (0, 1e6 / (pair.members[1].volume - pair.members[0].volume))

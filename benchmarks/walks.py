@@ -15,8 +15,8 @@ from pwafqmc.afqmc.population import Population, Workers
 from pwafqmc.afqmc.results import WalkResult
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method import cost
-from pwafqmc.method.evaluation import run_walk, trial_at_twist
 from pwafqmc.method.targets import Targets
+from pwafqmc.method.walking import run_walk, trial_at_twist
 from pwafqmc.support.parallel import thread_pool
 from pwafqmc.support.ranks import Ranks
 

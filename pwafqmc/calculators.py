@@ -19,13 +19,13 @@ from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.dft.occupations import NARROW_SMEARING, SMEARING, overlap_warning
 from pwafqmc.dft.scf import ground_state
 from pwafqmc.dft.states import Discretisation, WarmStart
-from pwafqmc.method import cost, limits
-from pwafqmc.method.defaults import converged_cutoff_ry
+from pwafqmc.method import cost, effort, limits
 from pwafqmc.method.evaluation import Evaluation, evaluate
-from pwafqmc.method.model import Model, without_core
+from pwafqmc.method.potentials import converged_cutoff_ry, without_core
+from pwafqmc.method.presets import QUALITIES
 from pwafqmc.method.progress import Reporter
-from pwafqmc.method.quality import QUALITIES
 from pwafqmc.method.reduced import in_reduced_cell
+from pwafqmc.method.resolve import resolve
 from pwafqmc.method.settings import AFQMCSettings, DFTSettings, Settings, plain
 from pwafqmc.method.targets import Targets
 from pwafqmc.planewave.derivatives import Derivatives
@@ -139,7 +139,7 @@ class DFT(_PlaneWaveCalculator):
         kpoints = reduce_kpoints(expand_kpoints(form, crystal), find_space_group(crystal))
         sizes, threads = cost.Sizes.of(crystal, pseudos, ecut_ry), settings.threads or available_cores()
         limits.check_plane_waves(sizes, "ecut_ry")
-        needed = cost.dft_job(sizes, len(kpoints.points), threads).bytes
+        needed = cost.dft_cost(sizes, len(kpoints.points), threads).bytes
         limits.check_memory(needed, None, "DFT", "lower `ecut_ry` or `kpts`")
         kind = crystal.symbols, str(crystal.moments)
         start = self._last[1] if self._last and self._last[0] == kind else None
@@ -186,16 +186,16 @@ class AFQMC(_PlaneWaveCalculator):
         ranks = Ranks.launched()
         threads = settings.threads or (available_cores() if ranks.count == 1 else 1)
         limits.check_atoms(len(crystal))
-        model = Model.build(crystal, settings)
-        limits.check_limits(crystal, model, ranks.count)
-        limits.check_memory_of_jobs(crystal, model, threads, ranks.count, settings.memory_gb)
+        scheme = resolve(crystal, settings)
+        effort.check_limits(crystal, scheme, ranks.count)
+        effort.check_memory_of_jobs(crystal, scheme, threads, ranks.count, settings.memory_gb)
         seed = ranks.first(np.random.SeedSequence(settings.seed, spawn_key=(self._calculations,)))
         self._calculations += 1
         targets = Targets.of(settings)
         if self._loosening:
             targets = targets.scaled(self._loosening[0]).for_relaxing(self._loosening[1])
         supervise = partial(Reporter, "AFQMC", targets)
-        result = evaluate(Geometries.single(crystal), model, targets, seed, threads, ranks, supervise)
+        result = evaluate(Geometries.single(crystal), scheme, targets, seed, threads, ranks, supervise)
         self._evaluation = result
         self._store(result.corrected)
         self._store(result.errors, "_error")
@@ -206,5 +206,5 @@ class AFQMC(_PlaneWaveCalculator):
         self.results.update(health=result.health.counts(), warnings=list(result.warnings))
         return [
             *result.warnings,
-            *([model.describe_order()] if model.magnetism and model.magnetism.found else []),
+            *([scheme.describe_order()] if scheme.main.magnetism and scheme.main.magnetism.found else []),
         ]

@@ -55,9 +55,9 @@ def status() -> None:
 
 
 def plan(path: Path, config_file: Path | None, cores: int | None) -> None:
+    from pwafqmc.report.plan import describe_plan
     from pwafqmc.runs.config import CONFIG_FILE, Config
     from pwafqmc.runs.material import Material
-    from pwafqmc.runs.plan import describe_plan
     from pwafqmc.support.parallel import available_cores
 
     if config_file and not config_file.exists():
@@ -70,7 +70,7 @@ def plan(path: Path, config_file: Path | None, cores: int | None) -> None:
             rows = describe_plan(material, cores or available_cores())
         except InputError as error:
             raise InputError(error.about(path)) from None
-        print("\n" * bool(number) + "\n".join(f"{label + ':':20}{text}" for label, text in rows))
+        print("\n" * bool(number) + "\n".join(f"{label and label + ':':20}{text}" for label, text in rows))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -171,8 +171,8 @@ class FSSD(Optimizer):
         if evaluation := getattr(calculator, "_evaluation", None):
             guide = (
                 gradient
-                if evaluation.lda is None
-                else gradient + matrix @ (evaluation.guide - evaluation.corrected)[1:]
+                if evaluation.reference is None
+                else gradient + matrix @ (evaluation.reference - evaluation.corrected)[1:]
             )
             return replace(
                 measured, covariance=matrix @ evaluation.covariance[1:, 1:] @ matrix.T, guide=guide

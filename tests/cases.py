@@ -8,10 +8,10 @@ import pytest
 
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.method.evaluation import run_walk, trial_at_twist
-from pwafqmc.method.model import Model
+from pwafqmc.method.resolve import resolve
 from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
+from pwafqmc.method.walking import run_walk, trial_at_twist
 from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, HARTREE_IN_EV, STRESS_IN_EV_PER_ANGSTROM3
 
 REPOSITORY = Path(__file__).parents[1]
@@ -51,7 +51,7 @@ def raw_settings(name, **changes):
 
 def raw_model(name, **changes):
     crystal = crystal_of(MANY_BODY[name])
-    return crystal, Model.build(crystal, AFQMCSettings.checked(raw_settings(name, **changes)))
+    return crystal, resolve(crystal, AFQMCSettings.checked(raw_settings(name, **changes))).main
 
 
 def vector_of(results, suffix=""):

@@ -14,6 +14,7 @@ from ase.build import bulk
 from ase.spacegroup import crystal as ase_crystal
 
 from pwafqmc.method.settings import RelaxSettings
+from pwafqmc.method.terms import FiniteSize, FrozenCore
 from pwafqmc.runs.material import Material
 from pwafqmc.runs.relaxation import set_up
 from tests.cases import DATA, REPOSITORY
@@ -54,28 +55,30 @@ def material_of(name, folder, **more):
 
 def described(material):
     setup = set_up(material)
-    model, crystal = setup.model, setup.crystal
+    scheme, crystal = setup.scheme, setup.crystal
     vector = np.cos(np.arange(3 * len(crystal) + 7)) / np.append(1, np.full(3 * len(crystal) + 6, 100))
     walks = [
         {
-            "copies": part.model.copies,
-            "ecut_ry": part.model.ecut_ry,
-            "twist": part.model.twists[part.twist].tolist(),
-            **vars(part.model.plan),
-            "pressure_only": part.model.pressure_only,
+            "copies": walk.level.copies,
+            "ecut_ry": walk.level.ecut_ry,
+            "twist": walk.level.twists[walk.twist].tolist(),
+            **vars(walk.level.plan),
+            "pressure_only": walk.level.pressure_only,
             "weighted": (100 * weight @ vector)[[0, 3, -4, -1]].round(6).tolist(),
         }
-        for part, weight in zip(model.parts, model.weights(crystal), strict=True)
+        for walk, weight in zip(scheme.walks, scheme.walk_weights(crystal), strict=True)
     ]
-    core, order = model.core, model.magnetism
+    core, order = scheme.term(FrozenCore), scheme.main.magnetism
     return json.loads(
         json.dumps(
             {
                 "run": material.run_id,
-                "settings": {key: value for key, value in model.settings.items() if value is not None},
-                "dense_points": len(model.dense_points),
-                "core": core and [core.ecut_ry, len(core.points), core.deep and core.deep.ecut_ry],
-                "magnetism": order and [model.unpaired, order.hubbard_ev],
+                "settings": {key: value for key, value in scheme.settings.items() if value is not None},
+                "dense_points": len(scheme.term(FiniteSize).points),
+                "core": [core.ecut_ry, len(core.points), core.deep and core.deep.ecut_ry]
+                if core.accurate
+                else None,
+                "magnetism": order and [scheme.main.unpaired, order.hubbard_ev],
                 "walks": walks,
             }
         )

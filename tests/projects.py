@@ -11,7 +11,7 @@ import ase.io
 from ase.build import bulk
 
 from pwafqmc.pipeline.job import Job
-from pwafqmc.pipeline.jobs import job_of
+from pwafqmc.pipeline.jobs import MODULES, job_of
 from pwafqmc.runs.optimisers import optimiser_of
 from pwafqmc.runs.project import Project
 from pwafqmc.runs.records import Run
@@ -86,7 +86,7 @@ def _make(material, path):
     if not path.exists():
         rules = {"setup.h5": "study_setup", "findings.json": "study", "summary.json": "publish"}
         rule = "summary" if path.name.startswith(".") else rules.get(path.name, path.stem.partition("-")[0])
-        job_of(rule)(Job(path, material))
+        job_of(rule if rule in MODULES else "calculation")(Job(path, material))
 
 
 def relax_in_process(folder):
@@ -96,8 +96,8 @@ def relax_in_process(folder):
         run = Run(material.run_folder)
         _make(material, run.structure_file)
         while step := next_step(run, material.settings):
-            if optimiser_of(material.settings).needs_lda_structure(run, step):
-                _make(material, run.lda_structure_file)
+            if optimiser_of(material.settings).needs_minimum(run, step):
+                _make(material, run.minimum_file)
             here = run.step_folder(step)
             for path in [
                 *result_files(here, task_of_step(run, step, material.settings)),

@@ -19,10 +19,10 @@ from pwafqmc.crystal.distances import lacks_neighbours
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
 from pwafqmc.crystal.vacuum import vacuum_normals
-from pwafqmc.method.evaluation import trial_at_twist
-from pwafqmc.method.model import Model
 from pwafqmc.method.reduced import in_reduced_cell
+from pwafqmc.method.resolve import resolve
 from pwafqmc.method.settings import RelaxSettings
+from pwafqmc.method.walking import trial_at_twist
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.holding import LATTICE_NAMES, HeldCell
 from pwafqmc.planewave.ewald import ion_ion
@@ -65,10 +65,10 @@ def test_a_skewed_cell_gives_what_its_reduced_form_does():
     for form, cell, point in ((atoms, SKEW * [[2], [1], [1]], twist), (skewed(atoms), [2, 1, 1], twist)):
         given = {"ecut_ry": 4, "pseudos": "gth", "raw": True, "supercell": cell, "twist": point}
         crystal, settings = in_reduced_cell(Crystal.from_atoms(form), RelaxSettings.checked(given))
-        trials.append(trial_at_twist(Geometries.single(crystal), Model.build(crystal, settings), 0))
+        trials.append(trial_at_twist(Geometries.single(crystal), resolve(crystal, settings).main, 0))
     # The same twist in the user's own supercell, with nothing reduced.
-    direct = Model.build(crystal := Crystal.from_atoms(skewed(atoms)), RelaxSettings.checked(given))
-    waves = direct.waves(crystal, 0).bases[0]
+    direct = resolve(crystal := Crystal.from_atoms(skewed(atoms)), RelaxSettings.checked(given))
+    waves = direct.main.waves(crystal, 0).bases[0]
     assert len(waves) == len(trials[1].trials[0].basis) and np.prod(waves.box) > 4 * np.prod(
         trials[1].trials[0].basis.box
     )
@@ -214,7 +214,7 @@ def test_files_that_differ_only_in_their_ending(tmp_path):
 )
 def test_slips_in_settings_are_refused(settings, cause):
     with pytest.raises(InputError, match=cause):
-        Model.build(Crystal.from_atoms(bulk("Si")), RelaxSettings.checked(settings))
+        resolve(Crystal.from_atoms(bulk("Si")), RelaxSettings.checked(settings))
 
 
 def test_plan_notices_an_entry_in_the_wrong_case(tmp_path, capsys):

@@ -3,7 +3,7 @@ import pytest
 
 from pwafqmc import InputError
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.method.model import Model
+from pwafqmc.method.resolve import resolve
 from pwafqmc.method.settings import DFTSettings, RelaxSettings
 from pwafqmc.pseudo.library import load_pseudos
 from pwafqmc.runs.config import Config
@@ -97,9 +97,9 @@ def test_shipped_configs_are_valid_and_every_setting_is_documented():
 )
 def test_the_first_defaults_keep_their_potentials(settings, expected):
     crystal = Crystal(("Li", "Si", "C"), 7 * np.eye(3), np.outer([0, 0.3, 0.6], [1, 1, 1]))
-    model = Model.build(
+    scheme = resolve(
         crystal, RelaxSettings.checked({**settings, "defaults": 1, "supercell": 1, "twist": [0, 0, 0]})
     )
-    assert list(model.settings["pseudos"].values()) == expected
+    assert list(scheme.settings["pseudos"].values()) == expected
     for element, name in zip(crystal.symbols, expected, strict=True):
-        assert model.pseudos[element].digest == load_pseudos([element], {element: name})[element].digest
+        assert scheme.main.pseudos[element].digest == load_pseudos([element], {element: name})[element].digest

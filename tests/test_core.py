@@ -4,14 +4,23 @@ import numpy as np
 import pytest
 from ase.build import bulk
 
-from benchmarks.core import HALIDES, SOLIDS, model_of, percent, pressure, solid
+from benchmarks.core import (
+    HALIDES,
+    SOLIDS,
+    core_correction,
+    percent,
+    pressure,
+    reference_at,
+    scheme_of,
+    solid,
+)
 from pwafqmc import AFQMC, DFT
 from pwafqmc.cli import main
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.method.core import deep_pseudos
-from pwafqmc.method.corrections import core_correction, guide_at
+from pwafqmc.method.potentials import deep_pseudos
 from pwafqmc.method.settings import AFQMCSettings
+from pwafqmc.method.terms import FrozenCore
 from pwafqmc.pseudo import table
 from pwafqmc.studies.design import Results, read_study
 from tests.cases import DFT_CASES, crystal_of, shared, vector_of
@@ -42,30 +51,30 @@ def test_the_calculator_adds_the_difference_of_two_dft_calculations():
     np.testing.assert_allclose(vector(AFQMC(**walk)) - plain, expected, atol=1e-5)
 
 
-def test_the_guide_forgets_the_walks_potential():
+def test_the_reference_forgets_the_walks_potential():
     """In LDA alone these differ by over 2 GPa."""
-    crystal, guides = solid("Si"), []
+    crystal, references = solid("Si"), []
     for pseudos in ("embedded:soft", "gth"):
-        model = model_of(
+        scheme = scheme_of(
             crystal, pseudos=pseudos, core_correction=True, dense_kpts=(2, 2, 2), core_kpts=(2, 2, 2)
         )
-        guides.append(guide_at(Geometries.single(crystal), model))
-    soft, gth = guides
-    assert abs(pressure(soft.lda.vector - gth.lda.vector)) > 2
-    assert abs(pressure(soft.vector - gth.vector)) < 0.2
+        references.append([each.run(Geometries.single(crystal)).vector for each in scheme.reference.values()])
+    soft, gth = references
+    assert abs(pressure(soft[0] - gth[0])) > 2
+    assert abs(pressure(sum(soft) - sum(gth))) < 0.2
 
 
 def test_a_potential_with_a_nonlinear_core_is_accepted_with_the_correction():
     crystal, path = solid("Si"), shared("pseudo/Si_dojo_nc-sr-04_lda_standard.upf")
-    model = model_of(crystal, pseudos=path, core_correction=True, **CHEAP)
-    assert model.pseudos["Si"].core_density is None
-    assert np.isfinite(core_correction(Geometries.single(crystal), model).vector).all()
+    scheme = scheme_of(crystal, pseudos=path, core_correction=True, **CHEAP)
+    assert scheme.main.pseudos["Si"].core_density is None
+    assert np.isfinite(core_correction(Geometries.single(crystal), scheme).vector).all()
 
 
 def test_potassium_chloride_has_a_minimum_near_experiment():
-    model = model_of(solid("KCl"), dense_kpts=(2, 2, 2), core_kpts=(2, 2, 2))
+    scheme = scheme_of(solid("KCl"), dense_kpts=(2, 2, 2), core_kpts=(2, 2, 2))
     smaller, larger = (
-        pressure(guide_at(Geometries.single(solid("KCl", factor * HALIDES["KCl"])), model).vector)
+        pressure(reference_at(Geometries.single(solid("KCl", factor * HALIDES["KCl"])), scheme))
         for factor in (0.98, 1.02)
     )
     assert smaller > 0 > larger
@@ -85,9 +94,9 @@ def test_potassium_chloride_has_a_minimum_near_experiment():
     ],
 )
 def test_which_elements_are_corrected(formula, settings, corrected, note):
-    model = model_of(Crystal.from_atoms(bulk(formula, "rocksalt", a=4.5)), twist=(0, 0, 0), **settings)
-    assert list(model.core.accurate if model.core else []) == corrected
-    assert all(note in text for text in model.notes) and bool(model.notes) == bool(note)
+    scheme = scheme_of(Crystal.from_atoms(bulk(formula, "rocksalt", a=4.5)), twist=(0, 0, 0), **settings)
+    assert list(scheme.term(FrozenCore).accurate) == corrected
+    assert all(note in text for text in scheme.warnings) and bool(scheme.warnings) == bool(note)
 
 
 def test_an_element_that_misses_is_named_everywhere(tmp_path, monkeypatch, capsys):
@@ -105,21 +114,21 @@ def test_an_element_that_misses_is_named_everywhere(tmp_path, monkeypatch, capsy
             calculator.get_stress(bulk("Si"))
 
 
-def test_the_surrogate_and_the_phonons_follow_the_corrected_guide(tmp_path):
+def test_the_surrogate_and_the_phonons_follow_the_corrected_reference(tmp_path):
     settings = {"optimizer": "surrogate", "phonon_supercell": [2, 1, 1], "core_xc": "pbe", "force_error": 1}
     result = relax_in_process(make_project(tmp_path, **WITH_CORE, **settings, stress_error_gpa=5))
-    guide = solid("Si", result["lda"]["conventional_lattice"]["a"])
-    model = model_of(guide, **{key: result["settings"][key] for key in (*CHEAP, "core_xc")})
-    at_minimum = guide_at(Geometries.single(guide), model)
-    assert abs(pressure(at_minimum.vector)) < 0.2 * abs(pressure(at_minimum.core.vector))
+    reference = solid("Si", result["lda"]["conventional_lattice"]["a"])
+    scheme = scheme_of(reference, **{key: result["settings"][key] for key in (*CHEAP, "core_xc")})
+    lda, core = (each.run(Geometries.single(reference)).vector for each in scheme.reference.values())
+    assert abs(pressure(lda + core)) < 0.2 * abs(pressure(core))
     folder = study_in_process(tmp_path, "phonons")[1]
     results = Results(read_study(folder), folder)
     for task, used in zip(
-        results.setup.tasks, [results.evaluations[0].guide, *results.dft_vectors()], strict=True
+        results.setup.tasks, [results.evaluations[0].reference, *results.dft_vectors()], strict=True
     ):
-        expected = guide_at(task.geometries, task.model)
-        assert np.abs(expected.core.vector[1:-6]).max() > 1e-5
-        np.testing.assert_allclose(used, expected.vector, atol=1e-8)
+        lda, core = (each.run(task.geometries).vector for each in task.scheme.reference.values())
+        assert np.abs(core[1:-6]).max() > 1e-5
+        np.testing.assert_allclose(used, lda + core, atol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -134,15 +143,16 @@ def test_the_surrogate_and_the_phonons_follow_the_corrected_guide(tmp_path):
     ],
 )
 def test_which_deep_shells_are_thawed(settings, elements):
-    assert list(deep_pseudos(solid("BP"), AFQMCSettings.checked(settings))) == elements
+    assert list(deep_pseudos(["B", "P"], AFQMCSettings.checked(settings))) == elements
 
 
 def test_the_deep_shell_brings_silicon_to_its_all_electron_lattice_constant():
     """With the shell frozen, PBE is 0.06% short."""
     crystal = solid("Si", SOLIDS["Si"]["a_pbe"])
-    model = model_of(crystal, core_xc="pbe", deep_core=True, core_kpts=(4, 4, 4))
-    correction = core_correction(Geometries.single(crystal), model)
+    scheme = scheme_of(crystal, core_xc="pbe", deep_core=True, core_kpts=(4, 4, 4))
+    correction = core_correction(Geometries.single(crystal), scheme)
     assert abs(percent("Si", pressure(correction.accurate.vector))) < 0.03
     assert (
-        model.core.in_functional("pbesol").deep.pseudos["Si"].digest != model.core.deep.pseudos["Si"].digest
+        scheme.term(FrozenCore).in_functional("pbesol").deep.pseudos["Si"].digest
+        != scheme.term(FrozenCore).deep.pseudos["Si"].digest
     )

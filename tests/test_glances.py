@@ -7,8 +7,8 @@ import numpy as np
 from pwafqmc.afqmc.compiled import CompiledEngine
 from pwafqmc.afqmc.engine import LANES
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.method.evaluation import make_propagators, trial_at_twist
 from pwafqmc.method.targets import Targets
+from pwafqmc.method.walking import make_propagators, trial_at_twist
 from tests.cases import raw_model, walk
 
 

@@ -17,10 +17,10 @@ from pwafqmc.afqmc.results import WalkResult
 from pwafqmc.afqmc.walk import Checkpoint
 from pwafqmc.afqmc.walkers import Walkers
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.method.evaluation import make_propagators, trial_at_twist
-from pwafqmc.method.model import Model
+from pwafqmc.method.resolve import resolve
 from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
+from pwafqmc.method.walking import make_propagators, trial_at_twist
 from pwafqmc.runs.storage import load
 from pwafqmc.support.errors import Interrupted
 from tests.cases import MANY_BODY, REPOSITORY, crystal_of, raw_model, raw_settings, walk
@@ -60,7 +60,7 @@ def short_walk(propagator, engine):
 def test_kernel_follows_its_twin(symbols, textbook, dense_limit, tolerance):
     """The split one-body step, at a limit of zero, differs from the dense one at order dt^2."""
     crystal = replace(crystal_of(MANY_BODY["si2"]), symbols=tuple(symbols.split()))
-    model = Model.build(crystal, AFQMCSettings.checked(raw_settings("si2", twist=(0.23, 0.11, 0.37))))
+    model = resolve(crystal, AFQMCSettings.checked(raw_settings("si2", twist=(0.23, 0.11, 0.37)))).main
     model, geometries = (
         replace(model, plan=replace(model.plan, textbook=textbook)),
         Geometries.single(crystal),

@@ -13,6 +13,7 @@ from ase.spacegroup import crystal as ase_crystal
 
 from benchmarks.cell_shape import CELLS
 from benchmarks.cutoff_shape import stretched
+from benchmarks.levels import kzk_of
 from pwafqmc import DFT, read_structure
 from pwafqmc.afqmc.weights import Health
 from pwafqmc.crystal.cell import Crystal
@@ -20,33 +21,36 @@ from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.supercells import supercell_of_width
 from pwafqmc.crystal.symmetry import find_space_group, symmetriser
 from pwafqmc.method import cost
-from pwafqmc.method.corrections import DFTResult, Guide, KZKResult, kzk_at_twist
-from pwafqmc.method.cutoff import to_the_limit
-from pwafqmc.method.evaluation import combine
-from pwafqmc.method.model import Model
+from pwafqmc.method.calculations import DFTResult, KZKResult
+from pwafqmc.method.effort import shares
+from pwafqmc.method.evaluation import combine, evidence_of
 from pwafqmc.method.noise import sample_variances
+from pwafqmc.method.resolve import resolve
 from pwafqmc.method.settings import RelaxSettings
-from pwafqmc.method.shadows import slope_deformations
+from pwafqmc.method.terms import CutoffLimit
+from pwafqmc.method.terms.cell_limit import shear_of_shape
+from pwafqmc.method.terms.cutoff_limit import to_the_limit
+from pwafqmc.method.walking import slope_deformations
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.pipeline.publishing import describe_lengths
-from pwafqmc.runs.budget import Budget, shear_of_shape
+from pwafqmc.report.relaxed_cif import relaxed_cif, with_uncertainty
 from pwafqmc.runs.outcome import Outcome
 from pwafqmc.runs.records import Run
-from pwafqmc.runs.relaxed_cif import relaxed_cif, with_uncertainty
 from pwafqmc.support.units import STRESS_IN_GPA
+from tests.golden import RUTILE, WURTZITE
 from tests.projects import WITH_CORE, make_project, material_in, relax_in_process
 from tests.spellings import random_crystal
 
 
-def model_of(atoms, **settings):
-    return Model.build(
+def scheme_of(atoms, **settings):
+    return resolve(
         Crystal.from_atoms(atoms),
         RelaxSettings.checked({"core_correction": False, "drop_core_correction": True, **settings}),
     )
 
 
-def levels(model):
-    return [(p.model.copies, p.model.ecut_ry, len(p.model.twists)) for p in model.parts if p.twist == 0]
+def levels(scheme):
+    return [(level.copies, level.ecut_ry, len(level.twists)) for level in scheme.levels]
 
 
 @pytest.mark.parametrize(
@@ -65,9 +69,9 @@ def levels(model):
     ],
 )
 def test_what_is_walked(atoms, settings, expected):
-    model = model_of(atoms, **settings)
-    assert levels(model) == expected and not model.electrons % 2
-    assert sum(part.weight for part in model.parts) == pytest.approx(1)
+    scheme = scheme_of(atoms, **settings)
+    assert levels(scheme) == expected and not scheme.main.electrons % 2
+    assert scheme.walk_weights(Crystal.from_atoms(atoms))[:, 0, 0].sum() == pytest.approx(1)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -86,60 +90,61 @@ def test_no_smaller_supercell_is_as_wide(seed):
 
 @pytest.mark.parametrize("settings", [{}, {"twists": [2, 2, 1]}, {"supercell": 2, "extrapolate_cell": True}])
 def test_errors_of_the_assumed_form_vanish(settings):
-    model, rng = model_of(bulk("Si"), **settings), np.random.default_rng(1)
+    scheme, rng = scheme_of(bulk("Si"), **settings), np.random.default_rng(1)
     limit, by_cell, by_cutoff, lda = rng.normal(size=(4, 13))
-    crystal, dilution = Crystal.from_atoms(bulk("Si")), model.extrapolations.dilution
-    by_cutoff[-6:-3] += (1 - dilution) * by_cutoff[0] / crystal.volume - by_cutoff[-6:-3].mean()
-    walks, kzk = [], []
-    for part in model.parts:
+    crystal, falloff = Crystal.from_atoms(bulk("Si")), scheme.term(CutoffLimit).density_falloff
+    by_cutoff[-6:-3] += (1 - falloff) * by_cutoff[0] / crystal.volume - by_cutoff[-6:-3].mean()
+    results = {"lda": DFTResult(lda, False, None, 0.0)}
+    for walk in scheme.walks:
         own = DFTResult(rng.normal(size=13), False, None, 0.0)
-        mean = own.vector + limit + by_cell / part.model.copies + by_cutoff * 50 / part.model.ecut_ry**1.5
-        times = {"independent_blocks": 9, "seconds": 0, "core_seconds": 0}
-        walks.append(
-            SimpleNamespace(
-                mean=mean, covariance=np.eye(13), warnings=(), trial_gap=1, health=Health(), **times
-            )
-        )
-        kzk.append(KZKResult(own, DFTResult(rng.normal(size=13), False, None, 0.0)))
-    result = combine(crystal, model, [], walks, kzk, Guide(DFTResult(lda, False, None, 0.0), None))
+        mean = own.vector + limit + by_cell / walk.level.copies + by_cutoff * 50 / walk.level.ecut_ry**1.5
+        rest = {"independent_blocks": 9, "seconds": 0, "core_seconds": 0, "warnings": (), "trial_gap": 1}
+        results[walk.name] = SimpleNamespace(mean=mean, covariance=np.eye(13), health=Health(), **rest)
+        results[walk.kzk] = KZKResult(own, DFTResult(rng.normal(size=13), False, None, 0.0))
+    result = combine(crystal, scheme, results)
     np.testing.assert_allclose(result.corrected, lda + limit)
-    errors = np.delete(result.errors, np.s_[-6:-3])
-    assert errors == pytest.approx(np.linalg.norm([part.weight for part in model.parts]))
+    # Each walk's variance is one, so the result's is the sum of its squared responses to single entries.
+    responses = []
+    for walk, unit in itertools.product(scheme.walks, np.eye(13)):
+        moved = SimpleNamespace(**vars(results[walk.name]) | {"mean": results[walk.name].mean + unit})
+        responses.append(combine(crystal, scheme, results | {walk.name: moved}).corrected - result.corrected)
+    np.testing.assert_allclose(result.covariance, np.transpose(responses) @ responses, atol=1e-9)
 
 
-@pytest.mark.parametrize("dilution", [0.0, 0.4, 1.0])
-def test_the_pressure_follows_both_terms_of_the_cutoffs_error(dilution):
+@pytest.mark.parametrize("falloff", [0.0, 0.4, 1.0])
+def test_the_pressure_follows_both_terms_of_the_cutoffs_error(falloff):
     crystal = Crystal.from_atoms(random_crystal(np.random.default_rng(3)))
 
     def missed(waves):
         def energy(strain):
             volume = crystal.deformed(np.append(np.zeros(3 * len(crystal)), strain)).volume
-            return (-0.7 * volume / waves + 3 * (volume / waves) ** (5 / 3)) / volume**dilution
+            return (-0.7 * volume / waves + 3 * (volume / waves) ** (5 / 3)) / volume**falloff
 
         stress = [(energy(step) - energy(-step)) / 2e-5 / crystal.volume for step in 1e-5 * np.eye(6)]
         return np.concatenate([[energy(np.zeros(6))], np.zeros(3 * len(crystal)), stress])
 
     low, high, factor = missed(300), missed(300 * 2**1.5), 1 / (1 - 2**-1.5)
     curved, straight = (
-        low + to_the_limit(factor, given, crystal) @ (high - low) for given in (dilution, None)
+        low + to_the_limit(factor, given, crystal) @ (high - low) for given in (falloff, None)
     )
     assert np.abs(curved[1:]).max() < 1e-7 * np.abs(straight[1:]).max()
 
 
 def test_ions_keep_their_density_as_a_crystal_grows_and_a_metal_does_not():
     salt, metal = (
-        model_of(atoms).extrapolations.dilution for atoms in (bulk("NaCl", "rocksalt", 5.6), bulk("Al"))
+        scheme_of(atoms).term(CutoffLimit).density_falloff
+        for atoms in (bulk("NaCl", "rocksalt", 5.6), bulk("Al"))
     )
     # Self-consistent LDA densities give 0.07 and 1.02.
     assert (salt, metal) == pytest.approx((0.07, 1.02), abs=0.12)
 
 
 def test_no_other_sharing_of_the_time_errs_less():
-    crystal, model = Crystal.from_atoms(bulk("Si")), model_of(bulk("Si"))
-    shares = cost.shares(crystal, model)
-    seconds = np.array([sum(cost.window_seconds(crystal, part.model)) for part in model.parts])
-    variances = np.array([p.weight**2 * sample_variances(crystal, p.model)[1] for p in model.parts])
-    times, windows = np.array([(share.time, share.windows) for share in shares]).T
+    crystal, scheme = Crystal.from_atoms(bulk("Si")), scheme_of(bulk("Si"))
+    seconds = np.array([sum(cost.window_seconds(crystal, level)) for level in scheme.levels])
+    noise = [sample_variances(crystal, level)[1] for level in scheme.levels]
+    variances = scheme.walk_weights(crystal)[:, 0, 0] ** 2 * noise
+    times, windows = np.array([(share.time, share.windows) for share in shares(crystal, scheme)]).T
     assert windows * seconds / (windows @ seconds) == pytest.approx(times)
     others = np.random.default_rng(1).dirichlet(np.ones(3), 200)
     assert (variances * seconds / times).sum() < (variances * seconds / others).sum(axis=1).min()
@@ -156,7 +161,7 @@ def test_a_run_has_a_budget_and_the_three_functionals(tmp_path):
     result = relax_in_process(make_project(tmp_path, **settings, ecut_ry=5, walkers=8, stress_error_gpa=6))
     a, parts = result["conventional_lattice"]["a"], result["error_budget"]["parts"]
     sizes = {name: part["conventional_lattice"]["a"] for name, part in parts.items()}
-    assert list(sizes) == ["core", "cutoff", "cell", "estimator"] and min(sizes.values()) > 0
+    assert set(sizes) == {"core", "cutoff", "cell", "estimator"} and min(sizes.values()) > 0
     assert a["systematic_error"] == pytest.approx(math.hypot(*sizes.values()))
     assert result["error_budget"]["largest"] == max(sizes, key=sizes.get)
     assert sizes["core"] > result["core_correction"]["uncertainty"]["a"]
@@ -223,57 +228,56 @@ def test_standard_uncertainties():
 )
 def test_twists_do_not_shear_a_crystal_whose_symmetry_is_not_kept(atoms, start):
     """KZK stands in for the walk. The second case starts in a subgroup, which is kept."""
-    crystal, settings = (
+    crystal, given = (
         Crystal.from_atoms(atoms),
-        RelaxSettings.checked({"ecut_ry": 7, "core_correction": False}),
+        {"ecut_ry": 7, "core_correction": False, "extrapolate_cutoff": False},
     )
+    settings = RelaxSettings.checked(given | {"symmetry": bool(start), "extrapolate_cell": True})
     first = crystal.deformed(np.append(np.zeros(3 * len(crystal)), start)) if start else crystal
-    single = Model.build(first, settings, symmetric=bool(start), quickly=True)
-    balanced, projector = single.suited_to(crystal, settings), symmetriser(crystal, find_space_group(crystal))
+    single = resolve(first, settings, probe=False)
+    balanced, projector = (
+        resolve(crystal, settings, earlier=single),
+        symmetriser(crystal, find_space_group(crystal)),
+    )
 
-    def shear(model, level):
-        parts = [part for part in model.parts if part.level == level]
-        vector = sum(
-            part.twist_weight
-            * kzk_at_twist(Geometries.single(crystal), part.model, part.twist, dense=False).at_cutoff.vector[
-                1:
-            ]
-            for part in parts
-        )
+    def shear(scheme, role):
+        walks, geometries = scheme.walks_of(role), Geometries.single(crystal)
+        vector = sum(walk.twist_weight * kzk_of(geometries, walk.level, walk.twist)[1:] for walk in walks)
         return np.abs(vector - projector @ vector)[-6:].max() * STRESS_IN_GPA
 
-    assert shear(single, "small") > 0.5 and max(shear(balanced, level) for level in ("small", "main")) < 0.02
+    assert (
+        shear(single, "primitive") > 0.5
+        and max(shear(balanced, role) for role in ("primitive", "main")) < 0.02
+    )
     assert not balanced.samples_twists
-    assert len(Model.build(crystal, settings, quickly=True).suited_to(crystal, settings).parts) == 2
+    settings = RelaxSettings.checked(given)
+    assert len(resolve(crystal, settings, earlier=resolve(crystal, settings, probe=False)).walks) == 2
 
 
-WURTZITE = bulk("AlN", "wurtzite", a=3.11, c=4.98, u=0.382)
-RUTILE = ase_crystal(
-    "TiO", [(0, 0, 0), (0.305, 0.305, 0)], spacegroup=136, cellpar=[4.594, 4.594, 2.959, 90, 90, 90]
-)
+def relaxing_settings(**settings):
+    return RelaxSettings.checked({"core_correction": False, **settings}).with_default_tolerance()
 
 
-def relaxing(atoms, symmetric=True, **settings):
-    checked = RelaxSettings.checked({"core_correction": False, **settings})
-    return Model.build(Crystal.from_atoms(atoms), checked, symmetric, quickly=True, relaxing=True)
+def relaxing(atoms, **settings):
+    return resolve(Crystal.from_atoms(atoms), relaxing_settings(**settings), probe=False)
 
 
 def test_a_relaxation_extrapolates_only_the_pressure():
-    crystal, model = Crystal.from_atoms(WURTZITE), relaxing(WURTZITE, symmetric=False)
-    main, small, hard = model.weights(crystal)
-    np.testing.assert_allclose(main + small + hard, np.eye(19), atol=1e-12)
-    whole = relaxing(WURTZITE, symmetric=False, extrapolate_cutoff=True)
+    crystal, scheme = Crystal.from_atoms(WURTZITE), relaxing(WURTZITE, symmetry=False)
+    main, *others = scheme.walk_weights(crystal)
+    np.testing.assert_allclose(main + sum(others), np.eye(19), atol=1e-12)
+    whole = relaxing(WURTZITE, symmetry=False, extrapolate_cutoff=True, extrapolate_cell=True)
     vector = np.random.default_rng(0).normal(size=19)
-    for weight, part, in_full in zip(
-        (small, hard), model.parts[1:], whole.weights(crystal)[1:] @ vector, strict=True
+    for weight, level, in_full in zip(
+        others, scheme.levels[1:], whole.walk_weights(crystal)[1:] @ vector, strict=True
     ):
         expected = np.concatenate([in_full[:1], np.zeros(12), np.full(3, in_full[-6:-3].mean()), np.zeros(3)])
         np.testing.assert_allclose(weight @ vector, expected, atol=1e-12)
         # The level measures all that is used of it, and with one shadow.
-        np.testing.assert_allclose(weight @ part.model.reduction(crystal), weight, atol=1e-12)
-        assert part.model.plan.estimator == "slopes" and len(slope_deformations(crystal, part.model)) == 1
-    suited = model.suited_to(crystal, RelaxSettings.checked({"core_correction": False}))
-    assert [len(part.model.twists) > 1 for part in suited.parts if not part.twist] == [True, False, False]
+        np.testing.assert_allclose(weight @ level.reduction(crystal), weight, atol=1e-12)
+        assert level.plan.estimator == "slopes" and len(slope_deformations(crystal, level)) == 1
+    suited = resolve(crystal, relaxing_settings(symmetry=False), earlier=scheme)
+    assert [len(level.twists) > 1 for level in suited.levels] == [True, False, False]
 
 
 @pytest.mark.parametrize(
@@ -281,36 +285,29 @@ def test_a_relaxation_extrapolates_only_the_pressure():
     [(WURTZITE, {}, "slopes"), (RUTILE, {}, "backprop"), (RUTILE, {"estimator": "slopes"}, "slopes")],
 )
 def test_a_nearly_empty_d_shell_is_back_propagated(atoms, settings, estimator):
-    assert {part.model.plan.estimator for part in relaxing(atoms, **settings).parts} == {estimator}
+    assert {level.plan.estimator for level in relaxing(atoms, **settings).levels} == {estimator}
 
 
-def test_the_budget_holds_the_shear_that_is_not_extrapolated(tmp_path):
+def test_the_budget_holds_the_shear_that_is_not_extrapolated():
     atoms = bulk("Si", a=5.43)
     atoms.set_cell(atoms.cell * [1, 1, 1.04], scale_atoms=True)
-    crystal, sizes = Crystal.from_atoms(atoms), []
-    for model in (relaxing(atoms, supercell=1, extrapolate_cutoff=given) for given in (None, True)):
-        coordinates = Coordinates.allowed(crystal, symmetriser(crystal, model.group), "all")
-        gained = np.concatenate([np.zeros(7), np.full(3, -1e-4), np.zeros(3)])
-        evaluation = SimpleNamespace(cutoff_extrapolation=gained, excesses=np.array([0 * gained, gained]))
-        setup = SimpleNamespace(model=model, crystal=crystal, coordinates=coordinates)
-        guide = SimpleNamespace(hessian=0.1 * np.eye(2))
-        run = SimpleNamespace(setup=setup, lda_structure_file=tmp_path, lda_structure=lambda g=guide: g)
-        budget = Budget(
-            run, np.zeros(2), [SimpleNamespace(evaluation=evaluation)], symmetriser(crystal, model.group)
-        )
-        response = coordinates.gradient_matrix(np.zeros(2)) @ gained[1:]
-        covariance = budget._cutoff().covariance
-        sizes.append(np.trace(covariance))
-        assert response @ covariance @ response == pytest.approx(0, abs=1e-12)
-    # The two cutoffs leave nothing to extrapolate, so only the unmeasured shear is in doubt.
-    assert sizes[0] > 1e-6 and sizes[1] == 0
+    crystal, gained = Crystal.from_atoms(atoms), np.concatenate([np.zeros(7), np.full(3, -1e-4), np.zeros(3)])
+    along_z, shears = np.append(np.zeros(7), [-0.5, -0.5, 1, 0, 0, 0]), []
+    for given in (None, True):
+        scheme = relaxing(atoms, supercell=1, extrapolate_cutoff=given)
+        vectors = {"afqmc-1": gained} | dict.fromkeys(("afqmc-0", "kzk-0", "kzk-1"), 0 * gained)
+        evaluation = SimpleNamespace(vectors=vectors, contributions={"cutoff_extrapolation": gained})
+        covariance = evidence_of(scheme, crystal, [evaluation]).uncertainties()["cutoff"].covariance
+        shears.append(max(along_z @ covariance @ along_z, 0) ** 0.5)
+    # Four tenths of the pressure in each of three components, of which the symmetry ties two.
+    assert shears == pytest.approx([0.4e-4 * 1.5**0.5, 0], abs=1e-5)
 
 
 def test_only_a_long_or_flat_cell_has_a_shear_of_its_own():
     """Measured in silicon: 4 GPa in the long cell."""
     crystal = Crystal.from_atoms(bulk("Si", a=5.43))
     cube, long = (
-        shear_of_shape(crystal, relaxing(bulk("Si", a=5.43), supercell=CELLS[name])) * STRESS_IN_GPA
+        shear_of_shape(crystal, relaxing(bulk("Si", a=5.43), supercell=CELLS[name]).main) * STRESS_IN_GPA
         for name in ("8 atoms, nearly a cube", "4 atoms, long in z")
     )
     assert np.abs(cube).max() < 1e-6 and abs(long[:3].sum()) < 1e-9 and 1 < abs(long[2]) < 8
@@ -330,8 +327,8 @@ def test_a_uniaxial_crystal_relaxes_with_the_shear_of_its_main_cell(tmp_path):
     result = relax_in_process(make_project(tmp_path, "LiH", atoms, **settings, **loose))
     with chdir(tmp_path):
         run = Run(material_in(tmp_path).run_folder)
-        gained, (main, *_, small) = run.step(1).evaluation.cell_extrapolation, run.setup.model.parts
-    assert small.model.pressure_only and not main.model.pressure_only
+        gained, scheme = run.step(1).evaluation.contributions["cell_extrapolation"], run.setup.scheme
+    assert scheme.level("primitive").pressure_only and not scheme.main.pressure_only
     assert abs(gained[-6]) > 1e-7 and np.ptp(gained[-6:-3]) < 1e-12 and not gained[1:-6].any()
     assert result["error_budget"]["parts"]["cell"]["conventional_lattice"]["c"] > 0
 

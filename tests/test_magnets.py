@@ -23,7 +23,7 @@ from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
 from pwafqmc.dft.scf import ground_state
 from pwafqmc.dft.states import Discretisation
 from pwafqmc.method.electrons import MAGNETIC as MAGNETIC_MOMENT
-from pwafqmc.method.model import Model
+from pwafqmc.method.resolve import resolve
 from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
 from pwafqmc.pseudo.library import load_pseudos
@@ -142,31 +142,33 @@ def test_a_raw_runs_moments_must_count_its_electrons():
 
 def model_of(atoms, **settings):
     given = {"core_correction": False, "drop_core_correction": True, **settings}
-    return Model.build(
-        Crystal.from_atoms(atoms).with_moments(given.get("magmoms")), AFQMCSettings.checked(given)
-    )
+    return resolve(Crystal.from_atoms(atoms).with_moments(given.get("magmoms")), AFQMCSettings.checked(given))
 
 
 def test_a_broken_symmetry_is_used_where_its_order_is_plain():
     case = MAGNETIC["h2_stretched"]
     stretched = crystal_of(case).to_atoms()
-    order = model_of(stretched, **raw(case)).magnetism
+    order = model_of(stretched, **raw(case)).main.magnetism
     assert (
         order.found and order.total == 0 and order.moments[0] == -order.moments[1] > 0.3 and order.hubbard_ev
     )
-    assert not model_of(stretched, **raw(case, magmoms=0)).magnetism
-    assert not model_of(stretched, **raw(case, defaults=1)).magnetism
+    assert not model_of(stretched, **raw(case, magmoms=0)).main.magnetism
+    assert not model_of(stretched, **raw(case, defaults=1)).main.magnetism
     iron = bulk("Fe")
     iron.set_initial_magnetic_moments(None)
     model = model_of(iron)
-    assert model.magnetism.found and 2 < model.unpaired / model.copies < 3 and not model.magnetism.hubbard_ev
-    assert len(model.twists) > 1 and "breaks spin symmetry" in model.describe_order()
+    assert (
+        model.main.magnetism.found
+        and 2 < model.main.unpaired / model.main.copies < 3
+        and not model.main.magnetism.hubbard_ev
+    )
+    assert len(model.main.twists) > 1 and "breaks spin symmetry" in model.describe_order()
 
 
 def test_an_oxide_without_its_order_gets_a_warning():
     model = model_of(bulk("MnO", "rocksalt", a=4.44), ecut_ry=24)
-    assert not model.magnetism and any(
-        "`magmoms`" in text and "breaks spin" in text for text in model.warnings()
+    assert not model.main.magnetism and any(
+        "`magmoms`" in text and "breaks spin" in text for text in model.warnings
     )
 
 
@@ -258,7 +260,7 @@ def test_the_spins_of_opposed_shells_are_kept_from_merging(monkeypatch):
     cell, sites = 4.8 * np.diag([0.95, 1, 1.05]), [[0, 0, 0], [0.5, 0.45, 0.48]]
     crystal = Crystal.from_atoms(Atoms("P2", cell=cell, scaled_positions=sites, magmoms=[3, -3], pbc=True))
     settings = {"ecut_ry": 3.3, "twist": [0.5] * 3, "pseudos": "gth", "raw": True, "walkers": 64}
-    model = Model.build(crystal, AFQMCSettings.checked(settings)).for_energy()
+    model = resolve(crystal, AFQMCSettings.checked(settings)).main.for_energy()
 
     def miss():
         return abs(walk(crystal, model, Targets(None, None, windows=300)).mean[0] - (-12.4409))

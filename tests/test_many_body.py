@@ -12,10 +12,10 @@ from pwafqmc.afqmc.hamiltonian import Hamiltonian
 from pwafqmc.afqmc.population import Population, Workers
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.method.evaluation import compiled_engine, make_propagators, trial_at_twist
-from pwafqmc.method.model import Model
+from pwafqmc.method.resolve import resolve
 from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
+from pwafqmc.method.walking import compiled_engine, make_propagators, trial_at_twist
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.planewave.projectors import Projectors
 from pwafqmc.support.parallel import thread_pool
@@ -69,7 +69,7 @@ def test_slopes_and_back_propagation_agree_in_a_symmetric_supercell():
             "walkers": 16,
             "estimator": estimator,
         }
-        model = Model.build(crystal, AFQMCSettings.checked(settings))
+        model = resolve(crystal, AFQMCSettings.checked(settings)).main
         assert model.plan.estimator == estimator.replace("auto", "slopes")
         results.append(walk(crystal, model))
     errors = np.sqrt(sum(np.diag(result.covariance) for result in results))
@@ -138,12 +138,12 @@ def test_diagonalisation_reproduces_the_lanczos_reference():
 def test_odd_electron_counts_match_exact_diagonalisation(symbols, ecut_ry, energy_limit):
     skewed = crystal_of(MANY_BODY["lih"])
     crystal = Crystal(symbols, skewed.cell, skewed.fractional[: len(symbols)])
-    model = Model.build(
+    model = resolve(
         crystal,
         AFQMCSettings.checked(
             {"ecut_ry": ecut_ry, "twist": (0.23, 0.11, 0.37), "raw": True, "pseudos": "gth"}
         ),
-    )
+    ).main
     assert model.electrons in (1, 3)
     basis, result = (
         model.waves(crystal, 0).bases[0],

@@ -11,9 +11,9 @@ from pwafqmc.method import noise
 from pwafqmc.method.electrons import Probe
 from pwafqmc.method.targets import Targets
 from pwafqmc.optimize.smooth import finite_difference_hessian
+from pwafqmc.report.plan import describe_plan
 from pwafqmc.runs import stiffness
-from pwafqmc.runs.guide import GuideSurface
-from pwafqmc.runs.plan import describe_plan
+from pwafqmc.runs.reference import ReferenceSurface
 from pwafqmc.runs.relaxation import set_up
 from tests.cases import raw_model, walk
 from tests.projects import make_project, material_in
@@ -31,8 +31,8 @@ def strained_silicon(tmp_path, monkeypatch):
 
 def test_the_rough_hessian_is_near_the_guides(strained_silicon):
     setup = set_up(strained_silicon)
-    rough = stiffness.rough_hessian(setup, Probe(setup.crystal, setup.model.pseudos))
-    converged = finite_difference_hessian(GuideSurface(setup, 1), np.zeros(3))
+    rough = stiffness.rough_hessian(setup, Probe(setup.crystal, setup.scheme.main.pseudos))
+    converged = finite_difference_hessian(ReferenceSurface(setup, 1), np.zeros(3))
     np.testing.assert_allclose(np.linalg.eigvalsh(rough), np.linalg.eigvalsh(converged), rtol=0.4)
 
 

@@ -75,10 +75,10 @@ def test_the_curves_give_the_transition_of_known_equations_of_state():
     ):
         volumes = guide[0] * np.array([1, 0.96, 0.91, 0.85, 0.79])
         crystals = tuple(Crystal(("Si",), v ** (1 / 3) * np.eye(3), np.zeros((1, 3))) for v in volumes)
-        path, true = PhasePath(crystals, murnaghan(volumes, *guide), None, None), murnaghan(volumes, *truth)
+        path, true = PhasePath(crystals, murnaghan(volumes, *guide), None, {}), murnaghan(volumes, *truth)
         covariance = np.diag([1e-7, *[0] * 3, *[1e-10] * 6])
         walks = [
-            SimpleNamespace(raw=true[n], corrected=true[n], guide=path.guide[n], covariance=covariance)
+            SimpleNamespace(corrected=true[n], reference=path.guide[n], covariance=covariance)
             for n in (2, 0, 4)
         ]
         found.append(many_body_curve(path, walks, 200, rng).enthalpies(pressures))

@@ -7,8 +7,8 @@ from ase.build import bulk
 
 from pwafqmc import AFQMC, InputError
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.method.defaults import cutoff_ry
-from pwafqmc.method.model import Model
+from pwafqmc.method.potentials import cutoff_ry
+from pwafqmc.method.resolve import resolve
 from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.pseudo.library import choose_pseudos, load_pseudos
 from tests.cases import DATA, shared
@@ -144,9 +144,9 @@ def test_afqmc_refuses_a_core_correction_unless_it_is_dropped(tmp_path):
     settings = {"pseudos": tmp_path, "ecut_ry": 6, "dense_ecut_ry": 6}
     with pytest.raises(InputError, match=r"Si.upf: has a nonlinear core correction"):
         AFQMC(**settings).get_forces(bulk("Si"))
-    model = Model.build(
+    model = resolve(
         Crystal.from_atoms(bulk("Si")), AFQMCSettings.checked({**settings, "drop_core_correction": True})
-    )
+    ).main
     assert model.pseudos["Si"].core_density is None
 
 

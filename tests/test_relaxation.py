@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from ase.build import bulk
 
+from benchmarks.core import reference_at
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.method.corrections import guide_at
 from pwafqmc.runs import records
 from pwafqmc.runs.relaxation import check_step
 from pwafqmc.support.units import STRESS_IN_GPA
@@ -52,7 +52,7 @@ def test_later_steps_are_short_and_reuse_the_walkers_and_the_guide(tmp_path, mon
     monkeypatch.chdir(tmp_path)
     run = records.Run(material_in(tmp_path).run_folder)
     first, *later = (run.step(number + 1) for number in range(result["steps"]))
-    np.testing.assert_array_equal(first.measurement.position, run.lda_structure().position)
+    np.testing.assert_array_equal(first.measurement.position, run.minimum().position)
     # The first has sixteen windows and its equilibration; the shortest has two and one.
     assert (
         min(step.evaluation.health.walker_steps for step in later) < first.evaluation.health.walker_steps / 6
@@ -61,9 +61,9 @@ def test_later_steps_are_short_and_reuse_the_walkers_and_the_guide(tmp_path, mon
     extrapolated = [step for n, step in enumerate(later, 2) if not (run.step_folder(n) / "lda.h5").exists()]
     assert len(extrapolated) > len(later) / 2
     for step in extrapolated[-3:]:
-        exact = guide_at(Geometries.single(step.crystal), run.setup.model).vector
-        assert abs(step.evaluation.guide - exact)[-6:].max() * STRESS_IN_GPA < 0.5
-        assert step.evaluation.guide[0] == pytest.approx(exact[0], abs=2e-3)
+        exact = reference_at(Geometries.single(step.crystal), run.setup.scheme)
+        assert abs(step.evaluation.reference - exact)[-6:].max() * STRESS_IN_GPA < 0.5
+        assert step.evaluation.reference[0] == pytest.approx(exact[0], abs=2e-3)
 
 
 @pytest.mark.parametrize(

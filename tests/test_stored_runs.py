@@ -2,6 +2,7 @@
 
 import shutil
 
+import ase.io
 import pytest
 
 from pwafqmc.studies.design import Subject
@@ -38,6 +39,60 @@ def test_an_interrupted_run_continues_from_its_checkpoint(tmp_path):
     assert summary(tmp_path)["settings"]["pseudos"] == {"Si": "gth-q4"}
 
 
+def numbers(entry):
+    if isinstance(entry, dict | list):
+        return [n for item in (entry.values() if isinstance(entry, dict) else entry) for n in numbers(item)]
+    return [entry] if isinstance(entry, int | float) else []
+
+
+def test_a_finished_run_with_three_levels_gives_its_summary_again(tmp_path):
+    before, old = unpacked("levels-finished", tmp_path), summary(tmp_path)
+    next(tmp_path.glob("results/Si/.summarised-*")).unlink()
+    again = relax_in_process(tmp_path)
+    assert stored(tmp_path) == before and len(old["levels"]) == 3
+    for key in (
+        "lattice",
+        "energy",
+        "levels",
+        "corrections",
+        "core_correction",
+        "dft",
+        "lda",
+        "simulation_cell",
+    ):
+        assert numbers(again[key]) == pytest.approx(numbers(old[key]), rel=1e-6, abs=1e-8)
+    assert old["settings"].items() <= again["settings"].items()
+    for name, part in old["error_budget"]["parts"].items():
+        assert numbers(again["error_budget"]["parts"][name]) == pytest.approx(numbers(part), abs=1e-7)
+    with (tmp_path / "config/config.yaml").open("a") as config:
+        config.write("tolerance: {lattice_percent: 0.2}\n")
+    assert relax_in_process(tmp_path)["steps"] > old["steps"] and before.items() <= stored(tmp_path).items()
+
+
+def test_an_interrupted_run_with_three_levels_ends_where_the_release_did(tmp_path, caplog):
+    unpacked("levels-finished", tmp_path / "whole")
+    before, whole = unpacked("levels-interrupted", tmp_path / "cut"), summary(tmp_path / "whole")
+    with caplog.at_level("INFO", "pwafqmc"):
+        result = relax_in_process(tmp_path / "cut")
+    assert "continuing from" in caplog.text and before.items() <= stored(tmp_path / "cut").items()
+    ours, theirs = (each["conventional_lattice"]["a"] for each in (result, whole))
+    assert result["converged"] and abs(ours["value"] - theirs["value"]) < 3 * theirs["error"]
+
+
+def test_stored_labels_are_kept_and_an_unfinished_one_is_completed(tmp_path):
+    unpacked("levels-labels", tmp_path)
+    old = ase.io.read(published := tmp_path / "results/set/labelled.extxyz")
+    for path in (published, *tmp_path.glob("results/set/frames/*/label.h5"), *tmp_path.rglob("labelled-*")):
+        path.unlink()
+    before = stored(tmp_path)
+    snakemake(tmp_path)
+    new = ase.io.read(published)
+    assert before.items() <= stored(tmp_path).items() and len(stored(tmp_path)) == len(before) + 1
+    assert new.get_stress() == pytest.approx(old.get_stress()) and new.get_forces() == pytest.approx(
+        old.get_forces()
+    )
+
+
 def test_new_defaults_start_a_run_beside_the_old_one(tmp_path, monkeypatch):
     before, old = unpacked("finished", tmp_path), summary(tmp_path)
     monkeypatch.chdir(tmp_path)
@@ -46,7 +101,7 @@ def test_new_defaults_start_a_run_beside_the_old_one(tmp_path, monkeypatch):
     material = material_in(tmp_path)
     assert material.run_id == old["run"] and material.notes
     # A study of the stored run keeps its potentials too.
-    assert Subject(material.crystal, material.settings).model().settings["pseudos"] == {"Si": "gth-q4"}
+    assert Subject(material.crystal, material.settings).scheme().settings["pseudos"] == {"Si": "gth-q4"}
     config.write_text(text + "defaults: 2\nmax_steps: 1\n")
     new = relax_in_process(tmp_path)
     # If this name changes, so that stored runs are orphaned, the change needs a new number of `defaults`.

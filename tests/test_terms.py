@@ -11,9 +11,9 @@ from pwafqmc.afqmc.hamiltonian import Hamiltonian
 from pwafqmc.afqmc.reference import NumpyEngine
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.method.evaluation import make_propagators, trial_at_twist
-from pwafqmc.method.model import Model
+from pwafqmc.method.resolve import resolve
 from pwafqmc.method.settings import AFQMCSettings
+from pwafqmc.method.walking import make_propagators, trial_at_twist
 from pwafqmc.planewave.basis import Basis
 from pwafqmc.planewave.ewald import ewald_sum, ion_ion, self_image
 from pwafqmc.planewave.harmonics import solid_harmonics
@@ -35,7 +35,7 @@ def pair_of_determinants():
     settings = AFQMCSettings.checked(
         {"pseudos": "gth", "ecut_ry": 4, "twist": (0.23, 0.11, 0.37), "raw": True, "dense_ecut_ry": 4}
     )
-    model, geometries = Model.build(crystal, settings), Geometries.single(crystal)
+    model, geometries = resolve(crystal, settings).main, Geometries.single(crystal)
     model = replace(model, plan=model.plan.for_energy())
     assert max(model.pseudos["La"].angular_momenta) == 3
     propagator = make_propagators(geometries, model, trial_at_twist(geometries, model, 0).trials)[0]

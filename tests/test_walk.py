@@ -20,19 +20,25 @@ from pwafqmc.afqmc.weights import Health, Weights
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.dft.scf import ground_state
-from pwafqmc.method.cost import shares
-from pwafqmc.method.evaluation import evaluate, run_walk, trial_at_twist
-from pwafqmc.method.model import Model
-from pwafqmc.method.settings import AFQMCSettings
+from pwafqmc.method.effort import shares
+from pwafqmc.method.evaluation import evaluate
+from pwafqmc.method.resolve import resolve
+from pwafqmc.method.settings import AFQMCSettings, RelaxSettings
 from pwafqmc.method.targets import Targets
+from pwafqmc.method.walking import run_walk, trial_at_twist
 from pwafqmc.runs.storage import load, save
 from pwafqmc.support.errors import Interrupted
 from tests.cases import MANY_BODY, REPOSITORY, crystal_of, raw_model, raw_settings, vector_of, walk
 
 
-def model_of(atoms, **settings):
+def scheme_of(atoms, **settings):
     crystal = Crystal.from_atoms(atoms)
-    return crystal, Model.build(crystal, AFQMCSettings.checked(settings))
+    return crystal, resolve(crystal, AFQMCSettings.checked(settings))
+
+
+def model_of(atoms, **settings):
+    crystal, scheme = scheme_of(atoms, **settings)
+    return crystal, scheme.main
 
 
 class StopAfter(Supervisor):
@@ -209,8 +215,8 @@ def test_a_supercell_is_the_same_as_its_repeated_atoms():
         {"ecut_ry": 4, "twist": (0.2, 0.1, 0.3), "walkers": 32, "dense_ecut_ry": 6, "pseudos": "gth"},
     )
     runs = (
-        model_of(atoms, supercell=[2, 1, 1], dense_kpts=(4, 2, 2), **common),
-        model_of(atoms.repeat((2, 1, 1)), dense_kpts=(2, 2, 2), **common),
+        scheme_of(atoms, supercell=[2, 1, 1], dense_kpts=(4, 2, 2), **common),
+        scheme_of(atoms.repeat((2, 1, 1)), dense_kpts=(2, 2, 2), **common),
     )
     small, large = (
         evaluate(Geometries.single(c), m, Targets(0.03, 0.5), np.random.SeedSequence(n))
@@ -222,7 +228,9 @@ def test_a_supercell_is_the_same_as_its_repeated_atoms():
         np.abs(small.corrected - large.corrected[same] * scale)
         < 4 * np.hypot(small.errors, large.errors[same] * scale)
     ).all()
-    np.testing.assert_allclose(small.cutoff_correction, large.cutoff_correction[same] * scale, atol=1e-5)
+    np.testing.assert_allclose(
+        small.contributions["cutoff"], large.contributions["cutoff"][same] * scale, atol=1e-5
+    )
 
 
 def test_folded_twists_give_the_average_over_all_of_them():
@@ -237,18 +245,18 @@ def test_folded_twists_give_the_average_over_all_of_them():
             "dense_kpts": (2, 2, 2),
         },
     )
-    crystal, folded = model_of(atoms, **settings)
-    whole = Model.build(crystal, AFQMCSettings.checked(settings), symmetric=False)
-    assert sorted(folded.twist_weights) == [0.25, 0.75] and len(whole.twists) == 4
+    crystal, folded = scheme_of(atoms, **settings)
+    whole = resolve(crystal, RelaxSettings.checked(settings | {"symmetry": False}))
+    assert sorted(folded.main.twist_weights) == [0.25, 0.75] and len(whole.main.twists) == 4
     first, second = (
         evaluate(Geometries.single(crystal), m, Targets(None, 1.0), np.random.SeedSequence(n))
         for n, m in enumerate((folded, whole))
     )
     for index in (0, -4):
-        assert abs(first.raw[index] - second.raw[index]) < 4 * np.hypot(
+        assert abs(first.contributions["afqmc"][index] - second.contributions["afqmc"][index]) < 4 * np.hypot(
             first.errors[index], second.errors[index]
         )
-    assert first.cutoff_correction[0] == pytest.approx(second.cutoff_correction[0], abs=1e-6)
+    assert first.contributions["cutoff"][0] == pytest.approx(second.contributions["cutoff"][0], abs=1e-6)
     assert first.errors[-6:].max() <= Targets(None, 1.0).goal(2).errors[-1]
 
 
@@ -294,8 +302,9 @@ def test_a_job_beyond_the_machine_is_refused_before_it_starts(settings, remedy):
     ],
 )
 def test_a_short_walk_is_long_enough_to_regress_its_pressure(estimator, targets, windows):
-    crystal, model = raw_model("si2", ecut_ry=3, walkers=8, estimator=estimator)
-    (share,), geometries = shares(crystal, model), Geometries.single(crystal)
+    atoms = crystal_of(MANY_BODY["si2"]).to_atoms()
+    crystal, scheme = scheme_of(atoms, **raw_settings("si2", ecut_ry=3, walkers=8, estimator=estimator))
+    model, (share,), geometries = scheme.main, shares(crystal, scheme), Geometries.single(crystal)
     trials = trial_at_twist(geometries, model, 0).trials
     seed = np.random.SeedSequence(1)
     samples = run_walk(geometries, model, trials, targets.goal(2, share), seed, threads=1).samples

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import gcd
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -79,6 +80,10 @@ class Crystal:
     def spacing(self) -> float:
         """The edge of a cube that holds one atom."""
         return float((self.volume / len(self)) ** (1 / 3))
+
+    @property
+    def formula_units(self) -> int:
+        return gcd(*map(self.symbols.count, set(self.symbols)))
 
     @cached_property
     def reciprocal(self) -> Array:

@@ -152,6 +152,12 @@ def with_whole_stars(points: Array, group: SpaceGroup) -> KPointSet:
     return KPointSet(*fold_points(points, group.rotations), group)
 
 
+def scattered_points(count: int) -> Array:
+    """Evenly spread with no symmetry, by Roberts's sequence."""
+    steps = 1.2207440846057595 ** -np.arange(1.0, 4.0)  # the root of x^4 = x + 1
+    return np.round(np.arange(1, count + 1)[:, None] * steps % 1 - 0.5, 4)
+
+
 def baldereschi_point(cell: Array) -> Array:
     """The mean-value point: the k at which sum_R cos(k.R) vanishes for as many shells of R as possible.
 

@@ -56,6 +56,15 @@ def widest_supercell(crystal: Crystal, copies: int) -> Array:
     return supercell_of_width(crystal, 1.13 * (copies * crystal.volume) ** (1 / 3), copies, copies)
 
 
+def compact_supercell(crystal: Crystal, copies: int) -> Array:
+    """The matrix of the most nearly cubic supercell."""
+    if copies == 1:
+        return np.eye(3, dtype=int)
+    from ase.build import find_optimal_cell_shape
+
+    return np.array(find_optimal_cell_shape(crystal.cell, copies, "sc"), dtype=int)
+
+
 def _sublattices(index: int) -> list[Array]:
     """Each once, in Hermite's normal form."""
     diagonals = [

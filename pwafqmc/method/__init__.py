@@ -1,1 +1,1 @@
-"""From settings to one corrected evaluation: defaults, the model, corrections, cost and limits."""
+"""From crystals and settings to a scheme, which is a list of terms, and from that to one evaluation."""

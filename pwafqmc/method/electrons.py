@@ -24,9 +24,8 @@ from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group
 from pwafqmc.dft.atom import solve_atom
 from pwafqmc.dft.scf import ground_state
 from pwafqmc.dft.states import Discretisation, GroundState, count_electrons
-from pwafqmc.method.defaults import cutoff_ry
-from pwafqmc.method.quality import QUALITIES
-from pwafqmc.method.settings import AFQMCSettings
+from pwafqmc.method.decisions import Choices
+from pwafqmc.method.potentials import cutoff_ry
 from pwafqmc.pseudo.library import Pseudos
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import ConvergenceError, InputError
@@ -48,7 +47,7 @@ _OFTEN_MAGNETIC = {"V", "Cr", "Mn", "Fe", "Co", "Ni", "Cu", "U", "Np", "Pu"}
 _OFTEN_MAGNETIC |= {"Ce", "Pr", "Nd", "Pm", "Sm", "Eu", "Gd", "Tb", "Dy", "Ho", "Er", "Tm"}
 _ANIONS = {"H", "N", "O", "F", "S", "Cl", "Se", "Br", "Te", "I"}
 _EARLY_TRANSITION_METALS = {"Sc", "Ti", "V", "Cr", "Y", "Zr", "Nb", "Mo", "La", "Hf", "Ta", "W"}
-_RESTLESS_FROM = 32  # electrons
+_NOISY_FROM = 32  # electrons
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,20 +57,16 @@ class Magnetism:
     hubbard_ev: float  # for the trial alone
     found: bool = False  # by DFT, since none were given
 
-    def unpaired(self, copies: int, electrons: int) -> int:
+    def unpaired(self, copies: float, electrons: int) -> int:
         """In a simulation cell with that many electrons: the nearest count that they allow."""
-        return int(
-            np.clip(
-                2 * round((self.total * copies - electrons % 2) / 2) + electrons % 2, -electrons, electrons
-            )
-        )
+        odd = electrons % 2
+        return int(np.clip(2 * round((self.total * copies - odd) / 2) + odd, -electrons, electrons))
 
 
 @dataclass(frozen=True, eq=False)
 class Electrons:
-    metal: bool = False
+    metal: bool | None = None  # None: not known
     magnetism: Magnetism | None = None
-    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +78,7 @@ class Probe:
 
     @property
     def cutoff_ry(self) -> float:
-        return min(cutoff_ry(self.pseudos, QUALITIES["standard"].walk_tolerance), self.ecut_ry or np.inf)
+        return min(cutoff_ry(self.pseudos), self.ecut_ry or np.inf)
 
     @property
     def is_affordable(self) -> bool:
@@ -134,13 +129,13 @@ class Probe:
         return min(energies, key=lambda hubbard: energies[hubbard] + _PRICE * hubbard)
 
 
-def is_restless(elements: Collection[str], electrons: int, magnetic: bool) -> bool:
+def has_noisy_slopes(elements: Collection[str], electrons: int, magnetic: bool) -> bool:
     """Whether walkers stray far from the trial, and shadows from them, in a cell with so many electrons.
 
     They do in rutile, which stands for the compounds whose d shell is nearly empty.
     """
     alike = all(kind.intersection(elements) for kind in (_EARLY_TRANSITION_METALS, _ANIONS))
-    return alike and not magnetic and electrons >= _RESTLESS_FROM
+    return alike and not magnetic and electrons >= _NOISY_FROM
 
 
 def is_metal(crystal: Crystal, pseudos: Pseudos) -> bool:
@@ -152,26 +147,32 @@ def is_metal(crystal: Crystal, pseudos: Pseudos) -> bool:
     return not state or state.band_overlap > 0
 
 
-def electrons_of(
-    crystal: Crystal, settings: AFQMCSettings, pseudos: Pseudos, asks_metal: bool, quickly: bool
+def choose_electrons(
+    choices: Choices, pseudos: Pseudos, probes: bool, earlier: Electrons | None
 ) -> Electrons:
-    """`quickly` runs no DFT: it takes the moments as they are, and the crystal for an insulator."""
+    """Unless it `probes`, this runs no DFT: it takes the moments as they are."""
+    crystal, settings = choices.crystal, choices.given
+    if earlier:
+        crystal = replace(crystal, moments=earlier.magnetism.moments if earlier.magnetism else None)
+        return replace(earlier, metal=settings.chooses_twists and is_metal(crystal, pseudos))
     probe, warnings, found = Probe(crystal, pseudos), list[str](), False
     if settings.raw:
         plain = settings.twist is not None and settings.supercell in (None, np.eye(3).tolist())
         probe = Probe(crystal, pseudos, settings.twist if plain else None, settings.ecut_ry)
-    tries, moments = not quickly and probe.is_affordable, crystal.moments
+    tries, moments = probes and probe.is_affordable, crystal.moments
+    asks_metal = tries and settings.chooses_twists
     if moments is None and settings.magmoms is None:
         odd_and_raw = settings.raw and count_electrons(crystal, pseudos) % 2
-        if tries and settings.defaults != 1 and not odd_and_raw:
+        if tries and settings.preset.adapts_to_the_crystal and not odd_and_raw:
             moments, warnings = _broken_symmetry(probe)
             found = moments is not None
         if moments is None and not warnings and _OFTEN_MAGNETIC & set(crystal.symbols):
             warnings.append(
                 "no magnetic order is assumed; one that needs a larger cell has to be given by `magmoms`"
             )
+    choices.warnings += warnings
     if moments is None:
-        return Electrons(asks_metal and tries and is_metal(crystal, pseudos), None, tuple(warnings))
+        return Electrons(asks_metal and is_metal(crystal, pseudos))
 
     total = _raw_total(crystal, pseudos, moments, found) if settings.raw else None
     state = probe.state(moments, total) if tries else None
@@ -190,8 +191,10 @@ def electrons_of(
     if settings.trial_u_ev is None and (lost or closed or weakened):
         order = replace(order, hubbard_ev=probe.best_hubbard_ev(order))
     if lost:
-        warnings.append("LSDA loses the given moments, so the corrections are those of a state without them")
-    return Electrons(asks_metal and tries and (not state or state.band_overlap > 0), order, tuple(warnings))
+        choices.warnings.append(
+            "LSDA loses the given moments, so the corrections are those of a state without them"
+        )
+    return Electrons(asks_metal and (not state or state.band_overlap > 0), order)
 
 
 def _raw_total(crystal: Crystal, pseudos: Pseudos, moments: Array, found: bool) -> float:

@@ -1,54 +1,35 @@
-"""Corrected energy, forces and stress at one geometry: the pieces, and how they combine."""
+"""Corrected energy, forces and stress at one geometry: the sum of a scheme's terms."""
 
-import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from pwafqmc.afqmc.carrying import Legacy
-from pwafqmc.afqmc.engine import Engine
-from pwafqmc.afqmc.hamiltonian import Hamiltonian
-from pwafqmc.afqmc.population import Workers
-from pwafqmc.afqmc.propagator import Propagator
 from pwafqmc.afqmc.results import WalkResult
-from pwafqmc.afqmc.schedule import Goal
-from pwafqmc.afqmc.trial import DEGENERATE, Trial, lda_trial
-from pwafqmc.afqmc.walk import Checkpoint, Supervisor, Walk
+from pwafqmc.afqmc.walk import Supervisor
 from pwafqmc.afqmc.weights import Health
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.dft.occupations import overlap_warning
-from pwafqmc.dft.states import WarmStart
-from pwafqmc.method.corrections import DFTResult, Guide, KZKResult, guide_at, kzk_at_twist
-from pwafqmc.method.cost import shares
+from pwafqmc.crystal.symmetry import symmetriser
+from pwafqmc.method.effort import shares
 from pwafqmc.method.electrons import MAGNETIC
-from pwafqmc.method.model import Model
-from pwafqmc.method.noise import windows_to_reach
-from pwafqmc.method.shadows import make_shadows
+from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.targets import Share, Targets
+from pwafqmc.method.terms.term import Evidence, weighted_sum
+from pwafqmc.method.walking import run_walk, trial_at_twist
 from pwafqmc.support.arrays import Array
-from pwafqmc.support.parallel import thread_pool
 from pwafqmc.support.ranks import Ranks
-from pwafqmc.support.units import HARTREE_IN_EV
-
-
-@dataclass(frozen=True, eq=False)
-class TrialResult:
-    trials: tuple[Trial, ...]  # one for each member
-    lda: Array  # (energy, forces, stress) at the twist
-    warm_start: WarmStart
-    seconds: float
+from pwafqmc.support.units import STRESS_IN_GPA
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """Vectors are (energy, forces, stress) of the crystal, averaged over twists and symmetrised."""
+    """Vectors are (energy, forces, stress) of the crystal, symmetrised."""
 
-    raw: Array
-    cutoff_correction: Array
-    finite_size_correction: Array
-    lda: Array | None  # converged in cutoff and k-points; None in a raw run
+    contributions: dict[str, Array]  # of the terms
+    vectors: dict[str, Array]  # of the calculations
+    reference: Array | None  # the reference DFT's; None in a raw run
     covariance: Array
     health: Health
     independent_blocks: float
@@ -56,210 +37,112 @@ class Evaluation:
     core_seconds: float
     dft_seconds: float
     warnings: tuple[str, ...]
-    core_correction: Array | None = None
-    cell_extrapolation: Array | None = None
-    cutoff_extrapolation: Array | None = None
-    excesses: Array | None = None  # each walk's result less KZK's on the same plane waves
     moments: Array | None = None  # the atoms' in the main cell's walks, and then their errors
 
     @property
     def corrected(self) -> Array:
-        limits = sum(
-            part for part in (self.cell_extrapolation, self.cutoff_extrapolation) if part is not None
-        )
-        return self._with_core(self.raw + self.cutoff_correction + self.finite_size_correction + limits)
-
-    @property
-    def guide(self) -> Array:
-        """The surface without noise that is nearest to the corrected one. A raw run has none."""
-        assert self.lda is not None
-        return self._with_core(self.lda)
-
-    def _with_core(self, vector: Array) -> Array:
-        return vector if self.core_correction is None else vector + self.core_correction
+        return np.asarray(sum(self.contributions.values()))
 
     @property
     def errors(self) -> Array:
         return np.sqrt(np.diag(self.covariance))
 
 
-def trial_at_twist(
-    geometries: Geometries, model: Model, twist: int, previous: TrialResult | None = None, threads: int = 1
-) -> TrialResult:
-    waves, start = model.waves(geometries.reference, twist), previous.warm_start if previous else None
-    waves = replace(waves, hubbard=model.magnetism.hubbard_ev / HARTREE_IN_EV) if model.magnetism else waves
-    trials, vectors, started = [], [], time.perf_counter()
-    for crystal in geometries.members:
-        reduction = model.reduction(crystal)
-        reported = reduction[1:, 1:] * (not model.plan.mixed_only)
-        trial, state = lda_trial(model.simulated(crystal), model.pseudos, waves, reported, start, threads)
-        trials.append(trial)
-        vectors.append(reduction @ state.derivatives.vector)
-    return TrialResult(
-        tuple(trials),
-        geometries.coefficients @ vectors,
-        replace(state.warm_start, states=()),
-        time.perf_counter() - started,
-    )
-
-
-def make_propagators(geometries: Geometries, model: Model, trials: Sequence[Trial]) -> list[Propagator]:
-    cells = [crystal.repeated(model.supercell) for crystal in geometries.members]
-    return [
-        Propagator(
-            Hamiltonian(cell, model.pseudos, trial.basis), trial, model.plan.timestep, model.plan.textbook
-        )
-        for cell, trial in zip(cells, trials, strict=True)
-    ]
-
-
-def compiled_engine(propagator: Propagator) -> Engine:
-    # Only the walks need Numba, which is slow to import.
-    from pwafqmc.afqmc.compiled import CompiledEngine
-
-    return CompiledEngine(propagator)
-
-
-def run_walk(
-    geometries: Geometries,
-    model: Model,
-    trials: Sequence[Trial],
-    goal: Goal,
-    seed: np.random.SeedSequence,
-    *,
-    threads: int,
-    ranks: Ranks | None = None,
-    supervisor: Supervisor | None = None,
-    checkpoint: Checkpoint | None = None,
-    legacy: Legacy | None = None,
-    make_engine: Callable[[Propagator], Engine] = compiled_engine,
-) -> WalkResult:
-    with thread_pool(threads) as pool:
-        pairs = zip(geometries.coefficients, geometries.members, strict=True)
-        reductions = np.array([coefficient * model.reduction(crystal) for coefficient, crystal in pairs])
-        propagators, workers = (
-            make_propagators(geometries, model, trials),
-            Workers(pool, threads, ranks or Ranks()),
-        )
-        # Back-propagation's bias cancels in a difference between nearby geometries.
-        plan = model.plan if len(trials) == 1 else replace(model.plan, estimator="backprop")
-        shadows = (
-            None if plan.estimator == "backprop" else make_shadows(geometries.members[0], model, trials[0])
-        )
-        walk = Walk(propagators, make_engine, plan, reductions, seed, workers, shadows)
-        if checkpoint:
-            walk.resume(checkpoint)
-        elif legacy:
-            walk.inherit(legacy)
-        forecast = windows_to_reach(geometries.reference, model, goal) if len(trials) == 1 else 0.0
-        return walk.run(replace(goal, forecast=forecast), supervisor)
-
-
-def level_weights(model: Model, level: str) -> Array:
-    """Over the model's parts: they average one level's twists."""
-    return np.array([part.twist_weight * (part.level == level) for part in model.parts])
-
-
 def combine(
     crystal: Crystal,
-    model: Model,
-    trials: Sequence[TrialResult],
-    walks: Sequence[WalkResult],
-    kzk: Sequence[KZKResult],
-    guide: Guide | None,
-    nearby_cutoff: Array | float = 0.0,
+    scheme: Scheme,
+    results: Mapping[str, Any],
+    earlier: Mapping[str, Array] | None = None,
+    shifts: Mapping[str, Array] | None = None,
 ) -> Evaluation:
-    """The sequences have an entry for each of the model's parts. A raw run has no `kzk` and no `guide`.
+    """`results` are those of the trials, the walks and the other calculations, by their names.
 
-    `nearby_cutoff` stands in for the cutoff part where the dense KZK was left out.
+    `earlier` vectors stand in for a dense KZK that was left out. A result that has one of the `shifts` was
+    computed at a nearby geometry, and is moved by that.
     """
-    parts, more, (lda, core) = model.parts, model.extrapolations, guide or (None, None)
-    main = level_weights(model, "main")
-    raw, weights = main @ [walk.mean for walk in walks], model.weights(crystal)
-    cutoff = finite_size = np.zeros_like(raw)
-    excesses = to_cell = to_cutoff = None
-    warnings = [*model.warnings(), *(text for walk in walks for text in walk.warnings)]
-    if any(walk.trial_gap < DEGENERATE for walk in walks):
-        warnings.append(
-            "the trial's top level is degenerate, which raises the phaseless bias; use another twist"
-        )
-    moments = _moments(model, walks)
+    walks: list[WalkResult] = [results[walk.name] for walk in scheme.walks]
+    vectors = {walk.name: results[walk.name].mean for walk in scheme.walks}
+    for walk in () if scheme.raw else scheme.walks_of("primitive"):
+        vectors[walk.gain] = (earlier or {}).get(walk.gain, 0 * vectors[walk.name])
+    for name, calculation in scheme.calculations.items():
+        vectors |= calculation.vectors(results[name])
+    vectors |= {name: vectors[name] + shift for name, shift in (shifts or {}).items()}
+    warnings = [*scheme.warnings, *(text for walk in walks for text in walk.warnings)]
+    warnings += [text for term in scheme.terms for text in term.warnings(scheme, results)]
+    moments = _moments(scheme, walks)
     if moments is not None and np.abs(moments[0]).max() < MAGNETIC:
         warnings.append("the walk has lost the magnetic moments; a larger `trial_u_ev` may keep them")
-    dft_runs: list[TrialResult | DFTResult] = [*trials, *((core.accurate, core.walked) if core else ())]
-    if lda:
-        pairs = zip(parts, kzk, strict=True)
-        dense = [(part, run.dense, run.at_cutoff) for part, run in pairs if part.splits and run.dense]
-        dft_runs += [lda, *(run for _, run, _ in dense), *(result.at_cutoff for result in kzk)]
-        at_cutoff = np.array([result.at_cutoff.vector for result in kzk])
-        gains = [part.twist_weight * (high.vector - low.vector) for part, high, low in dense]
-        cutoff = cutoff + (sum(gains) if len(gains) == sum(part.splits for part in parts) else nearby_cutoff)
-        finite_size = lda.vector - main @ at_cutoff - cutoff
-        excesses = np.array([walk.mean for walk in walks]) - at_cutoff
-        if more.cell_factor:
-            to_cell = model.cell_matrix(crystal) @ ([part.in_cell_change for part in parts] @ excesses)
-        if more.cutoff_factor:
-            to_cutoff = model.cutoff_matrix(crystal) @ ([part.in_cutoff_change for part in parts] @ excesses)
-        warnings += overlap_warning(lda.band_overlap)
-        if lda.smeared and len(model.twists) == 1:
-            warnings.append(
-                "the crystal is a metal in LDA, and one twist leaves a large shell error; set `twists`"
-            )
+    weights = scheme.walk_weights(crystal)
+    dft = [result for name, result in results.items() if result not in walks and name not in (shifts or {})]
     return Evaluation(
-        raw=raw,
-        cutoff_correction=cutoff,
-        finite_size_correction=finite_size,
-        lda=lda.vector if lda else None,
+        contributions={name: weighted_sum(each, vectors) for name, each in scheme.weights(crystal).items()},
+        vectors=vectors,
+        reference=None if scheme.raw else np.sum([vectors[name] for name in scheme.reference], axis=0),
         covariance=(weights @ [walk.covariance for walk in walks] @ weights.swapaxes(1, 2)).sum(axis=0),
         health=sum((walk.health for walk in walks), Health()),
         independent_blocks=sum(walk.independent_blocks for walk in walks),
         seconds=sum(walk.seconds for walk in walks),
         core_seconds=sum(walk.core_seconds for walk in walks),
-        dft_seconds=sum(run.seconds for run in dft_runs),
+        dft_seconds=sum(result.seconds for result in dft),
         warnings=tuple(dict.fromkeys(warnings)),
-        core_correction=core.vector if core else None,
-        cell_extrapolation=to_cell,
-        cutoff_extrapolation=to_cutoff,
-        excesses=excesses,
         moments=moments,
     )
 
 
-def _moments(model: Model, walks: Sequence[WalkResult]) -> Array | None:
-    if not model.magnetism:
+def _moments(scheme: Scheme, walks: Sequence[WalkResult]) -> Array | None:
+    if not (order := scheme.main.magnetism):
         return None
-    estimates = [
-        found for walk in walks[: len(model.twists)] if (found := walk.moments(len(model.magnetism.moments)))
-    ]
-    variances = model.twist_weights**2 @ [np.diag(estimate.covariance) for estimate in estimates]
-    return np.array([model.twist_weights @ [estimate.mean for estimate in estimates], np.sqrt(variances)])
+    weights = scheme.main.twist_weights
+    estimates = [found for walk in walks[: len(weights)] if (found := walk.moments(len(order.moments)))]
+    variances = weights**2 @ [np.diag(estimate.covariance) for estimate in estimates]
+    return np.array([weights @ [estimate.mean for estimate in estimates], np.sqrt(variances)])
+
+
+def evidence_of(scheme: Scheme, crystal: Crystal, evaluations: Sequence[Evaluation] = ()) -> Evidence:
+    """With the scheme's own symmetry, and a typical bulk modulus."""
+
+    def means(tables: list[dict[str, Array]]) -> dict[str, Array]:
+        common = set.intersection(*map(set, tables)) if tables else set()
+        return {name: np.mean([table[name] for table in tables], axis=0) for name in common}
+
+    return Evidence(
+        scheme,
+        crystal,
+        symmetriser(crystal, scheme.main.group),
+        scheme.main.typical_modulus_gpa(crystal) / STRESS_IN_GPA,
+        means([evaluation.vectors for evaluation in evaluations]),
+        means([evaluation.contributions for evaluation in evaluations]),
+    )
 
 
 def evaluate(
     geometries: Geometries,
-    model: Model,
+    scheme: Scheme,
     targets: Targets,
     seed: np.random.SeedSequence,
     threads: int = 1,
     ranks: Ranks | None = None,
     supervise: Callable[[Share], Supervisor] = lambda share: Supervisor(),
 ) -> Evaluation:
-    """All the pieces in one process. DFT comes first, so that its failures cost no walk."""
-    parts, ranks = model.parts, ranks or Ranks()
-    guide = None if model.raw else guide_at(geometries, model, threads=threads)
-    kzk = [kzk_at_twist(geometries, p.model, p.twist, dense=p.splits) for p in parts if not model.raw]
-    trials, walks = [], []
-    for part, share, stream in zip(
-        parts, shares(geometries.reference, model), seed.spawn(len(parts)), strict=True
+    """All the calculations in one process. DFT comes first, so that its failures cost no walk."""
+    crystal, ranks = geometries.reference, ranks or Ranks()
+    results = {name: each.run(geometries, None, threads) for name, each in scheme.calculations.items()}
+    for walk, share, stream in zip(
+        scheme.walks, shares(crystal, scheme), seed.spawn(len(scheme.walks)), strict=True
     ):
         # Orbitals are fixed only up to a phase, so all ranks use the first one's.
-        trials.append(ranks.first(trial_at_twist(geometries, part.model, part.twist, threads=threads)))
-        walk = (
-            geometries,
-            part.model,
-            trials[-1].trials,
-            targets.goal(len(geometries.reference), share),
-            stream,
+        trial = results[walk.trial] = ranks.first(
+            trial_at_twist(geometries, walk.level, walk.twist, None, threads)
         )
-        walks.append(run_walk(*walk, threads=threads, ranks=ranks, supervisor=supervise(share)))
-    return combine(geometries.reference, model, trials, walks, kzk, guide)
+        goal = targets.goal(len(crystal), share)
+        results[walk.name] = run_walk(
+            geometries,
+            walk.level,
+            trial.trials,
+            goal,
+            stream,
+            threads=threads,
+            ranks=ranks,
+            supervisor=supervise(share),
+        )
+    return combine(crystal, scheme, results)

@@ -4,6 +4,7 @@ import logging
 
 from pwafqmc.afqmc.walk import Progress, Supervisor
 from pwafqmc.method.targets import Share, Targets
+from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, HARTREE_IN_EV, STRESS_IN_GPA, duration
 
 logger = logging.getLogger("pwafqmc")
@@ -17,16 +18,18 @@ class Reporter(Supervisor):
     def report(self, progress: Progress) -> None:
         parts = ["equilibrating"]
         if progress.errors is not None:
-            errors, targets = progress.errors * self._scale, self._targets
+            errors, targets = Derivatives(progress.errors * self._scale), self._targets
             parts = [
-                _against("force", errors[1:-6].max() * FORCE_IN_EV_PER_ANGSTROM, targets.force_error, "eV/A"),
-                _against("stress", errors[-6:].max() * STRESS_IN_GPA, targets.stress_error_gpa, "GPa"),
+                _against(
+                    "force", errors.forces.max() * FORCE_IN_EV_PER_ANGSTROM, targets.force_error, "eV/A"
+                ),
+                _against("stress", errors.stress.max() * STRESS_IN_GPA, targets.stress_error_gpa, "GPa"),
             ]
             # An error that symmetry makes zero is left out.
-            parts = parts[bool(errors[1:-6].max() < 1e-10) :]
-            if not errors[1:].any():  # a walk of the energy alone
+            parts = parts[bool(errors.forces.max() < 1e-10) :]
+            if not errors.stress.any() and not errors.forces.any():  # a walk of the energy alone
                 target = targets.energy_error and targets.energy_error * HARTREE_IN_EV
-                parts = [_against("energy", errors[0] * HARTREE_IN_EV, target, "eV")]
+                parts = [_against("energy", errors.energy * HARTREE_IN_EV, target, "eV")]
         left = f"about {duration(progress.seconds_left)} left" if progress.seconds_left else "done"
         logger.info(f"{self._label}: {', '.join(parts)}; walk {left}")
 

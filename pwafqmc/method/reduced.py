@@ -1,17 +1,26 @@
 """A skewed cell needs a far larger grid than its shortest vectors do, so the work is done in those."""
 
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.method.levels import names_twists, points_in
+from pwafqmc.crystal.kpoints import expand_kpoints
 from pwafqmc.method.settings import Settings
 from pwafqmc.support.arrays import Array
+from pwafqmc.support.errors import InputError
 
 Restated = TypeVar("Restated", bound=Settings)
 
 _SAME = np.eye(3, dtype=int)
+
+
+def points_in(key: str, form: Any, crystal: Crystal, supercell: Array = _SAME) -> Array:
+    try:
+        return expand_kpoints(form, replace(crystal, cell=supercell @ crystal.cell))
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
 
 
 def in_reduced_cell(crystal: Crystal, settings: Restated) -> tuple[Crystal, Restated]:
@@ -29,7 +38,7 @@ def in_reduced_cell(crystal: Crystal, settings: Restated) -> tuple[Crystal, Rest
 
     for key in ("kpts", "dense_kpts", "core_kpts"):
         restate(key, _SAME, matrix)
-    if given.get("supercell") or names_twists(given.get("twist"), given.get("twists")):
+    if given.get("supercell") or getattr(settings, "names_twists", False):
         supercell = np.array(given["supercell"] or _SAME)
         shortening = Crystal(crystal.symbols, supercell @ crystal.cell, crystal.fractional).reduction
         for key in ("twist", "twists"):

@@ -18,9 +18,10 @@ from pydantic import (
     model_validator,
 )
 
-from pwafqmc.method.quality import NEWEST_DEFAULTS, QUALITIES
+from pwafqmc.method.presets import NEWEST_DEFAULTS, QUALITIES, Preset, preset_of
 from pwafqmc.support.errors import InputError
 
+USUAL_BACKPROP_TIME = 2.0  # 1/Ha
 DENSE_TOO_LOW = "dense_ecut_ry: {:g} is below the walk's `ecut_ry`, {:g}, which it is to correct"
 
 
@@ -99,14 +100,15 @@ def _distinct(pressures: float | list[float]) -> float | list[float]:
     return sorted(set(pressures)) if isinstance(pressures, list) else pressures
 
 
-Moment = Annotated[float, BeforeValidator(_not_a_switch), Field(ge=-20, le=20)]
-Pressure = Annotated[float, BeforeValidator(_not_a_switch), Field(ge=-100, le=10_000)]
+Number = Annotated[float, BeforeValidator(_not_a_switch)]
+Moment = Annotated[Number, Field(ge=-20, le=20)]
+Pressure = Annotated[Number, Field(ge=-100, le=10_000)]
 Pressures = Annotated[list[Pressure], Field(min_length=1)]
 Points = Annotated[Any, AfterValidator(_with_true_switches)]
 CellParameter = Literal["a", "b", "c", "alpha", "beta", "gamma"]
 _Word = BeforeValidator(lambda value: str(value).strip().lower())
 Supercell = Annotated[list[list[int]] | None, BeforeValidator(_as_matrix)]
-Positive = Annotated[float, BeforeValidator(_not_a_switch), Field(gt=0)]
+Positive = Annotated[Number, Field(gt=0)]
 Count = Annotated[int, BeforeValidator(_not_a_switch), Field(gt=0)]
 
 
@@ -150,7 +152,7 @@ class DFTSettings(Settings):
     xc: Annotated[Literal["lda", "kzk", "pbe", "pbesol", "r2scan"], _Word] = "lda"
     kpts: Points = None  # any of ASE's forms; None: a grid that converges an insulator
     smearing_ry: Annotated[Positive, Field(ge=1e-3, le=0.1)] | None = None  # Gaussian, of a metal
-    total_magmom: Annotated[float, BeforeValidator(_not_a_switch)] | None = None  # None: free
+    total_magmom: Number | None = None  # None: free
     drop_core_correction: bool = False
 
 
@@ -166,9 +168,7 @@ class AFQMCSettings(Settings):
     dense_ecut_ry: Positive | None = None
     dense_kpts: Points = None
     drop_core_correction: bool = False
-    core_correction: bool | None = (
-        None  # None: for the elements that are walked on an embedded soft potential
-    )
+    core_correction: bool | None = None  # None: for the elements on an embedded soft potential
     core_xc: Annotated[Literal["r2scan", "pbe", "pbesol"], _Word] = "r2scan"
     deep_core: bool | None = None  # None: at `quality: accurate`
     core_ecut_ry: Positive | None = None  # None: from the accurate potentials
@@ -179,14 +179,35 @@ class AFQMCSettings(Settings):
     max_seconds: Positive | None = None  # of the walks at one geometry
     seed: Annotated[int, Field(ge=0)] | None = None  # None: a new one
     raw: bool = False
-    trial_u_ev: Annotated[float, BeforeValidator(_not_a_switch), Field(ge=0, le=20)] | None = (
-        None  # None: as needed
-    )
+    trial_u_ev: Annotated[Number, Field(ge=0, le=20)] | None = None  # None: as needed
     timestep: Annotated[Positive, Field(ge=1e-4, le=1)] | None = None  # 1/Ha; None: from the cutoff
     estimator: Annotated[Literal["auto", "slopes", "corrected", "backprop"], _Word] = "auto"
     backprop_time: Annotated[Positive, Field(le=20)] | None = None  # 1/Ha; None: by what is waited for
     path_restoration: Annotated[Literal["none", "partial", "full"], _Word] = "none"
     memory_gb: Positive | None = None  # that one process may use; None: what this machine has
+
+    @property
+    def preset(self) -> Preset:
+        return preset_of(self.quality, self.defaults)
+
+    @property
+    def relaxed(self) -> str:
+        """What is relaxed. A calculator, like a training set, takes a crystal as it is."""
+        return str(getattr(self, "relax", "none"))
+
+    @property
+    def averages_over_symmetry(self) -> bool:
+        return getattr(self, "symmetry", True) and getattr(self, "relax", "") != "none" and not self.raw
+
+    @property
+    def names_twists(self) -> bool:
+        """Single points are meant for a cell that the user knows, so they keep the cell from growing."""
+        listed = isinstance(self.twists, list) and any(isinstance(row, list) for row in self.twists)
+        return self.twist is not None or listed
+
+    @property
+    def chooses_twists(self) -> bool:
+        return self.preset.adapts_to_the_crystal and not self.raw and not self.names_twists
 
     @model_validator(mode="wrap")
     @classmethod
@@ -205,10 +226,6 @@ class AFQMCSettings(Settings):
             raise ValueError(DENSE_TOO_LOW.format(self.dense_ecut_ry, self.ecut_ry))
         if self.raw and (self.extrapolate_cell or self.extrapolate_cutoff):
             raise ValueError("an extrapolation needs the corrections that `raw` leaves out")
-        return self
-
-    @model_validator(mode="after")
-    def _restoration_has_paths(self) -> Self:
         if self.path_restoration != "none" and self.estimator in ("slopes", "corrected"):
             raise ValueError("`path_restoration` needs `estimator: backprop`")
         return self
@@ -252,9 +269,9 @@ class RelaxSettings(AFQMCSettings):
 
     def with_default_tolerance(self) -> Self:
         """A soft crystal needs a smaller error in the stress, so by default the structure's error counts."""
-        limits = QUALITIES[self.quality].tolerances
+        limits = self.preset.tolerances
         targeted = self.model_fields_set & {"force_error", "stress_error_gpa", "tolerance", "max_seconds"}
-        if not limits or targeted or self.defaults == 1:
+        if not limits or targeted:
             return self
         tolerance = Tolerance(lattice_percent=limits[0], positions_angstrom=limits[1])
         return self.model_copy(update={"tolerance": tolerance})

@@ -29,7 +29,7 @@ def phase_setup(job: Job) -> None:
         )
         save(stored, follow_path(setup, phase.pressures, job.threads), setup.provenance)
     # The same k-points along the whole path keep its energies smooth.
-    grids = {key: setup.model.settings[key] for key in ("dense_kpts", "core_kpts")}
+    grids = {key: setup.scheme.settings[key] for key in ("dense_kpts", "core_kpts")}
     settings = material.reduced[1].model_copy(update=grids)
     path = load(stored, PhasePath)
     points = walks_along(path, settings, phase.atoms)
@@ -37,7 +37,7 @@ def phase_setup(job: Job) -> None:
     save(
         job.output,
         StudySetup(
-            "phases", material.run_id, setup.crystal, points[1].model, points[1].targets, tasks, path.guide
+            "phases", material.run_id, setup.crystal, points[1].scheme, points[1].targets, tasks, path.guide
         ),
         tasks[0].provenance,
     )

@@ -17,9 +17,9 @@ from pwafqmc.pipeline.cluster import own_launcher, require_mpi
 from pwafqmc.pipeline.index import write_index
 from pwafqmc.pipeline.scheduling import Scheduler, stop
 from pwafqmc.pipeline.terminal import live_lines
+from pwafqmc.report.plan import describe_plan
 from pwafqmc.runs.frames import failures_file
 from pwafqmc.runs.material import RESULTS
-from pwafqmc.runs.plan import describe_plan
 from pwafqmc.studies import rule_of
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.locks import exclusive, is_held

@@ -3,7 +3,7 @@
 import os
 import socket
 
-from pwafqmc.method import limits
+from pwafqmc.method.effort import check_walk_memory
 from pwafqmc.method.progress import logger
 from pwafqmc.pipeline.job import Job
 from pwafqmc.runs import tasks
@@ -15,16 +15,12 @@ def trial(job: Job) -> None:
     tasks.make_trial(job.task, job.output, job.number, job.threads)
 
 
-def kzk(job: Job) -> None:
-    tasks.make_kzk(job.task, job.output, job.number)
+def calculation(job: Job) -> None:
+    tasks.make_calculation(job.task, job.output, job.threads)
 
 
-def lda(job: Job) -> None:
-    tasks.make_lda(job.task, job.output, job.threads)
-
-
-def core(job: Job) -> None:
-    tasks.make_core(job.task, job.output, job.threads)
+# These have rules of their own.
+kzk = lda = core = calculation
 
 
 def afqmc(job: Job) -> None:
@@ -40,9 +36,9 @@ def afqmc(job: Job) -> None:
         )
         logger.info(f"{task.label}: ranks of {threads} threads on {', '.join(places)}")
     members = len(task.geometries.members)
-    limits.check_walk_memory(
+    check_walk_memory(
         task.geometries.reference,
-        task.model.parts[job.number].model,
+        task.scheme.walks[job.number].level,
         threads,
         ranks.count,
         settings.memory_gb,

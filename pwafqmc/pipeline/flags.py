@@ -79,7 +79,7 @@ def forced(
         }
         anew = relaxes and (everything or bool(rules & (_OF_A_STEP | _BEFORE_THE_STEPS)))
         if anew:
-            guide = () if everything or rules & _BEFORE_THE_STEPS else (run.lda_structure_file.name,)
+            guide = () if everything or rules & _BEFORE_THE_STEPS else (run.minimum_file.name,)
             redone.append(Redo(material, run.folder, guide))
         elif relaxes and "dft_structures" in rules:
             redone.append(Redo(material, run.dft_structures_file))

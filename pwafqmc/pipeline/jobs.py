@@ -33,6 +33,7 @@ MODULES = {
     "kzk": "evaluating",
     "lda": "evaluating",
     "core": "evaluating",
+    "calculation": "evaluating",
     "step": "relaxing",
     "check": "relaxing",
     "summary": "publishing",

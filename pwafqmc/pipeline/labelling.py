@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.method import limits
-from pwafqmc.method.model import Model
+from pwafqmc.method import effort
 from pwafqmc.method.progress import logger
 from pwafqmc.method.reduced import in_reduced_cell
+from pwafqmc.method.resolve import resolve
 from pwafqmc.method.targets import Targets
 from pwafqmc.pipeline import evaluating
 from pwafqmc.pipeline.job import Job
@@ -39,16 +39,15 @@ def _evaluated(job: Job) -> Label | None:
         save(job.folder / "task.h5", task := _task(job), task.provenance)
     job.ranks.gather(None)
     task = job.task
-    # The DFT comes first, so that its failures cost no walk.
-    for path in sorted(result_files(job.folder, task), key=lambda path: path.stem.startswith("afqmc")):
-        stage = path.stem.partition("-")[0]
+    for path in result_files(job.folder, task):
+        stage = "calculation" if path.stem in task.calculations else path.stem.partition("-")[0]
         if not job.ranks.first(path.exists()) and (first or stage == "afqmc"):
             getattr(evaluating, stage)(job.making(path))
     if not first:
         return None
     result, atoms = (
         read_evaluation(task, job.folder).evaluation,
-        task.model.copies * len(task.geometries.reference),
+        task.scheme.main.atoms(task.geometries.reference),
     )
     logger.info(f"{task.label}: done")
     return Label(result.corrected, result.errors, result.warnings, atoms)
@@ -56,15 +55,15 @@ def _evaluated(job: Job) -> Label | None:
 
 def _task(job: Job) -> Task:
     crystal, settings = in_reduced_cell(from_text(job.more["frame"]), job.settings)
-    model = Model.build(crystal, settings, symmetric=False)
-    limits.check_limits(crystal, model, settings.ranks)
+    scheme = resolve(crystal, settings)
+    effort.check_limits(crystal, scheme, settings.ranks)
     if job.knows_memory:
-        limits.check_memory_of_jobs(crystal, model, job.threads, settings.ranks, settings.memory_gb)
+        effort.check_memory_of_jobs(crystal, scheme, job.threads, settings.ranks, settings.memory_gb)
     targets = Targets.of(settings)
     label, stream = f"{job.material.name} frame {job.more['number']}", (1, int(job.folder.name, 16))
-    digests = {"pseudos": {element: pseudo.digest for element, pseudo in model.pseudos.items()}}
+    digests = {"pseudos": {element: pseudo.digest for element, pseudo in scheme.main.pseudos.items()}}
     return Task(
-        label, Geometries.single(crystal), model, targets, job.material.choose_seed(), stream, digests
+        label, Geometries.single(crystal), scheme, targets, job.material.choose_seed(), stream, digests
     )
 
 

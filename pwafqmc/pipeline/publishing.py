@@ -6,12 +6,12 @@ from pwafqmc.method.progress import logger
 from pwafqmc.pipeline.index import write_index
 from pwafqmc.pipeline.job import Job
 from pwafqmc.report.pages import material_page
+from pwafqmc.report.relaxed_cif import relaxed_cif, total_error
+from pwafqmc.report.summary import summarise, trajectory
 from pwafqmc.runs.material import MARKERS, PUBLISHED, Material
 from pwafqmc.runs.outcome import Outcome
 from pwafqmc.runs.records import Run
 from pwafqmc.runs.relaxation import has_settled, next_step
-from pwafqmc.runs.relaxed_cif import relaxed_cif, total_error
-from pwafqmc.runs.summary import summarise, trajectory
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.files import write_atomically
 

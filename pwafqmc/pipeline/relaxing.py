@@ -1,6 +1,6 @@
 """The jobs that start a relaxation and lead it from step to step."""
 
-from pwafqmc.method import limits
+from pwafqmc.method.effort import check_memory_of_jobs
 from pwafqmc.method.progress import logger
 from pwafqmc.pipeline.job import Job
 from pwafqmc.runs import comparison, relaxation
@@ -17,7 +17,7 @@ def structure(job: Job) -> None:
     setup = relaxation.set_up(material)
     if job.knows_memory:
         threads = 1 if job.queued else max((settings.threads or available_cores()) // settings.ranks, 1)
-        limits.check_memory_of_jobs(setup.crystal, setup.model, threads, settings.ranks, settings.memory_gb)
+        check_memory_of_jobs(setup.crystal, setup.scheme, threads, settings.ranks, settings.memory_gb)
     material.withdraw_results()
     save(job.output, setup, setup.provenance)
     logger.info(f"{material.name}: {len(setup.axes)} degrees of freedom; the data go to {job.folder}")
@@ -25,7 +25,7 @@ def structure(job: Job) -> None:
 
 def lda_structure(job: Job) -> None:
     run = Run(job.folder)
-    save(job.output, relaxation.lda_structure(run, job.settings, job.threads), run.setup.provenance)
+    save(job.output, relaxation.reference_minimum(run, job.settings, job.threads), run.setup.provenance)
 
 
 def dft_structures(job: Job) -> None:

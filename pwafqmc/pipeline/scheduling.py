@@ -6,15 +6,15 @@ import re
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from math import ceil
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.method import cost
+from pwafqmc.method import cost, effort
 from pwafqmc.method.settings import RelaxSettings
-from pwafqmc.method.targets import Targets
+from pwafqmc.method.targets import Share, Targets
 from pwafqmc.pipeline.cluster import keep_allocation
 from pwafqmc.pipeline.job import task_in
 from pwafqmc.pipeline.launching import own_process, share_this_package, through_a_server
@@ -134,7 +134,7 @@ class Scheduler:
         with suppress(InputError):
             if (step := next_step(run, settings)) is None:
                 return ("dft_structures", wildcards) if run.lacks_dft_structures else None
-            if optimiser_of(settings).needs_lda_structure(run, step) and not run.lda_structure_file.exists():
+            if optimiser_of(settings).needs_minimum(run, step) and not run.minimum_file.exists():
                 return "lda_structure", wildcards
             if not (run.step_folder(step) / "step.h5").exists() and not self._workflow.dryrun:
                 # It was deleted, as damaged. Snakemake would not remake it while its check stands.
@@ -197,26 +197,24 @@ class Scheduler:
         walks = rule in ("afqmc", "frame")
         ranks = settings.ranks if walks else 1
         most = settings.threads or (_MOST_QUEUED_THREADS if self.queued else self.local_cores)
-        crystal, model, members = task.geometries.reference, task.model, len(task.geometries.members)
-        part = model.parts[number]
-        estimates: dict[str, Callable[[int], cost.Job]] = {
-            "trial": lambda threads: cost.trial_job(crystal, part.model, threads),
-            "kzk": lambda _: cost.kzk_job(crystal, part.model, part.splits),
-            "lda": lambda threads: cost.dense_job(crystal, model, threads),
-            "core": lambda threads: cost.core_job(crystal, model, threads),
-            "lda_structure": lambda threads: cost.dense_relaxation(crystal, model, threads),
-            "phase_setup": lambda threads: cost.dense_relaxation(crystal, model, threads, relaxations=5),
-            "frame": lambda threads: cost.evaluation_job(crystal, model, task.targets, threads, ranks),
-            "afqmc": lambda threads: cost.walk_job(
-                crystal,
-                part.model,
-                task.targets,
-                cost.shares(crystal, model)[number],
-                threads,
-                ranks,
-                members,
+        crystal, scheme, members = task.geometries.reference, task.scheme, len(task.geometries.members)
+        walk = scheme.walks[number]
+        share = effort.shares(crystal, scheme)[number] if rule == "afqmc" else Share()
+        estimates: dict[str, Callable[[int], cost.Cost]] = {
+            "trial": partial(cost.trial_cost, crystal, walk.level),
+            "afqmc": lambda threads: cost.walk_cost(
+                crystal, walk.level, task.targets, share, threads, ranks, members
             ),
+            "frame": lambda threads: effort.evaluation_cost(crystal, scheme, task.targets, threads, ranks),
+            "lda_structure": partial(effort.reference_relaxation_cost, crystal, scheme),
+            "phase_setup": lambda threads: effort.reference_relaxation_cost(crystal, scheme, threads).times(
+                5
+            ),
+            "kzk": lambda _: scheme.calculations[walk.kzk].cost(crystal),
+            **{name: partial(each.cost, crystal) for name, each in scheme.calculations.items()},
         }
+        if rule not in estimates:  # a graph shows every stage
+            return FALLBACK
         per_core = _QUEUED_SECONDS_PER_CORE if self.queued else _LOCAL_SECONDS_PER_CORE
         threads = (
             min(most, ceil(estimates[rule](most).core_seconds / per_core / ranks)) if rule != "kzk" else 1
@@ -224,11 +222,10 @@ class Scheduler:
         if walks and not self.queued:
             # Locally Snakemake counts the threads of all ranks together.
             # The walks of one step share the cores, which serves better than their threads taking turns.
-            share = cost.shares(crystal, model)[number].time if rule == "afqmc" else 1.0
-            wanted = most * ranks if settings.threads else max(ceil(most * share - 0.25), ranks)
-            threads = min(wanted, part.model.plan.groups)
+            wanted = most * ranks if settings.threads else max(ceil(most * share.time - 0.25), ranks)
+            threads = min(wanted, walk.level.plan.groups)
         elif walks:
-            threads = settings.threads or min(threads, part.model.plan.groups // ranks)
+            threads = settings.threads or min(threads, walk.level.plan.groups // ranks)
         job = estimates[rule](threads)
         minutes = 3 * job.core_seconds / (threads * ranks) / 60 + 10
         return Needs(threads, ceil(1.5 * job.bytes / 1e6 / threads), ceil(minutes))
@@ -246,7 +243,7 @@ def _typed(value: Any) -> Any:
 
 
 def _task_of_setup(setup: Setup) -> Task:
-    return Task("", Geometries.single(setup.crystal), setup.model, Targets(None, None), 0, (), {})
+    return Task("", Geometries.single(setup.crystal), setup.scheme, Targets(None, None), 0, (), {})
 
 
 def stop(message: str) -> NoReturn:

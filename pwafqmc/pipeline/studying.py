@@ -9,7 +9,7 @@ from importlib import import_module
 
 from pwafqmc import __version__
 from pwafqmc.crystal.symmetry import idealised
-from pwafqmc.method import limits
+from pwafqmc.method.effort import check_limits
 from pwafqmc.method.progress import logger
 from pwafqmc.pipeline.job import Job
 from pwafqmc.pipeline.publishing import refresh_report
@@ -32,11 +32,11 @@ def tasks_of(material: Material, study: str, points: Sequence[Point]) -> tuple[T
     seed, tasks = material.choose_seed(), []
     # Phases are compared, so even with one seed each needs random numbers of its own.
     stream = zlib.crc32((study + material.run_id * (study == "phases")).encode())
-    for index, (geometries, model, targets, dft_only) in enumerate(points):
-        limits.check_limits(geometries.reference, model, material.settings.ranks)
+    for index, (geometries, scheme, targets, dft_only) in enumerate(points):
+        check_limits(geometries.reference, scheme, material.settings.ranks)
         label = f"{material.name} {study} point {index + 1} of {len(points)}"
         tasks.append(
-            Task(label, geometries, model, targets, seed, (stream, index), material.input_hashes, dft_only)
+            Task(label, geometries, scheme, targets, seed, (stream, index), material.input_hashes, dft_only)
         )
     return tuple(tasks)
 
@@ -54,17 +54,17 @@ def study_setup(job: Job) -> None:
             )
         # The relaxed structure has a symmetry of its own, but keeps the twists that it was found with.
         kept = ("twist", "twists", "supercell", "walkers") * (name in OF_THE_RELAXED_STRUCTURE)
-        chosen = {key: run.setup.model.settings.get(key) for key in (*kept, "dense_kpts", "core_kpts")}
+        chosen = {key: run.setup.scheme.settings.get(key) for key in (*kept, "dense_kpts", "core_kpts")}
         crystal, settings = (
             idealised(outcome.worked, outcome.symmetry_tolerance),
             settings.checked({**settings.model_dump(), **chosen, "symmetry": True}),
         )
     subject = Subject(replace(crystal, free=None), settings)
-    subject = replace(subject, crystal=subject.model().magnetic(subject.crystal))
+    subject = replace(subject, crystal=subject.scheme().main.magnetic(subject.crystal))
     points, values = find_study(name).design(subject)
     tasks = tasks_of(material, name, points)
     setup = StudySetup(
-        name, material.run_id, subject.crystal, subject.model(), subject.targets, tasks, values
+        name, material.run_id, subject.crystal, subject.scheme(), subject.targets, tasks, values
     )
     save(output, setup, tasks[0].provenance)
 
@@ -87,7 +87,7 @@ def study(job: Job) -> None:
         "warnings": warnings,
         **findings.data,
         "afqmc_core_hours": sum(evaluation.core_seconds for evaluation in evaluations) / 3600,
-        "settings": {**setup.model.settings, "seed": setup.tasks[0].seed},
+        "settings": {**setup.scheme.settings, "seed": setup.tasks[0].seed},
         "input_hashes": setup.tasks[0].input_hashes,
         "run": setup.run_id,
     }

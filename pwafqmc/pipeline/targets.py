@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.method.model import Model
 from pwafqmc.method.reduced import in_reduced_cell
+from pwafqmc.method.resolve import resolve
 from pwafqmc.method.targets import Targets
 from pwafqmc.pipeline.scheduling import FALLBACK, Needs, Scheduler, stop
 from pwafqmc.runs.frames import Frame, Frames, as_text
@@ -47,9 +47,9 @@ class Labelling:
         if kind not in self._needs:
             try:
                 crystal, settings = in_reduced_cell(crystal, self.frames(name).settings)
-                model = Model.build(crystal, settings, symmetric=False, quickly=True)
+                scheme = resolve(crystal, settings, probe=False)
                 targets = Targets.of(settings)
-                task = Task("", Geometries.single(crystal), model, targets, 0, (), {})
+                task = Task("", Geometries.single(crystal), scheme, targets, 0, (), {})
                 self._needs[kind] = self._scheduler.needs_of("frame", settings, task, 0)
             except InputError:
                 self._needs[kind] = FALLBACK

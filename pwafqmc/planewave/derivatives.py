@@ -38,6 +38,10 @@ class Derivatives:
     def stress(self) -> Array:
         return self.vector[-6:]
 
+    @property
+    def pressure(self) -> float:
+        return -float(self.stress[:3].mean())
+
     def __add__(self, other: Derivatives) -> Derivatives:
         return Derivatives(self.vector + other.vector)
 

@@ -29,7 +29,7 @@ def material_page(run_folder: Path) -> str:
 
     run, summary = Run(run_folder), _read(run_folder / "summary.json")
     outcome, steps = Outcome.of(run, summary["converged"]), [run.step(n + 1) for n in range(summary["steps"])]
-    studies = {}
+    scheme, studies = run.setup.scheme, {}
     for path in sorted(
         run_folder.parents[1].glob("studies/*/findings.json"), key=lambda path: path.stat().st_mtime
     ):
@@ -46,7 +46,7 @@ def material_page(run_folder: Path) -> str:
         core=summary.get("core_correction"),
         structures=structures.before_and_after(run.setup.crystal, outcome.worked, outcome.drawn_cell),
         convergence=figures.convergence(steps, outcome, summary["averaged_steps"]) if steps else None,
-        dense_points=len(run.setup.model.dense_points),
+        methods=[term.describe(scheme, outcome.worked) for term in scheme.terms],
         studies=studies.values(),
     )
 

@@ -1,14 +1,14 @@
 """The structures that LDA, PBE and r2SCAN give with accurate potentials."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.crystal.kpoints import with_whole_stars
-from pwafqmc.method.corrections import DFTResult, converged_dft, dense_lda
-from pwafqmc.method.model import Model
+from pwafqmc.method.calculations import DFTResult
+from pwafqmc.method.scheme import Scheme
+from pwafqmc.method.terms import FiniteSize, FrozenCore
 from pwafqmc.optimize.smooth import minimise
 from pwafqmc.runs.records import DFTStructures, Run
 from pwafqmc.support.arrays import Array
@@ -25,37 +25,28 @@ _RADIUS = 2.0
 class AccurateDFT:
     """On the core correction's coarse k-points. Each calculation starts from the one before."""
 
-    model: Model
+    scheme: Scheme
     threads: int
     last: DFTResult | None = None
 
     def __call__(self, geometries: Geometries, functional: Semilocal) -> Array:
-        assert self.model.core
-        core = self.model.core.in_functional(functional)
-        pseudos, fold = self.model.pseudos | core.accurate, partial(with_whole_stars, core.points)
-        self.last = converged_dft(
-            geometries, self.model, pseudos, functional, core.ecut_ry, fold, self.last, self.threads
-        )
+        dft = self.scheme.term(FrozenCore).in_functional(functional).accurate_dft(self.scheme)
+        self.last = dft.run(geometries, self.last, self.threads)
         return self.last.vector
 
     def kpoint_correction(self, geometries: Geometries) -> Array:
         """From those k-points to the dense ones, in LDA with the walk's potentials."""
-        model = self.model
-        assert model.core
-        fold = partial(with_whole_stars, model.core.points)
-        coarse = converged_dft(
-            geometries, model, model.pseudos, "lda", model.dense_ecut_ry, fold, None, self.threads
+        dense, points = (
+            self.scheme.term(FiniteSize).dense_lda(self.scheme),
+            self.scheme.term(FrozenCore).points,
         )
-        return dense_lda(geometries, model, coarse, self.threads).vector - coarse.vector
+        coarse = replace(dense, points=points, whole_stars=True).run(geometries, None, self.threads)
+        return dense.run(geometries, coarse, self.threads).vector - coarse.vector
 
 
 def dft_structures(run: Run, threads: int) -> DFTStructures:
-    coordinates, guide, dft = (
-        run.setup.coordinates,
-        run.lda_structure(),
-        AccurateDFT(run.setup.model, threads),
-    )
-    correction = dft.kpoint_correction(Geometries.single(coordinates.crystal(guide.position)))
+    coordinates, start, dft = run.setup.coordinates, run.minimum(), AccurateDFT(run.setup.scheme, threads)
+    correction = dft.kpoint_correction(Geometries.single(coordinates.crystal(start.position)))
 
     def gradient(functional: Semilocal, position: Array) -> Array:
         vector = dft(Geometries.single(coordinates.crystal(position)), functional) + correction
@@ -66,10 +57,10 @@ def dft_structures(run: Run, threads: int) -> DFTStructures:
     for row, spins, functional in zip(positions, moments, COMPARED, strict=True):
         try:
             minimum = minimise(
-                partial(gradient, functional), guide.position, guide.hessian, _TOLERANCE, _RADIUS
+                partial(gradient, functional), start.position, start.hessian, _TOLERANCE, _RADIUS
             )
         except ConvergenceError:
             continue  # a comparison that is missing must not cost the result
         row[:] = minimum.position if minimum.found else np.nan
         spins[:] = dft.last.moments if dft.last and dft.last.moments is not None else 0.0
-    return DFTStructures(COMPARED, positions, moments if run.setup.model.magnetism else None)
+    return DFTStructures(COMPARED, positions, moments if run.setup.scheme.main.magnetism else None)

@@ -14,10 +14,8 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.distances import check_distances
 from pwafqmc.crystal.reading import read_frames
 from pwafqmc.method import limits
-from pwafqmc.method.core import accurate_pseudos
-from pwafqmc.method.defaults import completed
-from pwafqmc.method.levels import extrapolates_cutoff
-from pwafqmc.method.model import pseudos_for_afqmc
+from pwafqmc.method.potentials import digests
+from pwafqmc.method.resolve import shared_by
 from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.runs.material import MEANS, Material, short_hash
@@ -54,7 +52,7 @@ class Frames:
 
     @classmethod
     def of(cls, material: Material) -> "Frames":
-        frames, refusals, digests = [], [], dict[str, Any]()
+        frames, refusals, identities = [], [], dict[str, Any]()
         for number, atoms in enumerate(read_frames(material.path)):
             try:
                 if isinstance(atoms, InputError):
@@ -62,8 +60,8 @@ class Frames:
                 crystal = Crystal.from_atoms(atoms).with_moments(material.given.magmoms)
                 check_distances(crystal)
                 limits.check_atoms(len(crystal))
-                for element in sorted(set(crystal.symbols) - set(digests)):
-                    digests[element] = _digests(element, material.settings)
+                for element in sorted(set(crystal.symbols) - set(identities)):
+                    identities[element] = _digests(element, material.settings)
                 frames.append(Frame(number, atoms, crystal))
             except InputError as error:
                 refusals.append(f"{material.path}: frame {number}: {error}")
@@ -71,14 +69,12 @@ class Frames:
             raise InputError(
                 refusals[0] + f" (and none of its {len(refusals)} frames can be used)" * (len(refusals) > 1)
             )
-        settings = _shared(
-            {symbol for frame in frames for symbol in frame.crystal.symbols}, material.settings
-        )
+        settings = shared_by([frame.crystal for frame in frames], material.settings)
         physics = settings.model_dump(
             mode="json", exclude={*MEANS, "pseudos", "tolerance", "max_steps"}, exclude_defaults=True
         )
         names = [
-            short_hash([as_text(f.crystal), physics, {e: digests[e] for e in f.crystal.symbols}])
+            short_hash([as_text(f.crystal), physics, {e: identities[e] for e in f.crystal.symbols}])
             for f in frames
         ]
         return cls(material, settings, list(zip(names, frames, strict=True)), refusals)
@@ -138,27 +134,6 @@ def with_results(atoms: Atoms, value: Derivatives, error: Derivatives) -> Atoms:
     return atoms
 
 
-def _of_elements(elements: set[str]) -> Crystal:
-    """Potentials and cutoffs depend on nothing else."""
-    return Crystal(tuple(sorted(elements)), 10 * np.eye(3), np.zeros((len(elements), 3)))
-
-
 def _digests(element: str, settings: RelaxSettings) -> list[str]:
-    crystal = _of_elements({element})
-    return [
-        pseudo.digest
-        for load in (pseudos_for_afqmc, accurate_pseudos)
-        for pseudo in load(crystal, settings).values()
-    ]
-
-
-def _shared(elements: set[str], settings: RelaxSettings) -> RelaxSettings:
-    crystal = _of_elements(elements)
-    full = completed(
-        settings, crystal, pseudos_for_afqmc(crystal, settings), accurate_pseudos(crystal, settings)
-    )
-    assert full.ecut_ry
-    cutoffs = full.model_dump(include={"ecut_ry", "dense_ecut_ry", "core_ecut_ry"})
-    return settings.model_copy(
-        update=cutoffs | {"extrapolate_cutoff": extrapolates_cutoff(settings, full.ecut_ry)}
-    )
+    """A deep shell's potential follows from the settings."""
+    return [each[element] for kind, each in digests([element], settings).items() if kind != "deep_pseudos"]

@@ -16,12 +16,10 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.reading import Reading, read_file
 from pwafqmc.crystal.symmetry import EXACT, idealised, primitive_cell
 from pwafqmc.crystal.vacuum import vacuum_normals
-from pwafqmc.method.core import accurate_pseudos, deep_pseudos
-from pwafqmc.method.defaults import USUAL_BACKPROP_TIME
-from pwafqmc.method.model import pseudos_for_afqmc
-from pwafqmc.method.quality import NEWEST_DEFAULTS, QUALITIES
+from pwafqmc.method.potentials import digests
+from pwafqmc.method.presets import NEWEST_DEFAULTS
 from pwafqmc.method.reduced import in_reduced_cell
-from pwafqmc.method.settings import RelaxSettings
+from pwafqmc.method.settings import USUAL_BACKPROP_TIME, RelaxSettings
 from pwafqmc.optimize.holding import HeldCell
 from pwafqmc.runs.records import Run
 from pwafqmc.support.errors import InputError
@@ -148,16 +146,8 @@ class Material:
     @cached_property
     def input_hashes(self) -> dict[str, Any]:
         """SHA-256 of each file's text."""
-        hashes: dict[str, Any] = {"structure": hashlib.sha256(read_text(self.path).encode()).hexdigest()}
-        loaders = {
-            "pseudos": pseudos_for_afqmc,
-            "accurate_pseudos": accurate_pseudos,
-            "deep_pseudos": deep_pseudos,
-        }
-        for key, load in loaders.items():
-            if pseudos := load(self.crystal, self.settings):
-                hashes[key] = {element: pseudo.digest for element, pseudo in pseudos.items()}
-        return hashes
+        structure = hashlib.sha256(read_text(self.path).encode()).hexdigest()
+        return {"structure": structure, **digests(self.crystal.symbols, self.settings)}
 
     @cached_property
     def run_id(self) -> str:
@@ -167,10 +157,12 @@ class Material:
         """
         ignored = {*ADJUSTABLE, *MEANS, "pseudos", "phonon_supercell"}
         if self.settings.defaults == 1:
-            ignored |= {"defaults", *["backprop_time"] * (self.settings.backprop_time == USUAL_BACKPROP_TIME)}
+            ignored.add("defaults")
+            if self.settings.backprop_time == USUAL_BACKPROP_TIME:
+                ignored.add("backprop_time")
         physics = self.settings.model_dump(mode="json", exclude=ignored, exclude_defaults=True)
         if self.settings.defaults == 1:
-            physics.setdefault("walkers", QUALITIES[self.settings.quality].walkers)
+            physics.setdefault("walkers", self.settings.preset.walkers)
         return short_hash([self.input_hashes, physics])
 
     @property

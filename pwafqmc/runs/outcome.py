@@ -17,10 +17,11 @@ from pwafqmc.crystal.symmetry import (
     idealised,
     symmetriser,
 )
+from pwafqmc.method.terms.term import Uncertainty
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.holding import LATTICE_NAMES
 from pwafqmc.optimize.precision import Property, with_errors
-from pwafqmc.runs.budget import Budget, Source
+from pwafqmc.runs.budget import budget
 from pwafqmc.runs.records import Run
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.units import BOHR_IN_ANGSTROM
@@ -35,7 +36,7 @@ class Outcome:
     position: Array
     covariance: Array
     settled: bool = True  # an unfinished run's error bars are no ground for a higher symmetry
-    sources: Mapping[str, Source] = field(default_factory=dict)  # of systematic error
+    sources: Mapping[str, Uncertainty] = field(default_factory=dict)  # of systematic error
     basis: Array | None = None  # results are given with the user's vectors
 
     @classmethod
@@ -48,8 +49,8 @@ class Outcome:
         )
         averaged = [run.step(steps - back) for back in reversed(range(average.steps))]
         ideal = idealised(found.worked, found.symmetry_tolerance)
-        budget = Budget(run, average.position, averaged, symmetriser(ideal, find_space_group(ideal)))
-        return replace(found, sources=budget.sources())
+        kept = symmetriser(ideal, find_space_group(ideal))
+        return replace(found, sources=budget(run, average.position, averaged, kept))
 
     def at(self, position: Array) -> "Outcome":
         """Another structure in the same coordinates, without error bars."""

@@ -10,7 +10,8 @@ import numpy as np
 
 from pwafqmc.dft.states import count_electrons
 from pwafqmc.method import limits
-from pwafqmc.method.model import Model
+from pwafqmc.method.resolve import resolve
+from pwafqmc.method.scheme import Scheme
 from pwafqmc.runs.material import Material, short_hash
 from pwafqmc.support.errors import InputError
 
@@ -61,8 +62,8 @@ def _phases(materials: list[Material]) -> list[Phase]:
                 raise InputError(
                     f"phases: {material.name} has `{key}` set, but needs corrections and a free cell"
                 )
-    models = [Model.build(*material.reduced, quickly=True) for material in materials]
-    described = list(map(_described, materials, models))
+    schemes = [resolve(*material.reduced, probe=False) for material in materials]
+    described = list(map(_described, materials, schemes))
     for key, first in described[0].items():
         for material, other in zip(materials, described, strict=True):
             if other[key] != first:
@@ -71,27 +72,29 @@ def _phases(materials: list[Material]) -> list[Phase]:
                     "so their energies do not compare"
                 )
     return [
-        Phase(material, _common_atoms(materials, models), described[0]["pressure_gpa"])
+        Phase(material, _common_atoms(materials, schemes), described[0]["pressure_gpa"])
         for material in materials
     ]
 
 
-def _described(material: Material, model: Model) -> dict[str, Any]:
+def _described(material: Material, scheme: Scheme) -> dict[str, Any]:
     listed = np.atleast_1d(material.pressures or material.settings.pressure_gpa).tolist()
     pressures = sorted(listed if len(listed) > 1 else [0.0, *listed])
     return {
         "pseudos": material.input_hashes["pseudos"],
-        **{key: model.settings[key] for key in _MUST_AGREE.split()},
+        **{key: scheme.settings[key] for key in _MUST_AGREE.split()},
         "extrapolate_cell": material.settings.extrapolate_cell,
         "pressure_gpa": (pressures[0], pressures[-1]) if pressures[-1] > pressures[0] else _USUAL_RANGE,
     }
 
 
-def _common_atoms(materials: list[Material], models: list[Model]) -> int:
+def _common_atoms(materials: list[Material], schemes: list[Scheme]) -> int:
     """The fewest that every phase can fill, with an even number of electrons, and that none finds too few."""
-    sizes = [len(material.crystal) * model.copies for material, model in zip(materials, models, strict=True)]
+    sizes = [scheme.main.atoms(material.crystal) for material, scheme in zip(materials, schemes, strict=True)]
     stated = {size for material, size in zip(materials, sizes, strict=True) if material.settings.supercell}
-    unit = lcm(*(len(m.crystal) * (1 + count_electrons(m.crystal, models[0].pseudos) % 2) for m in materials))
+    unit = lcm(
+        *(len(m.crystal) * (1 + count_electrons(m.crystal, schemes[0].main.pseudos) % 2) for m in materials)
+    )
     atoms = max(stated, default=unit * ceil(max(sizes) / unit))
     if len(stated) > 1 or any(atoms % len(material.crystal) for material in materials):
         names = ", ".join(f"{material.name} {size}" for material, size in zip(materials, sizes, strict=True))

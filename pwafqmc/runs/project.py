@@ -9,7 +9,8 @@ from typing import Any
 
 from pwafqmc.crystal.readers.names import format_of, name_of
 from pwafqmc.method import limits
-from pwafqmc.method.model import Model
+from pwafqmc.method.effort import check_limits
+from pwafqmc.method.resolve import resolve
 from pwafqmc.runs.config import CONFIG_FILE, Config
 from pwafqmc.runs.frames import Frames
 from pwafqmc.runs.material import Material, folder_name
@@ -95,11 +96,11 @@ def _refusal(material: Material) -> str | None:
         if (material.run_folder / "structure.h5").exists():
             return None
         crystal, settings = material.reduced
-        model = Model.build(crystal, settings, settings.symmetry, quickly=True)
+        scheme = resolve(crystal, settings, probe=False)
     except InputError as error:
         raise InputError(f"{error} (needed for {material.path}; see {CONFIG_FILE})") from None
     try:
-        limits.check_limits(crystal, model, settings.ranks)
+        check_limits(crystal, scheme, settings.ranks)
     except InputError as error:
         return error.about(material.path)
     return None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
@@ -10,9 +10,11 @@ from typing import Any
 from pwafqmc.afqmc.results import WalkResult
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.method.calculations import Calculation
 from pwafqmc.method.evaluation import Evaluation
-from pwafqmc.method.model import Model
+from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.targets import Targets
+from pwafqmc.method.terms import FrozenCore
 from pwafqmc.optimize.averaging import Average, Measurement
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.fssd import Point
@@ -32,7 +34,7 @@ class Setup:
     seed: int
     crystal: Crystal
     axes: Array  # of the optimiser's coordinates
-    model: Model
+    scheme: Scheme
     held: HeldCell | None = None
     basis: Array | None = None  # the user's vectors in the crystal's, where theirs were skewed
     notes: tuple[str, ...] = ()  # on the structure
@@ -44,12 +46,12 @@ class Setup:
 
     @property
     def provenance(self) -> dict[str, Any]:
-        return {"settings": {**self.model.settings, "seed": self.seed}, "input_hashes": self.input_hashes}
+        return {"settings": {**self.scheme.settings, "seed": self.seed}, "input_hashes": self.input_hashes}
 
 
 @dataclass(frozen=True, eq=False)
-class Extrapolation:
-    """The guide is an earlier step's, plus these changes of LDA and of any core correction."""
+class Nearby:
+    """The reference DFT is an earlier step's, plus a row of changes for each of its calculations."""
 
     step: int
     changes: Array
@@ -61,22 +63,29 @@ class Task:
 
     label: str
     geometries: Geometries
-    model: Model
+    scheme: Scheme
     targets: Targets
     seed: int
     stream: tuple[int, ...]  # sets it apart from every other task with that seed
     input_hashes: dict[str, Any]
     dft_only: bool = False
-    extrapolation: Extrapolation | None = None
+    nearby: Nearby | None = None
 
     @property
     def provenance(self) -> dict[str, Any]:
-        targets = {
-            key: getattr(self.targets, key) for key in ("force_error", "stress_error_gpa", "max_seconds")
-        }
+        keys = "force_error", "stress_error_gpa", "max_seconds"
+        settings = self.scheme.settings | {key: getattr(self.targets, key) for key in keys}
+        return {"settings": settings | {"seed": self.seed}, "input_hashes": self.input_hashes}
+
+    @property
+    def calculations(self) -> dict[str, Calculation]:
+        """Those that it runs beside its walks."""
+        if not self.nearby:
+            return self.scheme.reference if self.dft_only else self.scheme.calculations
         return {
-            "settings": {**self.model.settings, **targets, "seed": self.seed},
-            "input_hashes": self.input_hashes,
+            name: each.near_another()
+            for name, each in self.scheme.calculations.items()
+            if not each.in_reference
         }
 
 
@@ -128,12 +137,12 @@ class Check:
 
 
 @dataclass(frozen=True, eq=False)
-class GuideMinimum(Minimum):
+class ReferenceMinimum(Minimum):
     """lda_structure.h5"""
 
-    core_corrections: Array | None = None  # there, with each of `core.REFERENCES`
-    slopes: Array | None = None  # (LDA and any core correction, coordinates, vector)
-    model: Model | None = None  # in place of the setup's, if every walk comes after this
+    variants: dict[str, Array] = field(default_factory=dict)  # there, of the terms that have some
+    slopes: Array | None = None  # (the reference's calculations, coordinates, vector)
+    scheme: Scheme | None = None  # in place of the setup's, if every walk comes after this
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +163,7 @@ class Run:
         return self.folder / "structure.h5"
 
     @property
-    def lda_structure_file(self) -> Path:
+    def minimum_file(self) -> Path:
         return self.folder / "lda_structure.h5"
 
     @property
@@ -163,20 +172,17 @@ class Run:
 
     @property
     def lacks_dft_structures(self) -> bool:
-        """They take the core correction's potentials, and start at the guide's minimum."""
-        return (
-            bool(self.setup.model.core)
-            and self.lda_structure_file.exists()
-            and not self.dft_structures_file.exists()
-        )
+        """They take the core correction's potentials, and start at the reference DFT's minimum."""
+        has_core = bool(self.setup.scheme.term(FrozenCore).accurate)
+        return has_core and self.minimum_file.exists() and not self.dft_structures_file.exists()
 
     @property
     def setup(self) -> Setup:
-        files = self.structure_file, self.lda_structure_file
+        files = self.structure_file, self.minimum_file
         return _load_setup(self, *(path.exists() and path.stat().st_mtime_ns for path in files))
 
-    def lda_structure(self) -> GuideMinimum:
-        return load(self.lda_structure_file, GuideMinimum)
+    def minimum(self) -> ReferenceMinimum:
+        return load(self.minimum_file, ReferenceMinimum)
 
     def step_folder(self, step: int) -> Path:
         return self.folder / "steps" / f"{step:04d}"
@@ -196,6 +202,6 @@ class Run:
 
 
 @lru_cache(maxsize=256)
-def _load_setup(run: Run, _setup_modified: int, guide_modified: int) -> Setup:
+def _load_setup(run: Run, _setup_modified: int, minimum_modified: int) -> Setup:
     setup = load(run.structure_file, Setup)
-    return replace(setup, model=run.lda_structure().model or setup.model) if guide_modified else setup
+    return replace(setup, scheme=run.minimum().scheme or setup.scheme) if minimum_modified else setup

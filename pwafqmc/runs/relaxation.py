@@ -1,25 +1,28 @@
 """The loop of a relaxation: what the next step is, and what its result means."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
-from pwafqmc.method.cost import shares
-from pwafqmc.method.model import Model
+from pwafqmc.method.effort import shares
 from pwafqmc.method.reduced import in_reduced_cell
+from pwafqmc.method.resolve import resolve
+from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.optimize.averaging import Measurement, fit_hessian
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.fssd import STAGE_RATIO, Point, default_first_step
 from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS
-from pwafqmc.runs.guide import GuideSurface
-from pwafqmc.runs.interpolation import extrapolation
+from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.runs.material import Material
+from pwafqmc.runs.nearby import nearby_step
 from pwafqmc.runs.optimisers import optimiser_of
 from pwafqmc.runs.pooling import effective_windows, pooled, residuals_of
-from pwafqmc.runs.records import Check, GuideMinimum, Run, Setup, Step, Task
+from pwafqmc.runs.records import Check, ReferenceMinimum, Run, Setup, Step, Task
+from pwafqmc.runs.reference import ReferenceSurface
 from pwafqmc.runs.tasks import Evaluated
 from pwafqmc.support.units import BOHR_IN_ANGSTROM, FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
 
@@ -29,26 +32,15 @@ _FAR_COMPRESSED = 0.8  # of the input's volume: the k-points are then 8% further
 
 def set_up(material: Material) -> Setup:
     crystal, settings = material.reduced
-    to_a_tolerance = bool(settings.tolerance) and settings.relax != "atoms"
-    model = Model.build(crystal, settings, settings.symmetry, relaxing=to_a_tolerance)
-    crystal = model.magnetic(crystal)
+    scheme = resolve(crystal, settings)
+    crystal = scheme.main.magnetic(crystal)
     group = find_space_group(crystal) if settings.symmetry else SpaceGroup.trivial()
     axes = Coordinates.allowed(crystal, symmetriser(crystal, group), settings.relax, material.held).axes
     basis = np.rint(np.linalg.inv(material.crystal.reduction)).astype(int)
-    identity, notes = (
-        (material.name, material.input_hashes, material.choose_seed()),
-        (*material.structure_notes, *material.reading.warnings),
-    )
-    return Setup(
-        *identity,
-        crystal,
-        axes,
-        model,
-        material.held,
-        basis,
-        notes,
-        float(np.sum(settings.pressure_gpa)) / STRESS_IN_GPA,
-    )
+    notes = (*material.structure_notes, *material.reading.warnings)
+    pressure = float(np.sum(settings.pressure_gpa)) / STRESS_IN_GPA
+    identity = material.name, material.input_hashes, material.choose_seed()
+    return Setup(*identity, crystal, axes, scheme, material.held, basis, notes, pressure)
 
 
 def has_settled(run: Run, settings: RelaxSettings) -> bool:
@@ -83,48 +75,29 @@ def task_of_step(run: Run, step: int, settings: RelaxSettings) -> Task:
     stage, targets = optimiser.describe_stage(point.stage), optimiser.targets(run, step, point)
     label = f"{setup.name} step {step}" + (f" ({stage})" if stage else "")
     geometries = Geometries.single(setup.coordinates.crystal(point.position))
-    near = extrapolation(run, step, point.position, targets) if optimiser.takes_many_steps else None
+    near = nearby_step(run, step, point.position, targets) if optimiser.takes_many_steps else None
     return Task(
-        label, geometries, setup.model, targets, setup.seed, (0, step), setup.input_hashes, extrapolation=near
+        label, geometries, setup.scheme, targets, setup.seed, (0, step), setup.input_hashes, nearby=near
     )
 
 
 def take_step(run: Run, number: int, settings: RelaxSettings, results: Evaluated, threads: int) -> Step:
-    point, coordinates, optimiser = (
-        point_of_step(run, number, settings),
-        run.setup.coordinates,
-        optimiser_of(settings),
-    )
-    evaluation, guide, targets, walks, dft = results
+    coordinates, optimiser = run.setup.coordinates, optimiser_of(settings)
+    point = point_of_step(run, number, settings)
+    crystal = coordinates.crystal(point.position)
+    evaluation, smooth, targets, walks, dft = results
     residuals, windows = tuple(map(residuals_of, walks, dft)) if optimiser.takes_many_steps else (), 0.0
     if residuals:
-        crystal, model = coordinates.crystal(point.position), run.setup.model
-        evaluation = pooled(
-            evaluation,
-            residuals,
-            optimiser.recent_steps(run, number - 1),
-            point.stage,
-            model.weights(crystal),
-        )
-        windows = effective_windows(residuals, shares(crystal, model))
+        earlier, scheme = optimiser.recent_steps(run, number - 1), run.setup.scheme
+        evaluation = pooled(evaluation, residuals, earlier, point.stage, scheme.walk_weights(crystal))
+        windows = effective_windows(residuals, shares(crystal, scheme))
     matrix = coordinates.gradient_matrix(point.position)
     covariance = matrix @ evaluation.covariance[1:, 1:] @ matrix.T
-    gradient, guided = (
-        coordinates.gradient(point.position, vector) for vector in (evaluation.corrected, guide)
-    )
+    gradient, of_dft = (coordinates.gradient(point.position, each) for each in (evaluation.corrected, smooth))
     effort = float(evaluation.health.walker_steps)
-    measurement = Measurement(point.position, gradient, covariance, guided, point.stage, effort)
+    measurement = Measurement(point.position, gradient, covariance, of_dft, point.stage, effort)
     proposal, fitted = optimiser.propose(run, number, point, measurement, threads)
-    return Step(
-        coordinates.crystal(point.position),
-        evaluation,
-        targets,
-        measurement,
-        proposal,
-        fitted,
-        residuals,
-        windows,
-    )
+    return Step(crystal, evaluation, targets, measurement, proposal, fitted, residuals, windows)
 
 
 def check_step(run: Run, number: int, settings: RelaxSettings) -> Check:
@@ -132,7 +105,7 @@ def check_step(run: Run, number: int, settings: RelaxSettings) -> Check:
     steps = optimiser.recent_steps(run, number)
     verdict, targets = optimiser.judge(run, number, steps)
     stage, evaluation = steps[-1].measurement.stage, steps[-1].evaluation
-    errors = evaluation.errors
+    errors = Derivatives(evaluation.errors)
     return Check(
         step=number,
         stage=stage,
@@ -144,31 +117,42 @@ def check_step(run: Run, number: int, settings: RelaxSettings) -> Check:
         soap_distance=verdict.distance,
         soap_threshold=verdict.threshold,
         targets=targets,
-        errors=(errors[1:-6].max() * FORCE_IN_EV_PER_ANGSTROM, errors[-6:].max() * STRESS_IN_GPA),
+        errors=(errors.forces.max() * FORCE_IN_EV_PER_ANGSTROM, errors.stress.max() * STRESS_IN_GPA),
         core_seconds=evaluation.core_seconds + (previous.core_seconds if previous else 0.0),
         walk_seconds=evaluation.seconds,
         step_seconds=evaluation.seconds + evaluation.dft_seconds + _START_UP_SECONDS,
     )
 
 
-def lda_structure(run: Run, settings: RelaxSettings, threads: int) -> GuideMinimum:
-    """The guide's minimum next to where the run has got, with its Hessian."""
+def reference_minimum(run: Run, settings: RelaxSettings, threads: int) -> ReferenceMinimum:
+    """The reference DFT's minimum next to where the run has got, with its Hessian."""
     size = len(run.setup.axes)
     start, hessian = np.zeros(size), TYPICAL_STIFFNESS * np.eye(size)
     if done := run.finished_steps():
         start, history = run.check(done).average.position, optimiser_of(settings).recent_steps(run, done)
         hessian = fit_hessian([step.measurement for step in history], start, history[-1].proposal.step_length)
-    minimum = GuideSurface(run.setup, threads).minimum(start, hessian)
-    if settings.defaults == 1 or not optimiser_of(settings).needs_lda_structure(run, 1):
+    minimum = ReferenceSurface(run.setup, threads).minimum(start, hessian)
+    if not chooses_again(settings) or not optimiser_of(settings).needs_minimum(run, 1):
         return minimum
-    setup, found = run.setup, run.setup.coordinates.crystal(minimum.position)
-    settings = in_reduced_cell(setup.crystal.in_basis(setup.basis), settings)[1]
-    if found.volume < _FAR_COMPRESSED * setup.crystal.volume and (
-        denser := setup.model.with_kpoints_for(found, settings)
-    ):
-        setup = replace(setup, model=denser)
-        minimum = GuideSurface(setup, threads).minimum(minimum.position, minimum.hessian)
+    setup, settings = run.setup, in_reduced_cell(run.setup.crystal.in_basis(run.setup.basis), settings)[1]
+    found = setup.coordinates.crystal(minimum.position)
+    if found.volume < _FAR_COMPRESSED * setup.crystal.volume:
+        denser = resolve(found, settings, probe=False, earlier=setup.scheme)
+        if grids_of(denser) != grids_of(setup.scheme):
+            setup = replace(setup, scheme=denser)
+            minimum = ReferenceSurface(setup, threads).minimum(minimum.position, minimum.hessian)
     # Every walk will be near here, where the lattice may be another than the input's.
-    return replace(
-        minimum, model=setup.model.suited_to(setup.coordinates.crystal(minimum.position), settings)
+    found, settings = (
+        setup.coordinates.crystal(minimum.position),
+        settings.model_copy(update=grids_of(setup.scheme)),
     )
+    return replace(minimum, scheme=resolve(found, settings, earlier=setup.scheme))
+
+
+def chooses_again(settings: RelaxSettings) -> bool:
+    """Whether the scheme is chosen once more at the reference DFT's minimum."""
+    return settings.preset.adapts_to_the_crystal and optimiser_of(settings).starts_at_dft
+
+
+def grids_of(scheme: Scheme) -> dict[str, Any]:
+    return {key: scheme.settings.get(key) for key in ("dense_kpts", "core_kpts")}

@@ -11,7 +11,7 @@ import numpy as np
 from pwafqmc.afqmc.engine import LANES
 from pwafqmc.dft.scf import ground_state
 from pwafqmc.dft.states import Discretisation, WarmStart
-from pwafqmc.method import cost, noise
+from pwafqmc.method import cost, effort, noise
 from pwafqmc.method.electrons import Probe
 from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.targets import Targets
@@ -35,7 +35,7 @@ def expected_targets(setup: Setup, settings: RelaxSettings) -> tuple[list[Target
     optimiser = optimiser_of(settings)
     if not len(setup.axes) or not settings.tolerance:
         return optimiser.typical_targets(setup) if len(setup.axes) else [], True
-    probe = Probe(setup.crystal, setup.model.pseudos)
+    probe = Probe(setup.crystal, setup.scheme.main.pseudos)
     known = probe.bulk_modulus()
     modulus = None if known is None else max(known * STRESS_IN_GPA, _SOFTEST_GPA)
     optimiser = replace(optimiser, modulus_gpa=modulus)
@@ -53,9 +53,9 @@ def expected_targets(setup: Setup, settings: RelaxSettings) -> tuple[list[Target
 
 def rough_hessian(setup: Setup, probe: Probe) -> Array | None:
     """In the optimiser's coordinates. None if it would take long, or DFT fails."""
-    crystal, pseudos, coordinates = setup.crystal, setup.model.pseudos, setup.coordinates
-    kpoints = probe.kpoints(setup.model.group)
-    one = cost.dft_job(cost.Sizes.of(crystal, pseudos, probe.cutoff_ry), len(kpoints.points))
+    crystal, pseudos, coordinates = setup.crystal, setup.scheme.main.pseudos, setup.coordinates
+    kpoints = probe.kpoints(setup.scheme.main.group)
+    one = cost.dft_cost(cost.Sizes.of(crystal, pseudos, probe.cutoff_ry), len(kpoints.points))
     if (len(coordinates) + 1) * one.core_seconds > _MOST_SECONDS:
         return None
     centre: WarmStart | None = None
@@ -87,14 +87,10 @@ def without_inflections(hessian: Array, gradient: Array) -> Array:
 
 def covariance_at(setup: Setup, targets: Targets) -> Array:
     """Of forces and stress, when every walk has reached its share of the targets."""
-    crystal, model = setup.crystal, setup.model
-    total = np.zeros((3 * len(crystal) + 6,) * 2)
-    for part, share, weight in zip(
-        model.parts, cost.shares(crystal, model), model.weights(crystal), strict=True
-    ):
-        windows = noise.windows_to_reach(crystal, part.model, targets.goal(len(crystal), share))
-        if samples := windows * part.model.plan.groups * LANES:
-            total += (
-                weight[1:, 1:] @ noise.sample_covariance(crystal, part.model) @ weight[1:, 1:].T / samples
-            )
+    crystal, scheme = setup.crystal, setup.scheme
+    total, weights = np.zeros((3 * len(crystal) + 6,) * 2), scheme.walk_weights(crystal)[:, 1:, 1:]
+    for walk, share, weight in zip(scheme.walks, effort.shares(crystal, scheme), weights, strict=True):
+        windows = noise.windows_to_reach(crystal, walk.level, targets.goal(len(crystal), share))
+        if samples := windows * walk.level.plan.groups * LANES:
+            total += weight @ noise.sample_covariance(crystal, walk.level) @ weight.T / samples
     return total

@@ -3,6 +3,7 @@
 import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,21 +12,13 @@ import numpy as np
 from pwafqmc.afqmc.carrying import Legacy
 from pwafqmc.afqmc.results import WalkResult
 from pwafqmc.afqmc.walk import Checkpoint, Progress, Supervisor
-from pwafqmc.method.corrections import (
-    CoreResult,
-    DFTResult,
-    Guide,
-    KZKResult,
-    core_correction,
-    dense_lda,
-    kzk_at_twist,
-    shifted,
-)
-from pwafqmc.method.cost import shares
-from pwafqmc.method.evaluation import Evaluation, TrialResult, combine, run_walk, trial_at_twist
-from pwafqmc.method.model import Model, Part
+from pwafqmc.method.calculations import WalkRun
+from pwafqmc.method.effort import shares
+from pwafqmc.method.evaluation import Evaluation, combine
 from pwafqmc.method.progress import Reporter, logger
+from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.targets import Targets
+from pwafqmc.method.walking import TrialResult, run_walk, trial_at_twist
 from pwafqmc.runs.records import FinishedWalk, Step, Task
 from pwafqmc.runs.storage import load, save
 from pwafqmc.support.arrays import Array
@@ -37,74 +30,44 @@ _STEPS_TO_START_FROM = 20
 
 
 def result_files(folder: Path, task: Task) -> list[Path]:
-    model = task.model
-    kinds = () if task.dft_only else ("trial", "afqmc") if model.raw else ("trial", "afqmc", "kzk")
-    files = [folder / f"{kind}-{number}.h5" for kind in kinds for number in range(len(model.parts))]
-    return files if model.raw or task.extrapolation else files + guide_files(folder, model)
+    """In an order that they can be made in. The DFT comes first, so that its failures cost no walk."""
+    walks = [] if task.dft_only else task.scheme.walks
+    names = [*task.calculations, *(walk.trial for walk in walks), *(walk.name for walk in walks)]
+    return [folder / f"{name}.h5" for name in names]
 
 
-def guide_files(folder: Path, model: Model) -> list[Path]:
-    return [folder / "lda.h5", folder / "core.h5"] if model.core else [folder / "lda.h5"]
+def make_calculation(task: Task, output: Path, threads: int) -> None:
+    calculation = task.calculations[output.stem]
+    result = calculation.run(task.geometries, _of_last_step(output, calculation.result), threads)
+    save(output, result, task.provenance)
 
 
 def make_trial(task: Task, output: Path, number: int, threads: int) -> None:
-    part = task.model.parts[number]
-    result = trial_at_twist(
-        task.geometries, part.model, part.twist, _of_last_step(output, TrialResult), threads
-    )
-    save(output, result, task.provenance)
+    walk, previous = task.scheme.walks[number], _of_last_step(output, TrialResult)
+    save(output, trial_at_twist(task.geometries, walk.level, walk.twist, previous, threads), task.provenance)
     # A checkpoint belongs to the trial that it was walked with.
     _checkpoint_file(output, number).unlink(missing_ok=True)
-
-
-def make_kzk(task: Task, output: Path, number: int) -> None:
-    part, previous = task.model.parts[number], _of_last_step(output, KZKResult)
-    result = kzk_at_twist(
-        task.geometries, part.model, part.twist, previous, part.splits and not task.extrapolation
-    )
-    save(output, result, task.provenance)
-
-
-def make_lda(task: Task, output: Path, threads: int) -> None:
-    save(
-        output,
-        dense_lda(task.geometries, task.model, _of_last_step(output, DFTResult), threads),
-        task.provenance,
-    )
-
-
-def make_core(task: Task, output: Path, threads: int) -> None:
-    result = core_correction(task.geometries, task.model, _of_last_step(output, CoreResult), threads)
-    save(output, result, task.provenance)
 
 
 def make_walk(
     task: Task, output: Path, number: int, threads: int, ranks: Ranks, checkpoint_seconds: float
 ) -> None:
-    part, path = task.model.parts[number], _checkpoint_file(output, number)
-    label = task.label + _describe(task, part)
-    checkpoint = load(path, Checkpoint) if path.exists() else None
+    walk, crystal = task.scheme.walks[number], task.geometries.reference
+    label, share = _label(task, walk), shares(crystal, task.scheme)[number]
+    path, carried = _checkpoint_file(output, number), output.with_name(f"walkers-{number}.checkpoint.h5")
+    checkpoint, before = load(path, Checkpoint) if path.exists() else None, _earlier(carried, 1)
     if checkpoint:
         logger.info(f"{label}: continuing from {len(checkpoint.samples.values)} saved samples")
-    share = shares(task.geometries.reference, task.model)[number]
-    trials = load(output.with_name(f"trial-{number}.h5"), TrialResult).trials
-    goal = task.targets.goal(len(task.geometries.reference), share)
-    seed = np.random.SeedSequence(task.seed, spawn_key=(*task.stream, number))
-    before = _earlier(_legacy_file(output, number), 1)
     supervisor = _Checkpointer(
-        Reporter(label, task.targets, share),
-        path,
-        task.provenance,
-        checkpoint_seconds,
-        _legacy_file(output, number),
+        Reporter(label, task.targets, share), path, carried, task.provenance, checkpoint_seconds
     )
     with supervisor.catching_signals():
         result = run_walk(
             task.geometries,
-            part.model,
-            trials,
-            goal,
-            seed,
+            walk.level,
+            load(output.with_name(f"{walk.trial}.h5"), TrialResult).trials,
+            task.targets.goal(len(crystal), share),
+            np.random.SeedSequence(task.seed, spawn_key=(*task.stream, number)),
             threads=threads,
             ranks=ranks,
             supervisor=supervisor,
@@ -117,73 +80,53 @@ def make_walk(
                 spent.unlink(missing_ok=True)
 
 
-def _describe(task: Task, part: Part) -> str:
-    model, more = part.model, task.model.extrapolations
-    level = f", {model.copies * len(task.geometries.reference)} atoms at {model.ecut_ry:g} Ry"
-    twist = f", twist {part.twist + 1} of {len(model.twists)}"
-    return level * bool(more.small or more.hard) + twist * (len(model.twists) > 1)
+def _label(task: Task, walk: WalkRun) -> str:
+    label, level = task.label, walk.level
+    if len(task.scheme.levels) > 1:
+        label += f", {level.atoms(task.geometries.reference)} atoms at {level.ecut_ry:g} Ry"
+    return f"{label}, twist {walk.twist + 1} of {len(level.twists)}" if len(level.twists) > 1 else label
 
 
 def read_walks(task: Task, folder: Path) -> list[FinishedWalk]:
-    return [load(folder / f"afqmc-{number}.h5", FinishedWalk) for number in range(len(task.model.parts))]
+    return [load(folder / f"{walk.name}.h5", FinishedWalk) for walk in task.scheme.walks]
+
+
+def read_reference(scheme: Scheme, folder: Path) -> dict[str, Any]:
+    return {name: load(folder / f"{name}.h5", each.result) for name, each in scheme.reference.items()}
 
 
 class Evaluated(NamedTuple):
     evaluation: Evaluation
-    guide: Array  # a DFT result at the same geometry
+    smooth: Array  # a DFT result at the same geometry
     targets: Targets  # that the walks were run to
     walks: list[WalkResult]
     on_their_waves: list[Array]  # for each, the DFT result that is most like it
 
 
 def read_evaluation(task: Task, folder: Path) -> Evaluated:
-    crystal, model, walks = task.geometries.reference, task.model, read_walks(task, folder)
-    results, numbers = [walk.result for walk in walks], range(len(walks))
+    scheme, finished, shifts = task.scheme, read_walks(task, folder), None
     targets = max(
-        (walk.targets for walk in walks), key=lambda t: (t.force_error or 0, t.stress_error_gpa or 0)
+        (walk.targets for walk in finished), key=lambda t: (t.force_error or 0, t.stress_error_gpa or 0)
     )
-    trials = [load(folder / f"trial-{number}.h5", TrialResult) for number in numbers]
-    if model.raw:
-        lda = [trial.lda for trial in trials]
-        return Evaluated(
-            combine(crystal, model, trials, results, [], None),
-            model.twist_weights @ lda,
-            targets,
-            results,
-            lda,
-        )
-    kzk = [load(folder / f"kzk-{number}.h5", KZKResult) for number in numbers]
-    if near := task.extrapolation:
-        guide = shifted(read_guide(model, folder.with_name(f"{near.step:04d}")), near.changes)
-    else:
-        guide = read_guide(model, folder)
+    results: dict[str, Any] = {
+        name: load(folder / f"{name}.h5", each.result) for name, each in task.calculations.items()
+    }
+    for walk, stored in zip(scheme.walks, finished, strict=True):
+        results |= {walk.name: stored.result, walk.trial: load(folder / f"{walk.trial}.h5", TrialResult)}
+    if task.nearby:
+        results |= read_reference(scheme, folder.with_name(f"{task.nearby.step:04d}"))
+        shifts = dict(zip(scheme.reference, task.nearby.changes, strict=True))
     previous = _of_last_step(folder / "step.h5", Step)
     evaluation = combine(
-        crystal,
-        model,
-        trials,
-        results,
-        kzk,
-        guide,
-        previous.evaluation.cutoff_correction if previous else 0.0,
+        task.geometries.reference, scheme, results, previous.evaluation.vectors if previous else None, shifts
     )
-    return Evaluated(
-        evaluation, evaluation.guide, targets, results, [result.at_cutoff.vector for result in kzk]
-    )
-
-
-def read_guide(model: Model, folder: Path) -> Guide:
-    return Guide(
-        load(folder / "lda.h5", DFTResult), load(folder / "core.h5", CoreResult) if model.core else None
-    )
+    dft = [evaluation.vectors.get(walk.kzk, results[walk.trial].lda) for walk in scheme.walks]
+    smooth = scheme.main.twist_weights @ dft if evaluation.reference is None else evaluation.reference
+    return Evaluated(evaluation, smooth, targets, [walk.result for walk in finished], dft)
 
 
 def _checkpoint_file(sibling: Path, number: int) -> Path:
     return sibling.with_name(f"afqmc-{number}.checkpoint.h5")
-
-
-def _legacy_file(sibling: Path, number: int) -> Path:
-    return sibling.with_name(f"walkers-{number}.checkpoint.h5")
 
 
 def _earlier(path: Path, most_steps: int) -> Path | None:
@@ -203,18 +146,17 @@ def _of_last_step(output: Path, kind: type[Record]) -> Record | None:
     return load(path, kind) if path else None
 
 
+@dataclass
 class _Checkpointer(Supervisor):
-    def __init__(
-        self, reporter: Reporter, path: Path, provenance: dict[str, Any], seconds: float, legacy: Path
-    ) -> None:
-        self._legacy, self.wants_legacy = legacy, legacy.parents[1].name == "steps"
-        self._reporter, self._path, self._provenance, self.checkpoint_seconds = (
-            reporter,
-            path,
-            provenance,
-            seconds,
-        )
-        self._signalled = False
+    _reporter: Reporter
+    _path: Path
+    _legacy: Path
+    _provenance: dict[str, Any]
+    checkpoint_seconds: float = np.inf
+    _signalled: bool = False
+
+    def __post_init__(self) -> None:
+        self.wants_legacy = self._legacy.parents[1].name == "steps"
 
     @contextmanager
     def catching_signals(self) -> Iterator[None]:

@@ -13,65 +13,67 @@ from pwafqmc.afqmc.engine import LANES
 from pwafqmc.afqmc.schedule import path_lengths
 from pwafqmc.afqmc.statistics import reblock
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.method.defaults import compact_supercell
-from pwafqmc.method.model import Model
+from pwafqmc.crystal.supercells import compact_supercell
+from pwafqmc.method.scheme import Scheme
 from pwafqmc.runs.tasks import read_walks
 from pwafqmc.studies.design import Design, Findings, Point, Results, Study, StudySetup, Subject, with_error
-from pwafqmc.support.arrays import Array
+from pwafqmc.support.arrays import FORCES, STRESS, Array
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
 
 # Name, unit, entries of the vector, and the factor to that unit.
 _QUANTITIES = (
     ("energy", "mHa", slice(0, 1), 1e3),
-    ("force", "eV/A", slice(1, -6), FORCE_IN_EV_PER_ANGSTROM),
-    ("stress", "GPa", slice(-6, None), STRESS_IN_GPA),
+    ("force", "eV/A", FORCES, FORCE_IN_EV_PER_ANGSTROM),
+    ("stress", "GPa", STRESS, STRESS_IN_GPA),
 )
 
 
-def _series(subject: Subject, models: Sequence[Model], value: Callable[[Model], float]) -> Design:
-    points = [Point(Geometries.single(subject.crystal), model, subject.targets) for model in models]
-    return Design(points, np.array([value(model) for model in models]))
+def _series(subject: Subject, schemes: Sequence[Scheme], value: Callable[[Scheme], float]) -> Design:
+    points = [Point(Geometries.single(subject.crystal), scheme, subject.targets) for scheme in schemes]
+    return Design(points, np.array([value(scheme) for scheme in schemes]))
 
 
 def _timesteps(subject: Subject) -> Design:
-    default = subject.model().plan.timestep
+    default = subject.scheme().main.plan.timestep
     return _series(
-        subject, [subject.model(timestep=f * default) for f in (1, 2, 0.5)], lambda m: m.plan.timestep
+        subject, [subject.scheme(timestep=f * default) for f in (1, 2, 0.5)], lambda m: m.main.plan.timestep
     )
 
 
 def _populations(subject: Subject) -> Design:
     """Small populations show the slope best."""
-    own = subject.model().plan.groups * LANES
+    own = subject.scheme().main.plan.groups * LANES
     others = (LANES, 2 * LANES) if own > 4 * LANES else (LANES if own > LANES else 2 * LANES, 16 * LANES)
     counts = own, *others
-    return _series(subject, [subject.model(walkers=n) for n in counts], lambda m: 1 / (m.plan.groups * LANES))
+    return _series(
+        subject, [subject.scheme(walkers=n) for n in counts], lambda m: 1 / (m.main.plan.groups * LANES)
+    )
 
 
 def _cutoffs(subject: Subject) -> Design:
-    default = subject.model()
-    dense = max(default.dense_ecut_ry, 2 * default.ecut_ry)
+    default = subject.scheme()
+    dense = max(default.settings["dense_ecut_ry"], 2 * default.main.ecut_ry)
     same = {"dense_ecut_ry": dense, "extrapolate_cutoff": default.settings["extrapolate_cutoff"]}
-    models = [subject.model(ecut_ry=f * default.ecut_ry, **same) for f in (1, 1.5, 2)]
-    return _series(subject, models, lambda model: model.ecut_ry)
+    schemes = [subject.scheme(ecut_ry=f * default.main.ecut_ry, **same) for f in (1, 1.5, 2)]
+    return _series(subject, schemes, lambda scheme: scheme.main.ecut_ry)
 
 
 def _cell_sizes(subject: Subject) -> Design:
-    default, crystal = subject.model(), subject.crystal
-    larger = [compact_supercell(crystal, factor * default.copies) for factor in (2, 4)]
+    default, crystal = subject.scheme(), subject.crystal
+    larger = [compact_supercell(crystal, factor * default.main.copies) for factor in (2, 4)]
     same = {"twist": None, "extrapolate_cell": default.settings["extrapolate_cell"]}
-    models = [default, *(subject.model(supercell=matrix, **same) for matrix in larger)]
-    return _series(subject, models, lambda model: model.copies * len(crystal))
+    schemes = [default, *(subject.scheme(supercell=matrix, **same) for matrix in larger)]
+    return _series(subject, schemes, lambda scheme: scheme.main.copies * len(crystal))
 
 
 def _trials(subject: Subject) -> Design:
-    if not (order := subject.model().magnetism):
+    if not (order := subject.scheme().main.magnetism):
         raise InputError("the trial study varies a Hubbard U, and needs magnetic moments: set `magmoms`")
     values = [order.hubbard_ev, *(u for u in (0.0, 4.0, 8.0) if abs(u - order.hubbard_ev) > 1.5)]
     return Design(
         [
-            Point(Geometries.single(subject.crystal), subject.model(trial_u_ev=u), subject.targets)
+            Point(Geometries.single(subject.crystal), subject.scheme(trial_u_ev=u), subject.targets)
             for u in values
         ],
         np.array(values),
@@ -82,7 +84,7 @@ def _among_trials(results: Results) -> Findings:
     """The phaseless energy is not variational, so no trial is known to be best: the furthest is shown."""
     x, evaluations = results.setup.values, results.evaluations
     values, errors = np.array([e.corrected for e in evaluations]), np.array([e.errors for e in evaluations])
-    other = 1 + int(np.abs(values[1:, -6:] - values[0, -6:]).max(axis=1).argmax())
+    other = 1 + int(np.abs(values[1:, STRESS] - values[0, STRESS]).max(axis=1).argmax())
     bias, remedy = (
         (values[0] - values[other], np.hypot(errors[0], errors[other])),
         "the result depends on `trial_u_ev`",
@@ -96,16 +98,22 @@ def _among_trials(results: Results) -> Findings:
     return replace(findings, verdict=f"{findings.verdict} The largest moment is {largest}.", data=data)
 
 
-def _usual_lengths(model: Model) -> tuple[int, ...]:
-    return path_lengths(model.electrons, model.plan.timestep, model.settings["backprop_time"])
+def _usual_lengths(scheme: Scheme) -> tuple[int, ...]:
+    return path_lengths(scheme.main.electrons, scheme.main.plan.timestep, scheme.settings["backprop_time"])
 
 
 def _lengths(subject: Subject) -> Design:
     """One step of back-propagation stands for the mixed estimator."""
-    model = subject.main_level(estimator="backprop", backprop_time=subject.model().settings["backprop_time"])
-    usual = np.mean(model.plan.lengths)
-    lengths = sorted({1, *model.plan.lengths, *(ceil(f * usual) for f in (0.25, 0.5, 1.5, 2))}, reverse=True)
-    longer = replace(model, plan=replace(model.plan, lengths=tuple(lengths)))
+    scheme = subject.main_alone(
+        estimator="backprop", backprop_time=subject.scheme().settings["backprop_time"]
+    )
+    usual = np.mean(scheme.main.plan.lengths)
+    lengths = sorted(
+        {1, *scheme.main.plan.lengths, *(ceil(f * usual) for f in (0.25, 0.5, 1.5, 2))}, reverse=True
+    )
+    longer = replace(
+        scheme, levels=(replace(scheme.main, plan=replace(scheme.main.plan, lengths=tuple(lengths))),)
+    )
     # The targets apply to the mean over all lengths. One length alone is noisier, and has heavier tails.
     targets = replace(subject.targets, fewest_blocks=4 * subject.targets.fewest_blocks)
     return Design([Point(Geometries.single(subject.crystal), longer, targets)], np.array(lengths))
@@ -115,7 +123,7 @@ def _extrapolated(label: str, remedy: str, results: Results) -> Findings:
     """A straight line to zero. The weights are common to all components."""
     x, evaluations = results.setup.values, results.evaluations
     values, errors = np.array([e.corrected for e in evaluations]), np.array([e.errors for e in evaluations])
-    inverse = 1 / errors[:, -6:].max(axis=1)
+    inverse = 1 / errors[:, STRESS].max(axis=1)
     slope = np.linalg.pinv(np.stack([inverse, x * inverse], axis=1))[1] * inverse
     bias = x[0] * slope @ values, np.sqrt(np.square(x[0] * slope) @ errors**2)
     return _findings(
@@ -133,10 +141,12 @@ def _against_the_last(label: str, remedy: str, results: Results) -> Findings:
 def _along_the_path(results: Results) -> Findings:
     """All lengths share their walkers, so their differences get error bars of their own."""
     setup, task = results.setup, results.setup.tasks[0]
-    usual = np.isin(setup.values, _usual_lengths(setup.model))
+    usual = np.isin(setup.values, _usual_lengths(setup.scheme))
     selections = [usual, *np.eye(len(usual), dtype=bool)]
     means, variances = np.zeros((2, len(selections) + 1, 3 * len(setup.crystal) + 7))
-    for weight, walk in zip(task.model.twist_weights, read_walks(task, results.point_folder(0)), strict=True):
+    for weight, walk in zip(
+        task.scheme.main.twist_weights, read_walks(task, results.point_folder(0)), strict=True
+    ):
         rows = []
         for selection in selections:
             values, weights = walk.result.samples.series(walk.result.dropped_windows, selection)
@@ -146,8 +156,11 @@ def _along_the_path(results: Results) -> Findings:
         means += weight * np.array([estimate.mean for estimate in estimates])
         variances += weight**2 * np.array([np.diag(estimate.covariance) for estimate in estimates])
     evaluation, errors = results.evaluations[0], np.sqrt(variances)
-    x = np.append(setup.values[usual].mean(), setup.values) * task.model.plan.timestep
-    values, remedy = means[:-1] + evaluation.corrected - evaluation.raw, "raise `backprop_time`"
+    x = np.append(setup.values[usual].mean(), setup.values) * task.scheme.main.plan.timestep
+    values, remedy = (
+        means[:-1] + evaluation.corrected - evaluation.contributions["afqmc"],
+        "raise `backprop_time`",
+    )
     bias = means[-1] * (np.arange(means.shape[1]) > 0), errors[-1] * (np.arange(means.shape[1]) > 0)
     return _findings(
         setup, "back-propagation time (1/Ha)", f"the result at {x[1]:g}", remedy, x, values, errors[:-1], bias

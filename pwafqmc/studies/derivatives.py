@@ -17,10 +17,11 @@ from scipy.special import chdtrc
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.symmetry import EXACT, conventional_basis
-from pwafqmc.method.model import Model
+from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.targets import Targets
+from pwafqmc.method.terms import CutoffLimit
 from pwafqmc.studies.design import Design, Findings, Point, Results, Study, Subject, resampled, with_error
-from pwafqmc.support.arrays import Array
+from pwafqmc.support.arrays import NORMAL_STRESS, Array
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.units import BOHR_IN_ANGSTROM, FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
 
@@ -29,6 +30,7 @@ _DISPLACEMENTS = np.linspace(-0.015, 0.015, 7), np.linspace(-0.02, 0.02, 5)
 _STRAINS = np.linspace(-0.03, 0.03, 5), np.linspace(-0.04, 0.04, 7)
 # Energies cost far more than derivatives of equal use, so the fit is allowed this much more error.
 _LOOSER = 4
+_LAST_ATOM_ALONG_X = -9  # in a deformation or a vector
 
 
 class _Comparison(NamedTuple):
@@ -47,17 +49,17 @@ def _lattice_constant(crystal: Crystal) -> float:
 
 def _points(
     crystal: Crystal,
-    model: Model,
+    scheme: Scheme,
     deformation: Array,
     amounts: tuple[Array, Array],
     direct: Targets,
     energy_error: float | None,
 ) -> list[Point]:
     measured, chain = ([crystal.deformed(amount * deformation) for amount in row] for row in amounts)
-    for_energy = model.for_energy()
+    for_energy = scheme.for_energy()
     targets = Targets(None, None, direct.max_seconds, energy_error=energy_error and _LOOSER * energy_error)
     return [
-        *(Point(Geometries.single(moved, crystal), model, direct) for moved in measured),
+        *(Point(Geometries.single(moved, crystal), scheme, direct) for moved in measured),
         *(
             Point(Geometries.change(start, end, crystal), for_energy, targets)
             for start, end in pairwise(chain)
@@ -70,11 +72,11 @@ def _displacements(subject: Subject) -> Design:
     if len(crystal) == 1:
         raise InputError("force_check needs a primitive cell with at least two atoms")
     deformation = np.zeros(3 * len(crystal) + 6)
-    deformation[-9] = length = _lattice_constant(crystal)
+    deformation[_LAST_ATOM_ALONG_X] = length = _lattice_constant(crystal)
     # The displaced crystal's symmetry holds along the whole path.
-    model = subject.main_level(crystal.deformed(0.01 * deformation))
+    scheme = subject.main_alone(crystal.deformed(0.01 * deformation))
     error = targets.force_error and targets.force_error / FORCE_IN_EV_PER_ANGSTROM * 0.01 * length
-    return Design(_points(crystal, model, deformation, _DISPLACEMENTS, targets, error), np.array([length]))
+    return Design(_points(crystal, scheme, deformation, _DISPLACEMENTS, targets, error), np.array([length]))
 
 
 def _strains(subject: Subject) -> Design:
@@ -82,10 +84,10 @@ def _strains(subject: Subject) -> Design:
     deformation = np.concatenate([np.zeros(3 * len(crystal)), [1, 1, 1, 0, 0, 0]])
     # Both then give the lattice constant about equally well.
     error = targets.stress_error_gpa and targets.stress_error_gpa / STRESS_IN_GPA * 0.015 * crystal.volume
-    model = subject.model()
+    scheme = subject.scheme()
     # The stress is to be the energy's derivative, so both are extrapolated in the same way.
-    model = replace(model, extrapolations=replace(model.extrapolations, dilution=None))
-    points = _points(crystal, model, deformation, _STRAINS, targets, error)
+    scheme = scheme.with_term(scheme.term(CutoffLimit).as_derivative())
+    points = _points(crystal, scheme, deformation, _STRAINS, targets, error)
     return Design(points, np.array([_lattice_constant(crystal)]))
 
 
@@ -101,8 +103,8 @@ def _compare(
     direct, changes = pick(vectors[:, :count]), vectors[:, count:, 0]
     fitted = np.array([derivative(row) for row in changes])
     form_error = np.zeros(count)
-    if not results.setup.model.raw:
-        lda = np.array([evaluation.guide for evaluation in evaluations])
+    if not results.setup.scheme.raw:
+        lda = np.array([evaluation.reference for evaluation in evaluations])
         form_error = pick(lda[:count]) - derivative(lda[count:, 0])
     covariance = np.diag(direct[1:].var(axis=0)) + np.cov(fitted[1:].T)
     chi = [
@@ -128,7 +130,7 @@ def _force_findings(results: Results) -> Findings:
         slope, stiffness = solver @ changes
         return -(slope + stiffness * at)
 
-    comparison = _compare(results, len(at), lambda vectors: vectors[..., -9], force)[0]
+    comparison = _compare(results, len(at), lambda vectors: vectors[..., _LAST_ATOM_ALONG_X], force)[0]
     labels = "displacement along x (% of a)", "force (eV/A)", "quadratic"
     return _findings(100 * _DISPLACEMENTS[0], comparison, FORCE_IN_EV_PER_ANGSTROM, labels, {}, "")
 
@@ -143,7 +145,7 @@ def murnaghan(volumes: Array, parameters: Array) -> tuple[Array, Array]:
 def _stress_findings(results: Results) -> Findings:
     volume, length = results.setup.crystal.volume, results.setup.values[0]
     # The fits are of the enthalpy, so that they give the lattice constant and the modulus at this pressure.
-    pressure = results.setup.model.settings.get("pressure_gpa", 0.0) / STRESS_IN_GPA
+    pressure = results.setup.scheme.settings.get("pressure_gpa", 0.0) / STRESS_IN_GPA
     at, chain = ((1 + row) ** 3 for row in _STRAINS)
     errors = np.array([evaluation.errors[0] for evaluation in results.evaluations[len(at) :]])
 
@@ -161,7 +163,7 @@ def _stress_findings(results: Results) -> Findings:
     comparison, direct, changes = _compare(
         results,
         len(at),
-        lambda v: v[..., -6:-3].sum(axis=-1),
+        lambda v: v[..., NORMAL_STRESS].sum(axis=-1),
         lambda row: 3 * (murnaghan(at, to_energies(row))[1] - pressure),
     )
     fits = {

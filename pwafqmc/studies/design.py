@@ -13,12 +13,13 @@ import numpy as np
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method.evaluation import Evaluation
-from pwafqmc.method.model import Model
+from pwafqmc.method.resolve import resolve
+from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.targets import Targets
 from pwafqmc.runs.records import Task
 from pwafqmc.runs.storage import load
-from pwafqmc.runs.tasks import read_evaluation, read_guide
+from pwafqmc.runs.tasks import read_evaluation, read_reference
 from pwafqmc.support.arrays import Array
 
 if TYPE_CHECKING:
@@ -32,23 +33,23 @@ class Subject:
     crystal: Crystal
     settings: RelaxSettings  # as the user gave them
 
-    def model(self, crystal: Crystal | None = None, **changes: Any) -> Model:
-        return self._built(crystal, changes) if crystal or changes else self._own_model
+    def scheme(self, crystal: Crystal | None = None, **changes: Any) -> Scheme:
+        return self._built(crystal, changes) if crystal or changes else self._own_scheme
 
-    def _built(self, crystal: Crystal | None, changes: dict[str, Any]) -> Model:
+    def _built(self, crystal: Crystal | None, changes: dict[str, Any]) -> Scheme:
         settings = RelaxSettings.checked({**self.settings.model_dump(), **changes})
-        return Model.build(crystal or self.crystal, settings, settings.symmetry)
+        return resolve(crystal or self.crystal, settings)
 
-    def main_level(self, crystal: Crystal | None = None, **changes: Any) -> Model:
-        """The cell and twists of the subject's model, with no extrapolation."""
-        chosen = self._own_model.settings
+    def main_alone(self, crystal: Crystal | None = None, **changes: Any) -> Scheme:
+        """The cell and twists of the subject's scheme, with no extrapolation."""
+        chosen = self._own_scheme.settings
         kept = {key: chosen[key] for key in ("supercell", "twist", "twists", "walkers")}
-        return self.model(
+        return self.scheme(
             crystal, **kept | {"extrapolate_cell": False, "extrapolate_cutoff": False} | changes
         )
 
     @cached_property
-    def _own_model(self) -> Model:
+    def _own_scheme(self) -> Scheme:
         """Kept, since building one takes rough DFT calculations."""
         return self._built(None, {})
 
@@ -59,7 +60,7 @@ class Subject:
 
 class Point(NamedTuple):
     geometries: Geometries
-    model: Model
+    scheme: Scheme
     targets: Targets
     dft_only: bool = False
 
@@ -76,7 +77,7 @@ class StudySetup:
     study: str
     run_id: str
     crystal: Crystal
-    model: Model  # at the user's settings
+    scheme: Scheme  # at the user's settings
     targets: Targets
     tasks: tuple[Task, ...]
     values: Array
@@ -89,8 +90,8 @@ class Results:
     threads: int = 1
 
     @property
-    def guide_name(self) -> str:
-        return "core-corrected LDA" if self.setup.model.core else "LDA"
+    def reference_name(self) -> str:
+        return "core-corrected LDA" if "core" in self.setup.scheme.reference else "LDA"
 
     def point_folder(self, index: int) -> Path:
         return point_folder(self.folder, index)
@@ -102,7 +103,8 @@ class Results:
 
     def dft_vectors(self) -> list[Array]:
         tasks = enumerate(self.setup.tasks)
-        return [read_guide(task.model, self.point_folder(i)).vector for i, task in tasks if task.dft_only]
+        points = (read_reference(task.scheme, self.point_folder(i)) for i, task in tasks if task.dft_only)
+        return [np.sum([result.vector for result in point.values()], axis=0) for point in points]
 
 
 @dataclass(frozen=True)

@@ -68,7 +68,7 @@ def elastic_constants(crystal: Crystal, deformations: Array, changes: Array) -> 
 def _conclude(results: Results) -> Findings:
     setup, evaluations = results.setup, results.evaluations
     changes = np.concatenate(
-        [[[e.guide for e in evaluations], [e.corrected for e in evaluations]], resampled(evaluations)]
+        [[[e.reference for e in evaluations], [e.corrected for e in evaluations]], resampled(evaluations)]
     )
     clamped, relaxed = elastic_constants(setup.tasks[0].geometries.reference, setup.values, changes)
     tensors = [ElasticTensor.from_voigt(matrix) for matrix in relaxed]
@@ -86,7 +86,7 @@ def _conclude(results: Results) -> Findings:
         places - 0.2, relaxed[1, rows, columns], 0.4, yerr=errors[rows, columns], capsize=3, label="AFQMC"
     )
     axes.bar(
-        places + 0.2, relaxed[0, rows, columns], 0.4, label=f"{results.guide_name} at the same structure"
+        places + 0.2, relaxed[0, rows, columns], 0.4, label=f"{results.reference_name} at the same structure"
     )
     axes.set(ylabel="GPa", xticks=places, xticklabels=names)
     axes.legend()

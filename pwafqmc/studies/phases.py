@@ -1,4 +1,4 @@
-"""One phase's energy against volume: the guide's along its own relaxed path, plus what three walks add.
+"""One phase's energy against volume: the reference DFT's along its relaxed path, plus what three walks add.
 
 That addition is small and smooth. A long walk of the energy alone fixes it in the middle of the path. A
 pressure costs far less than the same knowledge from energies, so two short walks at the ends give its slope.
@@ -16,16 +16,17 @@ from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.supercells import widest_supercell
 from pwafqmc.method.electrons import is_metal
 from pwafqmc.method.evaluation import Evaluation
-from pwafqmc.method.model import Model
-from pwafqmc.method.quality import QUALITIES
+from pwafqmc.method.resolve import resolve
+from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.targets import Targets
+from pwafqmc.method.terms import FrozenCore
 from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS, minimise
 from pwafqmc.runs.comparison import COMPARED, AccurateDFT
-from pwafqmc.runs.guide import GuideSurface
 from pwafqmc.runs.records import Setup
+from pwafqmc.runs.reference import ReferenceSurface
 from pwafqmc.studies.design import Point
-from pwafqmc.support.arrays import Array
+from pwafqmc.support.arrays import NORMAL_STRESS, Array
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.units import STRESS_IN_GPA
 
@@ -45,7 +46,7 @@ class PhasePath:
     crystals: tuple[Crystal, ...]
     guide: Array
     functionals: Array | None  # for each of `COMPARED`, with accurate potentials
-    core_corrections: Array | None  # in the middle, with each of `core.REFERENCES`
+    variants: dict[str, Array]  # in the middle, of the terms that have some
 
 
 class Curve(NamedTuple):
@@ -60,31 +61,27 @@ class Curve(NamedTuple):
 
 
 def follow_path(setup: Setup, pressures_gpa: tuple[float, float], threads: int) -> PhasePath:
-    require_twists(setup.crystal, setup.model)
+    require_twists(setup.crystal, setup.scheme)
     position, hessian = np.zeros(len(setup.axes)), TYPICAL_STIFFNESS * np.eye(len(setup.axes))
-    crystals, guide, last, cores = [], [], None, None
+    surface, crystals, guide, variants = ReferenceSurface(setup, threads), [], [], {}
     for index, pressure in enumerate(np.interp(_ALONG, (0, 1), pressures_gpa) / STRESS_IN_GPA):
-        surface = GuideSurface(replace(setup, pressure=pressure), threads, last)
+        surface.setup = replace(setup, pressure=pressure)
         hessian = minimise(surface, position, hessian, _TOLERANCE).hessian
-        position, last = surface.last_position, surface.last
-        assert last
+        position, vectors = surface.visited[-1]
         crystals.append(setup.coordinates.crystal(position))
-        guide.append(last.vector)
-        cores = (
-            surface.core_in_each_functional(position, last.core.vector)
-            if last.core and index == _MIDDLE
-            else cores
-        )
-    if not setup.model.core:
-        return PhasePath(tuple(crystals), np.array(guide), None, None)
-    dft, points = AccurateDFT(setup.model, threads), [Geometries.single(crystal) for crystal in crystals]
+        guide.append(vectors.sum(axis=0))
+        if index == _MIDDLE:
+            variants = surface.variants(position, vectors)
+    if not setup.scheme.term(FrozenCore).accurate:
+        return PhasePath(tuple(crystals), np.array(guide), None, variants)
+    dft, points = AccurateDFT(setup.scheme, threads), [Geometries.single(crystal) for crystal in crystals]
     corrections = np.array([dft.kpoint_correction(point) for point in points])
     functionals = np.array([[dft(point, functional) for point in points] for functional in COMPARED])
-    return PhasePath(tuple(crystals), np.array(guide), functionals + corrections, cores)
+    return PhasePath(tuple(crystals), np.array(guide), functionals + corrections, variants)
 
 
-def require_twists(crystal: Crystal, model: Model) -> None:
-    if len(model.twists) == 1 and is_metal(model.magnetic(crystal), model.pseudos):
+def require_twists(crystal: Crystal, scheme: Scheme) -> None:
+    if len(scheme.main.twists) == 1 and is_metal(scheme.main.magnetic(crystal), scheme.main.pseudos):
         raise InputError(
             "phases: it is a metal, whose energy at one `twist` means little: leave that out, or set `twists`"
         )
@@ -95,22 +92,24 @@ def walks_along(path: PhasePath, settings: RelaxSettings, atoms: int) -> list[Po
     middle = path.crystals[_MIDDLE]
     if not settings.supercell:
         by_default = (
-            settings.defaults != 1 and QUALITIES[settings.quality].cell_width > 0 and settings.twist is None
+            settings.preset.adapts_to_the_crystal
+            and settings.preset.cell_width > 0
+            and settings.twist is None
         )
         to_cell = by_default if settings.extrapolate_cell is None else settings.extrapolate_cell
         cell = widest_supercell(middle, atoms // len(middle)).tolist()
         settings = settings.model_copy(update={"supercell": cell, "extrapolate_cell": to_cell})
-    model = Model.build(middle, settings, settings.symmetry)
-    require_twists(middle, model)
+    scheme = resolve(middle, settings)
+    require_twists(middle, scheme)
     error = settings.stress_error_gpa
     # Many twists give an error bar as many blocks of one do.
     base = Targets(None, None, settings.max_seconds)
-    base = replace(base, fewest_blocks=max(base.fewest_blocks // len(model.twists), 2))
+    base = replace(base, fewest_blocks=max(base.fewest_blocks // len(scheme.main.twists), 2))
     of_pressure = replace(base, stress_error_gpa=error)
     of_energy = replace(base, energy_error=error and _ENERGY_SHARE * error / STRESS_IN_GPA * middle.volume)
     return [
-        Point(Geometries.single(middle), model.for_energy(), of_energy),
-        *(Point(Geometries.single(path.crystals[end], middle), model, of_pressure) for end in (0, -1)),
+        Point(Geometries.single(middle), scheme.for_energy(), of_energy),
+        *(Point(Geometries.single(path.crystals[end], middle), scheme, of_pressure) for end in (0, -1)),
     ]
 
 
@@ -126,7 +125,7 @@ def _design_matrix(volumes: Array, middle: float, degree: int) -> Array:
 def _observed(vector_size: int, volume: float) -> Array:
     """From (energy, forces, stress) to E and V dE/dV."""
     rows = np.zeros((2, vector_size))
-    rows[0, 0], rows[1, -6:-3] = 1.0, volume / 3
+    rows[0, 0], rows[1, NORMAL_STRESS] = 1.0, volume / 3
     return rows
 
 
@@ -151,9 +150,9 @@ def many_body_curve(
         dft_curve(path, path.guide),
         np.array([path.crystals[n].volume for n in (_MIDDLE, 0, -1)]),
     )
-    pick = block_diag(*(_observed(len(e.raw), v) for e, v in zip(evaluations, volumes, strict=True)))
+    pick = block_diag(*(_observed(len(e.corrected), v) for e, v in zip(evaluations, volumes, strict=True)))
     measured = [0, 2, 3, 4, 5]  # the first walk has no pressure
-    excess = (pick @ np.concatenate([e.corrected - e.guide for e in evaluations]))[measured]
+    beyond_dft = (pick @ np.concatenate([e.corrected - e.reference for e in evaluations]))[measured]
     covariance = (pick @ block_diag(*(e.covariance for e in evaluations)) @ pick.T)[
         np.ix_(measured, measured)
     ]
@@ -161,6 +160,6 @@ def many_body_curve(
     # A short walk's correlations are too rough to weigh by. They are only carried through.
     weights = 1 / np.sqrt(np.diag(covariance))
     solver = np.linalg.pinv(matrix * weights[:, None]) * weights
-    data = np.vstack([excess, rng.multivariate_normal(excess, covariance, draws, method="eigh")])
+    data = np.vstack([beyond_dft, rng.multivariate_normal(beyond_dft, covariance, draws, method="eigh")])
     added = data @ solver.T @ _design_matrix(guide.volumes, volumes[0], 2)[:, 0].T
     return Curve(guide.volumes, guide.energies + added)

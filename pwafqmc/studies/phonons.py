@@ -61,8 +61,10 @@ def force_constants(phonons: Phonopy, changes: Sequence[Array] | Array) -> Array
 
 
 def _design(subject: Subject) -> Design:
-    small = subject.model().supercell
-    factor = ceil((_FEWEST_ATOMS_FOR_LDA / (subject.model().copies * len(subject.crystal))) ** (1 / 3) - 1e-9)
+    small = subject.scheme().main.supercell
+    factor = ceil(
+        (_FEWEST_ATOMS_FOR_LDA / (subject.scheme().main.copies * len(subject.crystal))) ** (1 / 3) - 1e-9
+    )
     large = np.array(subject.settings.phonon_supercell or factor * small)
     if np.abs(large @ np.linalg.inv(small) % 1 - 0.5).min() < 0.5 - 1e-6:
         raise InputError("phonon_supercell: must be a whole multiple of the simulation cell")
@@ -88,8 +90,8 @@ def _carried_over(small: Phonopy, constants: Array, large: Phonopy) -> Array:
 def _conclude(results: Results) -> Findings:
     crystal, evaluations = results.setup.crystal, results.evaluations
     small, large = (make_phonopy(crystal, matrix) for matrix in results.setup.values)
-    at_small = [e.guide for e in evaluations]
-    lda = force_constants(large, results.dft_vectors() or at_small)
+    at_small = np.array([e.reference for e in evaluations])
+    lda = force_constants(large, results.dft_vectors() or list(at_small))
     changes = [np.array([e.corrected for e in evaluations]), *resampled(evaluations)[:_DRAWS]]
     totals = [
         lda + _carried_over(small, force_constants(small, change - at_small), large) for change in changes
@@ -117,7 +119,7 @@ def _conclude(results: Results) -> Findings:
         of_lda[along],
         many_body,
         polar,
-        results.guide_name,
+        results.reference_name,
     )
     data = {
         "supercell": results.setup.values[0],
@@ -130,7 +132,7 @@ def _conclude(results: Results) -> Findings:
     at = gamma if len(crystal) > 1 else int(value[: len(exact), -1].argmax())
     verdict = (
         f"The highest mode at q = {np.round(exact[at], 3).tolist()} is {value[at, -1]:.3f} +- "
-        f"{error[at, -1]:.3f} THz; {results.guide_name} at the same structure has {of_lda[at, -1]:.3f}. "
+        f"{error[at, -1]:.3f} THz; {results.reference_name} at the same structure has {of_lda[at, -1]:.3f}. "
         f"Many-body wave vectors: {len(exact)}. {polar}"
     )
     files = {

@@ -1,14 +1,15 @@
 """Phases of one composition, compared: enthalpy differences, the stable phase, and transition pressures."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pwafqmc.method.core import REFERENCES
+from pwafqmc.method.evaluation import evidence_of
+from pwafqmc.method.terms.term import Evidence
 from pwafqmc.runs.comparison import COMPARED
-from pwafqmc.runs.energetics import energy_doubts, formula_units
 from pwafqmc.runs.phase_groups import Phase
 from pwafqmc.runs.storage import load
 from pwafqmc.studies.design import RESAMPLINGS, Results, read_study
@@ -24,8 +25,7 @@ class Enthalpies(NamedTuple):
 
     afqmc: Array  # (the estimate and its resamplings, pressures)
     dft: dict[str, Array]
-    doubts: dict[str, float]
-    core_shifts: Array  # what each other functional's core correction would add
+    evidence: Evidence
     warnings: list[str]
     core_hours: float
 
@@ -79,40 +79,28 @@ def _enthalpies(phase: Phase, pressures_gpa: Array, rng: np.random.Generator) ->
     path, results = load(phase.folder / "path.h5", PhasePath), Results(read_study(phase.folder), phase.folder)
     evaluations, middle = results.evaluations, results.setup.tasks[0]
     crystal, pressures = middle.geometries.reference, pressures_gpa / STRESS_IN_GPA
-    in_ev = HARTREE_IN_EV / formula_units(crystal)
+    in_ev = HARTREE_IN_EV / crystal.formula_units
     curves = {"guide": path.guide} | dict(
         zip(COMPARED, () if path.functionals is None else path.functionals, strict=False)
     )
-    cores = np.zeros(len(REFERENCES)) if path.core_corrections is None else path.core_corrections[:, 0]
     warnings = [text for evaluation in evaluations for text in evaluation.warnings]
-    if path.core_corrections is None:
+    if path.functionals is None:
         warnings.append("the frozen cores are not corrected, and the systematic errors leave that out")
     return Enthalpies(
         many_body_curve(path, evaluations, RESAMPLINGS, rng).enthalpies(pressures) * in_ev,
         {name: dft_curve(path, vectors).enthalpies(pressures) * in_ev for name, vectors in curves.items()},
-        {
-            name: doubt * in_ev
-            for name, doubt in energy_doubts(crystal, middle.model, evaluations[:1]).items()
-        },
-        cores * in_ev,
+        replace(evidence_of(middle.scheme, crystal, evaluations[:1]), variants=path.variants),
         list(dict.fromkeys(warnings)),
         sum(evaluation.core_seconds for evaluation in evaluations) / 3600,
     )
 
 
 def _systematic(one: Enthalpies, other: Enthalpies) -> float:
-    """Of their difference. The cell's error depends on the gap, so half of it is taken not to cancel."""
+    """Of their difference."""
     if one is other:
         return 0.0
-    a, b = one.doubts, other.doubts
-    parts = [a["cutoff"] - b["cutoff"], a["cell"] - b["cell"], (abs(a["cell"]) + abs(b["cell"])) / 4]
-    parts += [
-        a["twists"],
-        b["twists"],
-        a["estimator"],
-        float(np.std(one.core_shifts - other.core_shifts, ddof=1)),
-    ]
-    return float(np.linalg.norm(parts))
+    parts = [term.uncertainty_between(one.evidence, other.evidence) for term in one.evidence.scheme.terms]
+    return float(np.linalg.norm(parts)) * HARTREE_IN_EV
 
 
 def _order(names: Sequence[str], pressures: Array, enthalpies: Array) -> dict[str, Any]:

@@ -7,6 +7,9 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+# The parts of a vector (energy, forces, stress), along its last axis.
+ENERGY, FORCES, STRESS, NORMAL_STRESS = 0, slice(1, -6), slice(-6, None), slice(-6, -3)
+
 _ROWS = [0, 1, 2, 1, 0, 0]
 _COLUMNS = [0, 1, 2, 2, 2, 1]
 

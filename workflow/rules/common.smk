@@ -24,6 +24,7 @@ def material(wildcards):
 def needs(job, wildcards):
     if job == "frame":
         return labelling.needs(wildcards.name, wildcards.frame)
+    job = wildcards.get("calculation", job)
     folder = wildcards.get("task") or f"runs/{wildcards.get('run')}"
     return scheduler.needs(job, wildcards.name, folder, int(wildcards.get("part", 0)))
 

@@ -91,3 +91,22 @@ rule core_correction:
         runtime=runtime_for("core"),
     shell:
         "{params.job} core {output:q} --threads {threads} --material {params.material:q} --log {log:q}"
+
+
+# Any other calculation that a term of the scheme asks for.
+rule calculation:
+    wildcard_constraints:
+        calculation=r"(?!(trial|afqmc|kzk)-|(lda|core|step|check)\.)[a-z_]+(-\d+)?",
+    output:
+        "results/{name}/{task}/{calculation}.h5",
+    log:
+        "results/{name}/{task}/logs/{calculation}.log",
+    params:
+        job=command,
+        material=material,
+    threads: threads_for("calculation")
+    resources:
+        mem_mb_per_cpu=memory_for("calculation"),
+        runtime=runtime_for("calculation"),
+    shell:
+        "{params.job} calculation {output:q} --threads {threads} --material {params.material:q} --log {log:q}"

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from pwafqmc.method.cost import SHEAR_LEVERAGE
+from pwafqmc.method.effort import SHEAR_LEVERAGE
 from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.targets import Targets
 from pwafqmc.optimize.averaging import Measurement
@@ -16,7 +16,7 @@ from pwafqmc.optimize.fssd import Point
 from pwafqmc.optimize.precision import shortfall
 from pwafqmc.optimize.surrogate import Proposal, Shortfall
 from pwafqmc.runs.records import Check, Run, Setup, Step
-from pwafqmc.support.arrays import Array
+from pwafqmc.support.arrays import STRESS, Array
 
 _FEWEST_BLOCKS_IN_A_ROUGH_STEP = 4
 _SHORTEST_HISTORY = 60
@@ -41,7 +41,7 @@ class Optimiser(ABC):
         """One for each step, from a start near the minimum."""
 
     @abstractmethod
-    def needs_lda_structure(self, run: Run, step: int) -> bool: ...
+    def needs_minimum(self, run: Run, step: int) -> bool: ...
 
     @abstractmethod
     def first_position(self, run: Run) -> Array: ...
@@ -71,7 +71,7 @@ class Optimiser(ABC):
         """Empty if there are no stages."""
 
     @property
-    def starts_at_the_guide(self) -> bool:
+    def starts_at_dft(self) -> bool:
         return True
 
     @property
@@ -89,8 +89,8 @@ class Optimiser(ABC):
         return shortfall(setup.coordinates, position, limits, goal.errors[1:])
 
     def modulus(self, setup: Setup) -> float:
-        """In GPa. It roughly follows the valence density: silicon has 98 at 0.03 per Bohr^3."""
-        typical = 98 * (setup.model.electrons / (setup.model.copies * setup.crystal.volume) / 0.03) ** 1.17
+        """In GPa."""
+        typical = setup.scheme.main.typical_modulus_gpa(setup.crystal)
         return float(typical ** (1 / 3) * (self.modulus_gpa or typical) ** (2 / 3))
 
     def pooled_targets(self, setup: Setup) -> Targets:
@@ -98,7 +98,7 @@ class Optimiser(ABC):
         if not (tolerance := self.settings.tolerance):
             return self.final_targets
         force = tolerance.positions_angstrom and _BOND_STIFFNESS * tolerance.positions_angstrom
-        shears = len(setup.axes) > 1 and np.linalg.matrix_rank(setup.axes[:, -6:], 1e-6) > 1
+        shears = len(setup.axes) > 1 and np.linalg.matrix_rank(setup.axes[:, STRESS], 1e-6) > 1
         stiffness = 3 * self.modulus(setup) / (SHEAR_LEVERAGE if shears else 1)
         stress = tolerance.lattice_percent and stiffness * tolerance.lattice_percent / 100
         return self.targets_within(force, stress)

@@ -27,14 +27,14 @@ class FSSD(Optimiser):
             self._of_stage(setup, stage) for stage in stages for _ in range(self._typical_steps(setup, stage))
         ]
 
-    def needs_lda_structure(self, run: Run, step: int) -> bool:
-        """The last stage takes its curvature from the guide."""
-        if self.settings.raw or self.starts_at_the_guide:
-            return self.starts_at_the_guide
+    def needs_minimum(self, run: Run, step: int) -> bool:
+        """The last stage takes its curvature from the reference DFT."""
+        if self.settings.raw or self.starts_at_dft:
+            return self.starts_at_dft
         return (run.check(step - 1).next_point.stage if step > 1 else 0) >= self.settings.stages - 1
 
     def first_position(self, run: Run) -> Array:
-        return run.lda_structure().position if self.starts_at_the_guide else np.zeros(len(run.setup.axes))
+        return run.minimum().position if self.starts_at_dft else np.zeros(len(run.setup.axes))
 
     def targets(self, run: Run, step: int, point: Point) -> Targets:
         """After the first step the noise is known, so the length is chosen beforehand."""
@@ -71,7 +71,7 @@ class FSSD(Optimiser):
             self.settings.stages,
             self._fewest_steps(recent[-1].measurement.stage),
             partial(soap_between, run.setup.coordinates),
-            run.lda_structure() if self.needs_lda_structure(run, step) else None,
+            run.minimum() if self.needs_minimum(run, step) else None,
         )
         if verdict.converged and self._missing(run.setup, verdict.average) > 1:
             verdict = replace(verdict, next_point=recent[-1].proposal, stage_converged=False, converged=False)
@@ -84,7 +84,7 @@ class FSSD(Optimiser):
         return check.converged and check.targets.tightening_to(self.final_targets) > 0.999
 
     def seconds_left(self, run: Run, check: Check) -> float:
-        last, walks = run.step(check.step), len(run.setup.model.parts)
+        last, walks = run.step(check.step), len(run.setup.scheme.walks)
         # Equilibration takes a window of each walk, and at first about six.
         walked = max(last.windows, FEWEST_WINDOWS * walks) + walks * (1 if check.step > 1 else 6)
         stages = [check.stage] * (not check.stage_converged) + list(
@@ -106,16 +106,14 @@ class FSSD(Optimiser):
         return f"stage {stage + 1} of {max(self.settings.stages, stage + 1)}"
 
     @property
-    def starts_at_the_guide(self) -> bool:
-        return self.settings.start == "dft" or not (
-            self.settings.start or self.settings.raw or self.settings.defaults == 1
-        )
+    def starts_at_dft(self) -> bool:
+        return not self.settings.raw and (self.settings.start or self.settings.preset.start) == "dft"
 
     def _of_stage(self, setup: Setup, stage: int) -> Targets:
         # The two error targets are those of a step, and a tolerance that of their average.
         each = self.settings.averaging_steps**0.5 if self.settings.tolerance else 1.0
         targets = self.pooled_targets(setup).scaled(each * noise_factor(stage, self.settings.stages))
-        return rough(targets, len(setup.model.parts))
+        return rough(targets, len(setup.scheme.walks))
 
     def _missing(self, setup: Setup, average: Average) -> float:
         """The largest error bar over its tolerance."""
@@ -124,8 +122,8 @@ class FSSD(Optimiser):
         return self.shortfall(setup, average.position)(average.noise, 0 * average.noise)
 
     def _fewest_steps(self, stage: int) -> int:
-        """From the guide's minimum, an early stage has only to show that the real one is near."""
-        early = self.starts_at_the_guide and stage < self.settings.stages - 1
+        """From the reference DFT's minimum, an early stage has only to show that the real one is near."""
+        early = self.starts_at_dft and stage < self.settings.stages - 1
         return max(self.settings.averaging_steps // (1 + early), 2)
 
     def _typical_steps(self, setup: Setup, stage: int) -> int:

@@ -11,10 +11,10 @@ from pwafqmc.optimize.averaging import Measurement
 from pwafqmc.optimize.convergence import Verdict
 from pwafqmc.optimize.fssd import STAGE_RATIO, Point
 from pwafqmc.optimize.surrogate import Proposal
-from pwafqmc.runs.guide import GuideSurface
 from pwafqmc.runs.optimisers.base import Optimiser, rough
 from pwafqmc.runs.records import Check, Run, Setup, Step
-from pwafqmc.runs.tasks import read_guide
+from pwafqmc.runs.reference import ReferenceSurface
+from pwafqmc.runs.tasks import read_reference
 from pwafqmc.support.arrays import Array
 
 
@@ -25,16 +25,16 @@ class Surrogate(Optimiser):
     def typical_targets(self, setup: Setup) -> list[Targets]:
         return [self.pooled_targets(setup).scaled(STAGE_RATIO**power) for power in (1, 0.5, 0)]
 
-    def needs_lda_structure(self, run: Run, step: int) -> bool:
+    def needs_minimum(self, run: Run, step: int) -> bool:
         return True
 
     def first_position(self, run: Run) -> Array:
-        return run.lda_structure().position
+        return run.minimum().position
 
     def targets(self, run: Run, step: int, point: Point) -> Targets:
         if step == 1:
             return rough(self.pooled_targets(run.setup).scaled(STAGE_RATIO))
-        last, hessian = run.step(step - 1), run.lda_structure().hessian
+        last, hessian = run.step(step - 1), run.minimum().hessian
         fitted = _fitted(last)
         factor = surrogate.tightening(
             fitted, last.measurement, hessian, self.shortfall(run.setup, fitted.average.position)
@@ -47,8 +47,10 @@ class Surrogate(Optimiser):
         self, run: Run, step: int, point: Point, measurement: Measurement, threads: int
     ) -> tuple[Point, Proposal]:
         history = [*(taken.measurement for taken in self.recent_steps(run, step - 1)), measurement]
-        surface = GuideSurface(run.setup, threads, read_guide(run.setup.model, run.step_folder(step)))
-        fitted = surrogate.propose(history, surface, run.lda_structure().hessian)
+        surface = ReferenceSurface(
+            run.setup, threads, read_reference(run.setup.scheme, run.step_folder(step))
+        )
+        fitted = surrogate.propose(history, surface, run.minimum().hessian)
         return replace(point, position=fitted.average.position), fitted
 
     def judge(self, run: Run, step: int, recent: Sequence[Step]) -> tuple[Verdict, Targets]:

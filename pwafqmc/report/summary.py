@@ -14,8 +14,10 @@ from pwafqmc import __version__
 from pwafqmc.afqmc.weights import Health
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.symmetry import find_space_group
-from pwafqmc.method.core import REFERENCES
+from pwafqmc.method.evaluation import evidence_of
+from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.settings import RelaxSettings
+from pwafqmc.method.terms.core import FUNCTIONALS, FrozenCore
 from pwafqmc.optimize.holding import LATTICE_NAMES
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.runs.energetics import energetics
@@ -43,7 +45,7 @@ def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequen
     averaged = steps[-checks[-1].average.steps :] if steps else []
     start = outcome.at(0 * outcome.position)
     volume = outcome.described(lambda crystal: np.array([crystal.volume * BOHR_IN_ANGSTROM**3]))
-    notes = [*setup.notes, *setup.model.notes] + [
+    notes = [*setup.notes, *setup.scheme.warnings] + [
         text for step in averaged for text in step.evaluation.warnings if not text.startswith(_ONLY_OF_A_STEP)
     ]
     # A pooled step counts the blocks of those before it.
@@ -77,7 +79,7 @@ def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequen
         "conventional_lattice": outcome.conventional_lattice(),
         "volume": volume[0],
         "pressure_gpa": round(setup.pressure * STRESS_IN_GPA, 9),
-        **energetics(run, outcome, averaged),
+        **energetics(setup, outcome, averaged),
         "cell": (outcome.crystal.cell * BOHR_IN_ANGSTROM).tolist(),
         "positions": outcome.positions(),
         "input": {
@@ -91,8 +93,8 @@ def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequen
         "lda": _lda(run, outcome),
         "dft": _dft(run, outcome),
         "error_budget": _budget(outcome),
-        "estimator": setup.model.plan.estimator,
-        "corrections": _corrections(averaged),
+        "estimator": setup.scheme.main.plan.estimator,
+        "corrections": _corrections(setup.scheme, averaged),
         "core_correction": _core(run, outcome),
         "health": sum((step.evaluation.health for step in steps), Health()).counts(),
         "warnings": list(dict.fromkeys(notes)),
@@ -102,12 +104,12 @@ def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequen
         },
         "settings": {**setup.provenance["settings"], **settings.model_dump(mode="json", include=ADJUSTABLE)},
         "simulation_cell": {
-            "atoms": len(setup.crystal) * setup.model.copies,
-            "electrons": setup.model.electrons,
-            "twists": setup.model.twists.tolist(),
-            "twist_weights": setup.model.twist_weights.tolist(),
+            "atoms": setup.scheme.main.atoms(setup.crystal),
+            "electrons": setup.scheme.main.electrons,
+            "twists": setup.scheme.main.twists.tolist(),
+            "twist_weights": setup.scheme.main.twist_weights.tolist(),
         },
-        "levels": _levels(run),
+        "levels": setup.scheme.describe_levels(outcome.worked),
         "input_hashes": setup.input_hashes,
         "run": run.folder.name,
     }
@@ -125,20 +127,20 @@ def _geometry(other: Outcome, outcome: Outcome) -> dict[str, Any]:
 
 
 def _lda(run: Run, outcome: Outcome) -> dict[str, Any] | None:
-    if not run.lda_structure_file.exists():
+    if not run.minimum_file.exists():
         return None
-    minimum = run.lda_structure()
+    minimum = run.minimum()
     lda = outcome.at(minimum.position)
     return {"converged": minimum.found, **_geometry(lda, outcome)}
 
 
 def _magnetism(run: Run, steps: Sequence[Step]) -> dict[str, Any]:
-    model = run.setup.model
+    order = run.setup.scheme.main.magnetism
     rows = np.array([step.evaluation.moments for step in steps if step.evaluation.moments is not None])
     stored = load(run.dft_structures_file, DFTStructures) if run.dft_structures_file.exists() else None
     return {
-        "assumed": model.describe_order(),
-        "trial_u_ev": model.magnetism and model.magnetism.hubbard_ev,
+        "assumed": run.setup.scheme.describe_order(),
+        "trial_u_ev": order and order.hubbard_ev,
         "magmoms": rows[:, 0].mean(axis=0).tolist() if len(rows) else None,
         "magmoms_error": error_of_mean(rows[:, 0], rows[:, 1]).tolist() if len(rows) else None,
         "dft": dict(zip(stored.functionals, stored.moments.tolist(), strict=True))
@@ -180,55 +182,40 @@ def _budget(outcome: Outcome) -> dict[str, Any] | None:
     }
 
 
-def _levels(run: Run) -> list[dict[str, Any]]:
-    return [
-        {
-            "atoms": len(run.setup.crystal) * part.model.copies,
-            "ecut_ry": part.model.ecut_ry,
-            "twists": len(part.model.twists),
-            "weight": part.weight / part.twist_weight,
-        }
-        for part in run.setup.model.parts
-        if part.twist == 0
-    ]
-
-
 def _sizes(vector: Array) -> dict[str, float]:
     values = Derivatives(vector)
     return {
         "energy_ev": values.energy * HARTREE_IN_EV,
         "largest_force_ev_per_angstrom": float(np.abs(values.forces).max()) * FORCE_IN_EV_PER_ANGSTROM,
-        "pressure_gpa": -float(values.stress[:3].mean()) * STRESS_IN_GPA,
+        "pressure_gpa": values.pressure * STRESS_IN_GPA,
     }
 
 
-def _corrections(steps: Sequence[Step]) -> dict[str, Any]:
-    """Averaged over the steps that the structure is."""
-
-    fields = {name: f"{name}_correction" for name in ("cutoff", "finite_size", "core")}
-    fields |= {name: name for name in ("cell_extrapolation", "cutoff_extrapolation")}
-    vectors = {name: [getattr(step.evaluation, field) for step in steps] for name, field in fields.items()}
-    return {
-        name: _sizes(np.mean(rows, axis=0)) for name, rows in vectors.items() if rows and rows[0] is not None
-    }
+def _corrections(scheme: Scheme, steps: Sequence[Step]) -> dict[str, Any]:
+    """Every term but the walk, averaged over the steps that the structure is. A raw run lists two zeros."""
+    if not steps:
+        return {}
+    added = evidence_of(scheme, steps[-1].crystal, [step.evaluation for step in steps]).contributions
+    added = {**dict.fromkeys(("cutoff", "finite_size"), 0 * added["afqmc"]), **added}
+    return {term.name: _sizes(added[term.name]) for term in scheme.terms[1:] if term.name in added}
 
 
 def _core(run: Run, outcome: Outcome) -> dict[str, Any] | None:
-    if not (core := run.setup.model.core):
+    if not (core := run.setup.scheme.term(FrozenCore)).accurate:
         return None
     chosen = {"functional": core.functional, "valence": {e: p.valence for e, p in core.accurate.items()}}
     if (
-        not run.lda_structure_file.exists()
-        or (vectors := (minimum := run.lda_structure()).core_corrections) is None
+        not run.minimum_file.exists()
+        or (vectors := (minimum := run.minimum()).variants.get(core.name)) is None
     ):
         return {**chosen, "by_functional": None, "uncertainty": None}
-    changes = (vectors - vectors[REFERENCES.index(core.functional)])[:, 1:]
+    changes = (vectors - vectors[FUNCTIONALS.index(core.functional)])[:, 1:]
     shifts = -np.linalg.solve(
         minimum.hessian, outcome.coordinates.gradient_matrix(minimum.position) @ changes.T
     ).T
     others = [outcome.at(outcome.position + shift) for shift in shifts]
     lattices = [_geometry(other, outcome)["conventional_lattice"] for other in others]
-    rows = zip(REFERENCES, vectors, lattices, strict=True)
+    rows = zip(FUNCTIONALS, vectors, lattices, strict=True)
     return {
         **chosen,
         "by_functional": {

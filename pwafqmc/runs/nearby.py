@@ -1,11 +1,10 @@
-"""The guide near a step where it was computed, from its slopes at its minimum."""
+"""The reference DFT near a step where it was computed, from its slopes at its minimum."""
 
 import numpy as np
 
 from pwafqmc.method.targets import Targets
-from pwafqmc.runs.records import Extrapolation, Run
-from pwafqmc.runs.tasks import guide_files
-from pwafqmc.support.arrays import Array
+from pwafqmc.runs.records import Nearby, Run
+from pwafqmc.support.arrays import ENERGY, Array
 
 # A slope is good to about a tenth, and its error may take a seventh of the step's error target.
 _LARGEST_CHANGE = 1.5
@@ -13,14 +12,14 @@ _LONGEST = 0.15  # Bohr
 _STEPS_SEARCHED = 30
 
 
-def extrapolation(run: Run, step: int, position: Array, targets: Targets) -> Extrapolation | None:
-    """None where the guide has to be computed."""
-    minimum = run.lda_structure() if run.lda_structure_file.exists() else None
+def nearby_step(run: Run, step: int, position: Array, targets: Targets) -> Nearby | None:
+    """None where the reference DFT has to be computed."""
+    minimum = run.minimum() if run.minimum_file.exists() else None
     coordinates, allowed = run.setup.coordinates, targets.goal(len(run.setup.crystal)).errors[1:]
     computed = [
         number
         for number in range(max(1, step - _STEPS_SEARCHED), step)
-        if all(path.exists() for path in guide_files(run.step_folder(number), run.setup.model))
+        if all((run.step_folder(number) / f"{name}.h5").exists() for name in run.setup.scheme.reference)
     ]
     if not minimum or minimum.slopes is None or not computed or not np.isfinite(allowed).any():
         return None
@@ -32,11 +31,11 @@ def extrapolation(run: Run, step: int, position: Array, targets: Targets) -> Ext
     if far or (np.abs(changes.sum(axis=0)[1:]) > _LARGEST_CHANGE * allowed).any():
         return None
     # The energy is the work of the gradient along the way.
-    for change, start in zip(changes, (evaluation.lda, evaluation.core_correction), strict=False):
-        assert start is not None
+    for change, name in zip(changes, run.setup.scheme.reference, strict=True):
+        start = evaluation.vectors[name]
         ends = (
             coordinates.gradient_matrix(origin) @ start[1:],
             coordinates.gradient_matrix(position) @ (start + change)[1:],
         )
-        change[0] = np.mean(ends, axis=0) @ (position - origin)
-    return Extrapolation(nearest, changes)
+        change[ENERGY] = np.mean(ends, axis=0) @ (position - origin)
+    return Nearby(nearest, changes)

@@ -1,0 +1,84 @@
+"""What `quality` and `defaults` choose for the settings that the user leaves out."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+from pwafqmc.pseudo.embedded import SOFT
+
+# A change that moves results gets the next number, and the older ones stay for the runs that began with them.
+NEWEST_DEFAULTS = 2
+
+
+@dataclass(frozen=True)
+class Preset:
+    """The values here are those of `standard`."""
+
+    # The kinetic energy per electron, in Ha, that a cutoff may take from the free atoms. The walk can
+    # afford to lose much more than the dense DFT, which corrects for it.
+    walk_tolerance: float = 1e-2
+    dense_tolerance: float = 5e-5
+    # Below this, the errors of cell and cutoff do not add. A lower cutoff is raised towards `accurate`'s.
+    raised_cutoff_ry: float = 16.0
+    kpoint_spacing: float = 0.14  # 1/Bohr
+    cell_width: float = 1.85  # the simulation cell's shortest vector, over the atoms' spacing
+    fewest_atoms: int = 1  # in a simulation cell that is not chosen by its width
+    metal_twists: int = 8
+    walkers: int = 128
+    deep_core: bool = False
+    force_error: float = 0.05
+    stress_error_gpa: float = 1.0
+    tolerances: tuple[float, float] | None = (0.2, 0.01)  # of lengths in per cent, and positions in Angstrom
+    # Only older defaults differ in the rest.
+    pseudos: str = SOFT
+    start: Literal["dft", "input"] = "dft"
+    estimator: Literal["auto", "backprop"] = "auto"
+    adapts_to_the_crystal: bool = True  # in the cell, twists, magnetic order and dense grid
+
+
+QUALITIES = {
+    "quick": Preset(
+        walk_tolerance=3e-2,
+        dense_tolerance=5e-4,
+        raised_cutoff_ry=0.0,
+        kpoint_spacing=0.2,
+        cell_width=0.0,
+        metal_twists=4,
+        walkers=64,
+        force_error=0.1,
+        stress_error_gpa=2.0,
+        tolerances=None,
+    ),
+    "standard": Preset(),
+    "accurate": Preset(
+        walk_tolerance=1e-3,
+        dense_tolerance=2e-5,
+        kpoint_spacing=0.1,
+        cell_width=2.6,
+        fewest_atoms=8,
+        metal_twists=16,
+        walkers=64,
+        deep_core=True,
+        force_error=0.03,
+        stress_error_gpa=0.5,
+        tolerances=(0.09, 0.004),
+    ),
+}
+# How each number differs from the next.
+_OLDER: dict[int, dict[str, Any]] = {
+    1: {
+        "pseudos": "gth",
+        "start": "input",
+        "estimator": "backprop",
+        "adapts_to_the_crystal": False,
+        "raised_cutoff_ry": 0.0,
+        "deep_core": False,
+        "tolerances": None,
+    },
+}
+
+
+def preset_of(quality: str, defaults: int | None) -> Preset:
+    preset = QUALITIES[quality]
+    for number in range(NEWEST_DEFAULTS - 1, (defaults or NEWEST_DEFAULTS) - 1, -1):
+        preset = replace(preset, **_OLDER[number])
+    return preset

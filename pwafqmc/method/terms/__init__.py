@@ -1,0 +1,18 @@
+"""The terms of the energy surface, one in each file."""
+
+from pwafqmc.method.terms.cell_limit import CellLimit
+from pwafqmc.method.terms.core import FrozenCore
+from pwafqmc.method.terms.cutoff_limit import CutoffLimit
+from pwafqmc.method.terms.finite_size import DenseCutoff, FiniteSize
+from pwafqmc.method.terms.term import Term
+from pwafqmc.method.terms.walk import MainWalk
+
+# Every scheme has one of each, in this order.
+TERMS: list[type[Term]] = [
+    MainWalk,
+    DenseCutoff,
+    FiniteSize,
+    FrozenCore,
+    CellLimit,
+    CutoffLimit,
+]

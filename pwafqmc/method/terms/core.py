@@ -1,0 +1,214 @@
+"""What the walk's frozen cores leave out, by DFT.
+
+    X_DFT(accurate potentials, their cutoff) - X_DFT(the walk's potentials, dense cutoff)
+
+What the dense cutoff leaves out cancels against the dense LDA's. A deep shell adds, on fewer k-points,
+
+    X_DFT(potentials with that shell in the valence) - X_DFT(accurate potentials)
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.crystal.kpoints import expand_kpoints, shifted_grid_with_spacing
+from pwafqmc.method.calculations import Calculation, CrystalDFT, DFTResult
+from pwafqmc.method.cost import Cost, Sizes
+from pwafqmc.method.decisions import Choices
+from pwafqmc.method.potentials import accurate_pseudos, deep_pseudos, with_a_deep_shell
+from pwafqmc.method.terms.finite_size import FiniteSize
+from pwafqmc.method.terms.term import Evidence, Term, Uncertainty, Weights, per_unit
+from pwafqmc.pseudo.caveats import caveats
+from pwafqmc.pseudo.embedded import SOFT, accurate_name
+from pwafqmc.pseudo.library import load_pseudos
+from pwafqmc.pseudo.potential import Pseudopotential
+from pwafqmc.pseudo.table import WITH_A_DEEP_SHELL
+from pwafqmc.support.arrays import ENERGY, Array
+from pwafqmc.support.libxc import NAMES, Semilocal
+
+if TYPE_CHECKING:
+    from pwafqmc.method.levels import Levels
+    from pwafqmc.method.scheme import Scheme
+
+# The correction's spread over these is its uncertainty.
+FUNCTIONALS: tuple[Semilocal, ...] = ("r2scan", "pbe", "pbesol")
+# Over the dense grid's. The correction is a difference, in which most of a grid's error cancels.
+_RELATIVE_SPACING = 2.0
+# In 1/Bohr. What a deep shell changes is nearly that of free atoms, and needs few k-points.
+_DEEP_SPACING = 0.55
+# Strains: of an accurate potential against all electrons, and of a core that is not corrected.
+_ACCURATE_CORE, _FROZEN_CORE = 0.001, 0.015
+
+
+@dataclass(frozen=True, eq=False)
+class DeepShell:
+    pseudos: dict[str, Pseudopotential]
+    ecut_ry: float
+    points: Array
+
+
+@dataclass(frozen=True, eq=False)
+class FrozenCore(Term):
+    functional: Semilocal = "r2scan"
+    accurate: dict[str, Pseudopotential] = field(default_factory=dict)  # other elements keep the walk's
+    ecut_ry: float = 0.0
+    points: Array = field(default_factory=lambda: np.zeros((0, 3)))
+    deep: DeepShell | None = None
+    name = part = "core"
+    switch = "core_correction"
+
+    @classmethod
+    def choose(cls, levels: Levels) -> Self:
+        choices = levels.choices
+        crystal, given = choices.crystal, choices.given
+        accurate = accurate_pseudos(crystal.symbols, given)
+        reason = "The cores of the embedded soft potentials are corrected, and others only on request."
+        choices.setting("core_correction", bool(accurate), reason)
+        _warn_of_uncorrected(choices, accurate)
+        if not accurate:
+            return cls()
+        choices.decide("core_xc", given.core_xc, f"It corrects the cores of {', '.join(accurate)}.")
+        names = dict.fromkeys(accurate, accurate_name(given.core_xc))
+        choices.warnings += caveats(names, accurate, given.core_xc, choices["core_ecut_ry"])
+        spacing = _RELATIVE_SPACING * given.preset.kpoint_spacing
+        points = levels.kpoints("core_kpts", shifted_grid_with_spacing, spacing)
+        reason = "The 2s and 2p shells of Al to Ar are corrected at `quality: accurate`."
+        choices.setting("deep_core", given.preset.deep_core, reason)
+        deep = None
+        if pseudos := deep_pseudos(crystal.symbols, given):
+            ecut_ry = max(choices["core_ecut_ry"], *(p.converged_cutoff_ry or 0.0 for p in pseudos.values()))
+            grid = shifted_grid_with_spacing(crystal, _DEEP_SPACING)
+            deep = DeepShell(pseudos, ecut_ry, expand_kpoints(grid, crystal.bare))
+        return cls(given.core_xc, accurate, choices["core_ecut_ry"], points, deep)
+
+    def in_functional(self, functional: Semilocal) -> FrozenCore:
+        if functional == self.functional:
+            return self
+        accurate = dict(load_pseudos(self.accurate, {}, accurate_name(functional)))
+        deep = self.deep and replace(self.deep, pseudos=with_a_deep_shell(self.deep.pseudos, functional))
+        return replace(self, functional=functional, accurate=accurate, deep=deep)
+
+    def variants(self) -> list[Term]:
+        return [self.in_functional(functional) for functional in FUNCTIONALS if self.accurate]
+
+    def accurate_dft(self, scheme: Scheme) -> CrystalDFT:
+        pseudos = scheme.main.pseudos | self.accurate
+        return CrystalDFT(scheme.main, pseudos, self.functional, self.ecut_ry, self.points)
+
+    def calculations(self, scheme: Scheme) -> list[Calculation]:
+        if not self.accurate:
+            return []
+        accurate = self.accurate_dft(scheme)
+        walked = replace(accurate, pseudos=scheme.main.pseudos, ecut_ry=scheme.term(FiniteSize).ecut_ry)
+        if not (deep := self.deep):
+            return [CoreRun(accurate, walked)]
+        frozen = replace(accurate, points=deep.points)
+        thawed = replace(frozen, pseudos={**frozen.pseudos, **deep.pseudos}, ecut_ry=deep.ecut_ry)
+        return [CoreRun(accurate, walked, (thawed, frozen))]
+
+    def weights(self, scheme: Scheme, crystal: Crystal) -> Weights:
+        return {CoreRun.name: 1.0} if self.accurate else {}
+
+    def uncertainty(self, evidence: Evidence) -> Uncertainty:
+        """It sets the zero of energy, and so adds no error to one crystal's."""
+        symbols, variants = evidence.crystal.symbols, evidence.variants.get(self.name)
+        frozen = np.mean([symbol not in self.accurate for symbol in symbols])
+        covariance = evidence.typical(
+            np.hypot(frozen * _FROZEN_CORE, _ACCURATE_CORE) * 3 * evidence.bulk_modulus
+        )
+        if variants is not None:
+            covariance += np.cov(variants.T)
+        elif self.accurate:
+            covariance += evidence.typical(_FROZEN_CORE * evidence.bulk_modulus)
+        remedy = "give `pseudos` with more electrons in the valence"
+        if frozen:
+            remedy = "set `core_correction: true`"
+        elif not self.deep and set(symbols) & set(WITH_A_DEEP_SHELL):
+            remedy = "set `deep_core: true`"
+        return Uncertainty(covariance, variants is not None and not frozen, remedy)
+
+    def uncertainty_between(self, one: Evidence, other: Evidence) -> float:
+        if not self.accurate:
+            return 0.0
+        own, others = (per_unit(each.variants[self.name][:, ENERGY], each) for each in (one, other))
+        return float(np.std(own - others, ddof=1))
+
+    def describe(self, scheme: Scheme, crystal: Crystal) -> str:
+        if not self.accurate:
+            return ""
+        electrons = ", ".join(f"{p.valence:g} for {element}" for element, p in self.accurate.items())
+        text = (
+            f"The frozen cores were corrected with {NAMES[self.functional]} at {self.ecut_ry:g} Ry, on "
+            f"scalar-relativistic potentials made with that functional (valence electrons: {electrons})."
+        )
+        if deep := self.deep:
+            text += f" The 2s and 2p shells of {', '.join(deep.pseudos)} were added at {deep.ecut_ry:g} Ry."
+        return text
+
+
+@dataclass(frozen=True, eq=False)
+class CoreResult:
+    accurate: DFTResult  # with what any deep shell adds
+    walked: DFTResult
+
+    @property
+    def vector(self) -> Array:
+        return self.accurate.vector - self.walked.vector
+
+    @property
+    def seconds(self) -> float:
+        return self.accurate.seconds + self.walked.seconds
+
+
+@dataclass(frozen=True, eq=False)
+class CoreRun(Calculation):
+    accurate: CrystalDFT
+    walked: CrystalDFT
+    deep: tuple[CrystalDFT, ...] = ()  # with the shell thawed, and frozen
+    name = "core"
+    result = CoreResult
+    title = "the core correction"
+    remedy = "lower `core_kpts` or `core_ecut_ry`, or set `deep_core: false`"
+
+    def run(self, geometries: Geometries, previous: CoreResult | None = None, threads: int = 1) -> CoreResult:
+        accurate = self.accurate.run(geometries, previous.accurate if previous else None, threads)
+        if self.deep:
+            thawed, frozen = (
+                self.deep[0].run(geometries, None, threads),
+                self.deep[1].run(geometries, accurate, threads),
+            )
+            seconds = accurate.seconds + thawed.seconds + frozen.seconds
+            accurate = replace(
+                accurate, vector=accurate.vector + thawed.vector - frozen.vector, seconds=seconds
+            )
+        return CoreResult(
+            accurate, self.walked.run(geometries, previous.walked if previous else None, threads)
+        )
+
+    def cost(self, crystal: Crystal, threads: int = 1) -> Cost:
+        return Cost.in_turn(run.cost(crystal, threads) for run in (self.accurate, self.walked, *self.deep))
+
+    def sizes(self, crystal: Crystal) -> dict[str, Sizes]:
+        return {"core_ecut_ry": Sizes.of(crystal, self.accurate.pseudos, self.accurate.ecut_ry)}
+
+
+def _warn_of_uncorrected(choices: Choices, corrected: dict[str, Pseudopotential]) -> None:
+    """For the elements whose core the user would expect to be corrected, and is not."""
+    given = choices.given
+    for element, name in choices["pseudos"].items():
+        if element in corrected or given.raw:
+            continue
+        by_default = given.preset.pseudos == SOFT and not {element, "default"} & set(given.pseudos)
+        if name == SOFT:
+            choices.warnings.append(
+                f"{element}'s soft potential has no core correction, and can be several per cent off"
+            )
+        elif given.core_correction or (by_default and given.core_correction is None):
+            choices.warnings.append(
+                f"{element} has no accurate embedded potential, so the core of {name} is not corrected"
+            )

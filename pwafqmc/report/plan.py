@@ -1,0 +1,174 @@
+"""What `pwafqmc plan` shows: a material's scheme and its cost, in rows of text or for JSON."""
+
+import json
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from pwafqmc.crystal.symmetry import find_space_group
+from pwafqmc.dft.states import count_electrons
+from pwafqmc.method.cost import Sizes
+from pwafqmc.method.decisions import Decision
+from pwafqmc.method.electrons import is_metal
+from pwafqmc.method.settings import RelaxSettings
+from pwafqmc.method.terms import CellLimit, CutoffLimit, FiniteSize, FrozenCore
+from pwafqmc.runs.frames import Frames
+from pwafqmc.runs.material import Material
+from pwafqmc.runs.plan import Forecast, forecast_labels, forecast_relaxation
+from pwafqmc.runs.records import Setup
+from pwafqmc.support.libxc import NAMES
+from pwafqmc.support.units import duration
+
+Rows = list[tuple[str, str]]
+
+_SOFT_MODES = "the cost assumes no soft mode, which can raise it a hundredfold; the first step will tell"
+_LONGEST_VALUE = 70  # characters
+
+
+def describe_plan(material: Material, cores: int) -> Rows:
+    if material.given.relax == "none":
+        forecast = forecast_labels(frames := Frames.of(material), cores)
+        rows = [
+            ("frames", f"{len(frames.usable)} of up to {len(forecast.crystal)} atoms"),
+            ("simulation cell", f"{forecast.scheme.main.atoms(forecast.crystal)} atoms for the largest"),
+            ("cutoff", f"{forecast.scheme.main.ecut_ry:g} Ry"),
+            *_corrections(forecast),
+            ("core-hours", f"{forecast.core_seconds / 3600:.3g}"),
+        ]
+        errors = frames.refusals
+    else:
+        forecast, errors = forecast_relaxation(material, cores), []
+        rows = _relaxation(forecast, material.settings)
+    return [
+        *rows,
+        ("time", f"about {duration(forecast.core_seconds / forecast.cores)} on {forecast.cores} cores"),
+        *(("note", text) for text in _notes(material, forecast)),
+        *(("warning", text) for text in _warnings(material, forecast)),
+        *(("error", text) for text in errors),
+        *(
+            ("decisions" if not n else "", _in_a_line(each))
+            for n, each in enumerate(forecast.scheme.decisions)
+        ),
+    ]
+
+
+def plan_record(material: Material, cores: int) -> dict[str, Any]:
+    if material.given.relax == "none":
+        forecast = forecast_labels(Frames.of(material), cores)
+    else:
+        forecast = forecast_relaxation(material, cores)
+    scheme, crystal, main = forecast.scheme, forecast.crystal, forecast.scheme.main
+    metal = scheme.decided("metal")
+    return {
+        "name": material.name,
+        "formula": crystal.to_atoms().get_chemical_formula("metal"),
+        "core_hours": forecast.core_seconds / 3600,
+        "memory_gb": forecast.bytes / 1e9,
+        "cores": forecast.cores,
+        "steps": forecast.steps,
+        "metal": bool(is_metal(main.magnetic(crystal), main.pseudos) if metal is None else metal),
+        "magmoms": main.magnetism.moments.tolist() if main.magnetism else None,
+        "decisions": [asdict(decision) for decision in scheme.decisions],
+        "levels": scheme.describe_levels(crystal),
+        "settings": scheme.settings,
+        "notes": _notes(material, forecast),
+        "warnings": _warnings(material, forecast),
+    }
+
+
+def shortened(value: Any) -> str:
+    """A decision's value, as a config would have it."""
+    text = value if isinstance(value, str) else json.dumps(value).replace('"', "")
+    text = f"{value:.4g}" if isinstance(value, float) else text
+    return text if len(text) <= _LONGEST_VALUE else text[: _LONGEST_VALUE - 4] + " ..."
+
+
+def _in_a_line(decision: Decision) -> str:
+    return f"{decision.name} = {shortened(decision.value)}. {decision.reason}"
+
+
+def _notes(material: Material, forecast: Forecast) -> list[str]:
+    notes = [] if forecast.knows_modes else [_SOFT_MODES]
+    return [*notes, *material.notes, *(material.structure_notes if forecast.setup else ())]
+
+
+def _warnings(material: Material, forecast: Forecast) -> list[str]:
+    return [*(material.reading.warnings if forecast.setup else ()), *forecast.scheme.warnings]
+
+
+def _relaxation(forecast: Forecast, settings: RelaxSettings) -> Rows:
+    assert forecast.setup
+    crystal, scheme, main, chosen = (
+        forecast.crystal,
+        forecast.scheme,
+        forecast.scheme.main,
+        forecast.scheme.settings,
+    )
+    group, sizes = find_space_group(crystal.bare), Sizes.of_level(crystal, main)
+    kept = "kept" if main.group.number == group.number else f"of which {main.group.symbol} is kept"
+    twists = str(chosen["twist"]) if chosen["twists"] is None else f"{len(main.twists)} after symmetry"
+    if chosen["twists"] is None and len(main.twists) > 1:
+        twists += f" and {len(main.twists) - 1} of its images"
+    errors = (("force", settings.force_error, "eV/A"), ("stress", settings.stress_error_gpa, "GPa"))
+    if limit := settings.tolerance:
+        errors = (("lengths", limit.lattice_percent, "%"), ("positions", limit.positions_angstrom, "A"))
+    return [
+        ("formula", f"{crystal.to_atoms().get_chemical_formula('metal')} in the primitive cell"),
+        ("space group", f"{group.symbol} ({group.number}), {kept if settings.symmetry else 'released'}"),
+        ("electrons", f"{count_electrons(crystal, main.pseudos)} ({main.electrons} in the simulation cell)"),
+        ("pseudopotentials", ", ".join(f"{element}: {name}" for element, name in chosen["pseudos"].items())),
+        ("quality", settings.quality),
+        ("simulation cell", f"{sizes.atoms} atoms, supercell {main.supercell.tolist()}"),
+        ("cutoff", f"{main.ecut_ry:g} Ry, about {sizes.waves:.0f} plane waves"),
+        ("twist", twists),
+        *_corrections(forecast),
+        ("walk", f"{chosen['walkers']} walkers, time step {main.plan.timestep:.3g}/Ha"),
+        ("magnetic order", scheme.describe_order()),
+        ("estimator", main.plan.estimator),
+        (
+            "error targets",
+            ", ".join(f"{name} {value:g} {unit}" for name, value, unit in errors if value) or "none",
+        ),
+        *([("pressure", f"{settings.pressure_gpa:g} GPa")] if settings.pressure_gpa else []),
+        (
+            "degrees of freedom",
+            f"{len(forecast.setup.axes)} (relax: {settings.relax}{_held(forecast.setup)})",
+        ),
+        ("steps", f"about {forecast.steps} of {settings.optimizer}, if the start is near the minimum"),
+        ("memory", f"{forecast.bytes / 1e9:.2f} GB"),
+        ("core-hours", f"{forecast.core_seconds / 3600:.3g} ({forecast.walk_seconds / 3600:.3g} in walks)"),
+    ]
+
+
+def _corrections(forecast: Forecast) -> Rows:
+    """An overview of the paper's corrections. The decisions list every term."""
+    scheme, extrapolations = forecast.scheme, []
+    dense, core, cell = scheme.term(FiniteSize), scheme.term(FrozenCore), scheme.term(CellLimit)
+    atoms, high = scheme.level("primitive").atoms(forecast.crystal), scheme.level("high_cutoff")
+    only = {True: " (the pressure)", False: ""}
+    if cell.factor:
+        extrapolations.append(f"in cell size{only[cell.pressure_only]}, from {atoms} atoms")
+    if scheme.term(CutoffLimit).factor:
+        extrapolations.append(
+            f"in cutoff{only[high.pressure_only]}, from {atoms} atoms at {high.ecut_ry:g} Ry"
+        )
+    electrons = ", ".join(f"{element}: {pseudo.valence:g}" for element, pseudo in core.accurate.items())
+    of_core = (
+        f"{NAMES[core.functional]} at {core.ecut_ry:g} Ry, {len(core.points)} k-points; electrons of "
+        f"{electrons}"
+    )
+    if core.deep:
+        of_core += f"; 2s and 2p of {', '.join(core.deep.pseudos)} at {core.deep.ecut_ry:g} Ry"
+    return [
+        ("extrapolation", "; ".join(extrapolations) or "none"),
+        ("dense DFT", "none (raw)" if scheme.raw else f"{dense.ecut_ry:g} Ry, {len(dense.points)} k-points"),
+        ("core correction", of_core if core.accurate else "none"),
+    ]
+
+
+def _held(setup: Setup) -> str:
+    names, free = list(setup.held.names if setup.held else ()), setup.crystal.free
+    if free is not None:
+        names.append(f"{np.count_nonzero(np.trace(free, axis1=1, axis2=2) < 2.5)} atoms, wholly or in part")
+    return f"; held: {', '.join(names)}" if names else ""
