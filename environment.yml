@@ -6,7 +6,6 @@ dependencies:
   - pip
   - pip:  # the same list as in pyproject.toml
       - ase>=3.24
-      - dscribe>=2.1
       - eminus>=3.0
       - gemmi>=0.7.3
       - h5py>=3.11

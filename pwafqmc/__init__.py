@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from pwafqmc.crystal.reading import read_structure
     from pwafqmc.optimiser import FSSD
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = ["AFQMC", "DFT", "FSSD", "ConvergenceError", "InputError", "WalkError", "read_structure"]
 
 # Every workflow stage is a new process, so slow imports wait until they are needed.

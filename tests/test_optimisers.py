@@ -18,6 +18,7 @@ from pwafqmc.planewave.ewald import ion_ion
 from pwafqmc.pseudo.library import load_pseudos
 from pwafqmc.runs.outcome import Outcome
 from pwafqmc.runs.pooling import pooled_covariance
+from pwafqmc.support.units import BOHR_IN_ANGSTROM
 from tests.cases import MANY_BODY, crystal_of
 
 SKEWED = crystal_of(MANY_BODY["si2"])
@@ -148,6 +149,14 @@ def test_soap_ignores_a_shift_and_grows_with_a_distortion():
         SKEWED, [shifted, *(FREE.crystal(np.full(9, size)) for size in (0.01, 0.03))]
     )
     assert none < 1e-6 * small and 2 * small < large
+
+
+def test_soap_is_that_of_dscribe():
+    """The numbers are from DScribe 2.1.2."""
+    wurtzite = Crystal.from_atoms(bulk("AlN", "wurtzite", a=3.1, c=5))
+    moved = wurtzite.deformed(np.append(np.array([0.05, 0, 0.02]) / BOHR_IN_ANGSTROM, np.zeros(15)))
+    swollen = wurtzite.deformed(np.append(np.zeros(12), [0.01, 0.01, 0.01, 0, 0, 0]))
+    assert soap_distances(wurtzite, [moved, swollen]) == pytest.approx([0.005804616, 0.04193519], rel=1e-6)
 
 
 def test_a_step_that_was_too_short_does_not_spoil_the_average():

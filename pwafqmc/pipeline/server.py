@@ -57,8 +57,6 @@ def _prepare(rule: str) -> None:
         jobs.job_of(rule)
         if rule in ("afqmc", "frame"):
             import_module("pwafqmc.afqmc.compiled").load_kernels()
-        elif rule == "check":
-            import_module("dscribe.descriptors")
     # Or else each child's collector would copy every page.
     gc.freeze()
 
