@@ -231,3 +231,10 @@ def test_a_random_crystal_reads_back_the_same_in_every_setting(seed, tmp_path):
         ]
     assert expected[1] == pytest.approx(atoms.get_volume() * sum(expected[0].values()) / len(atoms), abs=0.01)
     assert [identity(read(tmp_path, form)) for form in forms] == [expected] * len(forms)
+
+
+@pytest.mark.parametrize("returns_none", ["true", "false"])
+def test_spglib_fails_in_our_words_whether_or_not_phonopy_has_made_it_raise(returns_none, monkeypatch):
+    monkeypatch.setenv("SPGLIB_OLD_ERROR_HANDLING", returns_none)
+    with pytest.raises(InputError, match="cannot determine the symmetry"):
+        find_space_group(Crystal(("H", "H"), 5 * np.eye(3), np.zeros((2, 3))))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from pwafqmc.support.errors import InputError
 
 # In Bohr. Tight, so that a deliberate small displacement is never symmetrised away.
 EXACT = 1e-4
+_FAILURES = [spglib.SpglibError] if hasattr(spglib, "SpglibError") else []  # since spglib 2.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +36,17 @@ class SpaceGroup:
         return cls("P1", 1, np.eye(3, dtype=int)[None], np.zeros((1, 3)))
 
 
-def _call_spglib(function: Callable[..., Any], crystal: Crystal, tolerance: float, **options: Any) -> Any:
-    with warnings.catch_warnings():
-        # spglib is moving from returning None to raising, and warns of that on every call.
+def _checked(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """spglib fails by returning None, with a warning on every call, until phonopy tells it to raise."""
+    with warnings.catch_warnings(), suppress(*_FAILURES):
         warnings.simplefilter("ignore", DeprecationWarning)
-        result = function((crystal.cell, crystal.fractional, crystal.kinds), symprec=tolerance, **options)
-    if result is None:
-        raise InputError("spglib cannot determine the symmetry of the structure")
-    return result
+        if (result := function(*arguments, **options)) is not None:
+            return result
+    raise InputError("spglib cannot determine the symmetry of the structure")
+
+
+def _call_spglib(function: Callable[..., Any], crystal: Crystal, tolerance: float, **options: Any) -> Any:
+    return _checked(function, (crystal.cell, crystal.fractional, crystal.kinds), symprec=tolerance, **options)
 
 
 def find_space_group(crystal: Crystal, tolerance: float = EXACT) -> SpaceGroup:
@@ -84,9 +89,7 @@ class Setting(NamedTuple):
 
 def standard_setting(crystal: Crystal) -> Setting:
     found = _call_spglib(spglib.get_symmetry_dataset, crystal, EXACT)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)
-        listed: Any = spglib.get_symmetry_from_database(found.hall_number)
+    listed = _checked(spglib.get_symmetry_from_database, found.hall_number)
     place = found.transformation_matrix, found.origin_shift
     orbits = np.unique(found.crystallographic_orbits)
     return Setting(int(found.number), *place, listed["rotations"], listed["translations"], orbits)
