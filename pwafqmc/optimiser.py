@@ -1,34 +1,34 @@
 """FSSD x SET as an ASE optimiser. `docs/settings.md` describes its use."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from ase import Atoms
-from ase.constraints import FixSymmetry
-from ase.filters import StrainFilter, UnitCellFilter
+from ase.filters import StrainFilter
 from ase.geometry import cell_to_cellpar
-from ase.optimize.optimize import Optimizer
-from scipy.linalg import block_diag
+from ase.optimize.optimize import OptimizableAtoms, Optimizer
+from ase.parallel import world
 
-from pwafqmc.crystal.cell import Crystal
-from pwafqmc.crystal.constraints import free_directions
-from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
+from pwafqmc.descent.freedom import Freedom, as_crystal, atoms_within, usual_relax
+from pwafqmc.descent.state import Descent
 from pwafqmc.method.settings import RelaxSettings
-from pwafqmc.optimize.averaging import Average, Measurement
-from pwafqmc.optimize.convergence import judge, soap_between
+from pwafqmc.optimize.averaging import Measurement
 from pwafqmc.optimize.coordinates import Coordinates
-from pwafqmc.optimize.fssd import Point, default_first_step, descend, noise_factor
+from pwafqmc.optimize.fssd import Point, noise_factor
 from pwafqmc.optimize.precision import with_errors
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.units import BOHR_IN_ANGSTROM, FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_EV_PER_ANGSTROM3
 
 _REPEATS = 5  # at the start of a stage, to measure the noise of a calculator that states none
-_HISTORY = 60
+_ROUNDING = 1e-8  # eV/Angstrom: a force or a noise below this is none
+_OPTIONS_OF_ASE = ("loginterval", "master", "comm")
 
 
 class FSSD(Optimizer):
@@ -41,111 +41,165 @@ class FSSD(Optimizer):
     def __init__(
         self,
         atoms: Any,
+        restart: str | os.PathLike[str] | None = None,
+        logfile: Any = "-",
+        trajectory: Any = None,
+        append_trajectory: bool = False,
+        maxstep: float | None = None,
         *,
         relax: str | None = None,
         symmetry: bool = False,
         stages: int = 2,
         step_size: float | None = None,
         averaging_steps: int = 8,
-        logfile: Any = "-",
-        trajectory: Any = None,
         **options: Any,
     ) -> None:
-        if not isinstance(atoms, Atoms | UnitCellFilter | StrainFilter):
-            raise InputError("FSSD takes atoms, or a cell filter or strain filter around them")
-        self._filter = None if isinstance(atoms, Atoms) else atoms
-        usual = "atoms" if self._filter is None else "cell" if isinstance(atoms, StrainFilter) else "all"
+        if unknown := [name for name in options if name not in _OPTIONS_OF_ASE]:
+            raise InputError(
+                f"{unknown[0]}: is no option of FSSD; its steps are set by `step_size`, `maxstep`, `stages` "
+                "and `averaging_steps`"
+            )
+        if maxstep is not None and not (isinstance(maxstep, Real) and maxstep > 0):
+            raise InputError(f"maxstep: needs a positive length in Angstrom, not {maxstep!r}")
+        # ASE's basin hopping hands over its atoms in this wrapper.
+        self._subject = atoms.atoms if isinstance(atoms, OptimizableAtoms) else atoms
+        self._atoms = atoms_within(self._subject)
         chosen = {"stages": stages, "step_size": step_size, "averaging_steps": averaging_steps}
-        self._settings = RelaxSettings.checked({**chosen, "relax": relax or usual, "symmetry": symmetry})
+        self._settings = RelaxSettings.checked(
+            {**chosen, "relax": relax or usual_relax(self._subject), "symmetry": symmetry}
+        )
         if self._settings.relax == "none":
             raise InputError("relax: `none` leaves nothing for an optimiser to do")
-        self._atoms: Atoms = atoms if isinstance(atoms, Atoms) else atoms.atoms
-        super().__init__(self._atoms, logfile=logfile, trajectory=trajectory, **options)
-        self._coordinates = self._allowed()
-        length = step_size / BOHR_IN_ANGSTROM if step_size else default_first_step(len(self._coordinates))
-        self._point = Point.opening(np.zeros(len(self._coordinates)), 0, length)
-        self._history: list[Measurement] = []
-        self._average: Average | None = None
-        self._settled = self._done = False
-        self._fmax = np.inf
-        self._noise: dict[int, Array] = {}  # by stage
+        self.maxstep = maxstep
+        # Bad input is refused before ASE empties the trajectory.
+        self.initialize()
+        saved = Descent.load(Path(restart)) if restart and os.path.exists(restart) else None
+        files = {"logfile": logfile, "trajectory": trajectory, "append_trajectory": append_trajectory}
+        super().__init__(self._atoms, **files, **options)
+        self.restart = Path(restart) if restart else None
+        self._descent: Descent = saved or self._descent
+        self._writes = options.get("comm", world).rank == 0
+        self._calculator = self._atoms.calc
 
     @property
     def errors(self) -> dict[str, Array]:
         """Of the `positions` in Angstrom at the final cell, and of the `cell`'s lengths and angles."""
-        if not self._average:
+        if not (average := self._descent.average):
             raise InputError("there are no error bars before the first step")
         spread = partial(
             with_errors,
             coordinates=self._coordinates,
-            position=self._average.position,
-            covariance=self._average.covariance,
+            position=average.position,
+            covariance=average.covariance,
         )
-        cell = self._coordinates.crystal(self._average.position).cell * BOHR_IN_ANGSTROM
+        cell = self._coordinates.crystal(average.position).cell * BOHR_IN_ANGSTROM
         return {
             "positions": spread(lambda crystal: crystal.fractional @ cell)[1],
             "cell": spread(lambda crystal: cell_to_cellpar(crystal.cell * BOHR_IN_ANGSTROM))[1],
         }
+
+    def initialize(self) -> None:
+        """Forgets every step, and begins where the atoms are."""
+        crystal = as_crystal(self._atoms)
+        freedom = Freedom.of(self._subject, self._settings.relax, self._settings.symmetry, crystal.cell)
+        self._descent = Descent.opening(freedom, crystal, self._settings.step_size, self.maxstep or np.inf)
+        self._noise: dict[int, Array] = {}  # by stage
 
     def run(self, fmax: float | None = 0.05, steps: int = 200) -> bool:  # type: ignore[override]
         """Whether it converged. Stages are added until no force exceeds `fmax` by more than its noise."""
         return [*self.irun(fmax, steps)][-1]
 
     def irun(self, fmax: float | None = 0.05, steps: int = 200) -> Iterator[bool]:  # type: ignore[override]
-        self._fmax, self.max_steps, self._done = (
-            fmax or np.inf,
-            self.nsteps + steps,
-            not len(self._coordinates),
-        )
-        yield self._done
-        while not self._done and self.nsteps < self.max_steps:
+        if fmax is not None and not (isinstance(fmax, Real) and fmax >= 0):
+            raise InputError(f"fmax: needs a force in eV/Angstrom, or 0 to take every step, not {fmax!r}")
+        if not isinstance(steps, Real):
+            raise InputError(f"steps: needs a number, not {steps!r}")
+        self.fmax = fmax
+        self.max_steps = self.nsteps + steps
+        self._catch_up(repeat=True)
+        if self.nsteps == 0:
+            self.log()
+            # A restarted run has already written this frame.
+            if not self._descent.history:
+                self.call_observers()
+        yield (converged := self.converged())
+        while not converged and self.nsteps < self.max_steps:
             self.step()
             self.nsteps += 1
-            yield self._done
+            self.log()
+            self.call_observers()
+            yield (converged := self.converged())
 
     def converged(self, *_: Any, **__: Any) -> bool:
-        return self._done
+        if self.fmax == 0 or not self._descent.latest or not self._is_current():
+            return False
+        largest, noise = self._largest_force(self._descent.latest)
+        # Forces with no noise need no average, so a run that is out of steps is judged as ASE does.
+        exact = noise < _ROUNDING and self.fmax is not None and self.nsteps >= self.max_steps
+        return (self._descent.settled or exact) and largest <= (self.fmax or np.inf) + 3 * noise
 
     def step(self, *_: Any, **__: Any) -> None:
-        """Measures at one point, where the atoms then stay."""
-        point, settings = self._point, self._settings
-        with self._aiming_at(noise_factor(point.stage, settings.stages)):
-            measurement = self._measure(point)
-            self._describe(measurement)
-            self.call_observers()
-        largest, noise = self._largest_force(measurement)
-        self._done = self._settled and largest <= self._fmax + 3 * noise
-        if self._done:
-            return
-        self._history = [*self._history, measurement][-max(_HISTORY, 2 * len(point.position) + 2) :]
-        proposal, distances = descend(point, measurement.gradient), partial(soap_between, self._coordinates)
-        verdict = judge(self._history, proposal, settings.stages, settings.averaging_steps, distances)
-        self._point, self._average, self._settled = verdict.next_point, verdict.average, verdict.converged
+        """Moves the atoms, and measures there. They stay at a minimum that noise allows no one to improve."""
+        largest, noise = self._largest_force(self._catch_up(repeat=False))
+        if not self._descent.settled or largest > 3 * noise + _ROUNDING:
+            self._descent.advance(self._settings, self.maxstep or np.inf)
+            self._keep(self._measure_here())
 
-    def _allowed(self) -> Coordinates:
-        atoms, settings = self._atoms.copy(), self._settings
-        symmetric = settings.symmetry or any(isinstance(c, FixSymmetry) for c in atoms.constraints)
-        atoms.set_constraint([c for c in atoms.constraints if not isinstance(c, FixSymmetry)])
-        if atoms.cell.rank < 3:
-            if settings.relax != "atoms":
-                raise InputError("the atoms have no cell to relax")
-            atoms.cell = np.diag(np.ptp(atoms.positions, axis=0) + 5)
-        place = atoms.cell.array / BOHR_IN_ANGSTROM, atoms.get_scaled_positions(wrap=False)
-        crystal = Crystal(tuple(atoms.symbols), *place, free=free_directions(atoms))
-        strains = np.diag(np.array(self._strain_mask(), dtype=float))
-        volume = np.pad(np.full((3, 3), 1 / 3), (0, 3))
-        if getattr(self._filter, "constant_volume", False):
-            raise InputError("FSSD cannot hold the volume")
-        strains = volume if getattr(self._filter, "hydrostatic_strain", False) else strains
-        allowed = symmetriser(crystal, find_space_group(crystal) if symmetric else SpaceGroup.trivial())
-        limited = block_diag(np.eye(3 * len(crystal)), strains)
-        return Coordinates.allowed(
-            crystal, np.linalg.matrix_power(limited @ allowed @ limited, 64), settings.relax
+    def log(self, *_: Any, **__: Any) -> None:
+        if self.logfile is not None and (latest := self._descent.latest):
+            largest, noise = self._largest_force(latest)
+            stage = "the average" if self._descent.settled else f"stage {latest.stage + 1}"
+            self.logfile.write(
+                f"FSSD: {self.nsteps:3d}  {stage:<12} largest force {largest:.4f} +- {noise:.4f} eV/A\n"
+            )
+
+    def replay_trajectory(self, traj: Any) -> None:
+        raise InputError("FSSD cannot learn from a trajectory: use `restart` to continue a run")
+
+    @property
+    def _coordinates(self) -> Coordinates:
+        return self._descent.coordinates
+
+    def _is_current(self) -> bool:
+        """Whether the atoms, their constraints and their filter are as the last step left them."""
+        descent, settings = self._descent, self._settings
+        return descent.has_placed(self._atoms) and descent.freedom == Freedom.of(
+            self._subject, settings.relax, settings.symmetry, descent.reference.cell
         )
 
-    def _strain_mask(self) -> Array:
-        mask = np.asarray(getattr(self._filter, "mask", np.ones(6)))
-        return mask if mask.ndim == 1 else mask[[0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]]
+    def _catch_up(self, repeat: bool) -> Measurement:
+        """The measurement where the atoms are. After any change that moves the minimum, it begins anew."""
+        if not self._is_current():
+            self.initialize()
+        if self._atoms.calc is not self._calculator:
+            self._calculator = self._atoms.calc
+            self._noise = {}
+            repeat = True
+        if self._descent.latest and not repeat:
+            return self._descent.latest
+        measurement = self._measure_here()
+        if self._descent.latest and not self._descent.agrees_with(measurement):
+            self.initialize()
+            measurement = self._measure_here()
+        self._keep(measurement)
+        return measurement
+
+    def _measure_here(self) -> Measurement:
+        point = self._descent.point
+        with self._aiming_at(noise_factor(point.stage, self._settings.stages)):
+            measurement = self._measure(point)
+        if not np.isfinite(measurement.gradient).all():
+            raise InputError("the calculator gave forces or a stress that are not finite")
+        if isinstance(self._subject, StrainFilter):
+            # It does not read its strain from the cell, so the next optimiser would undo this one's work.
+            self._subject.origcell = self._atoms.get_cell()
+            self._subject.strain[:] = 0
+        return measurement
+
+    def _keep(self, measurement: Measurement) -> None:
+        self._descent.latest = measurement
+        if self.restart and self._writes:
+            self._descent.save(Path(self.restart))
 
     @contextmanager
     def _aiming_at(self, factor: float) -> Iterator[None]:
@@ -186,10 +240,11 @@ class FSSD(Optimizer):
         return replace(measured, covariance=matrix * self._noise[point.stage] ** 2 @ matrix.T)
 
     def _derivatives(self) -> Array:
-        stress = (
-            np.zeros(6) if self._settings.relax == "atoms" else self._atoms.get_stress(apply_constraint=False)
-        )
-        pressure = getattr(self._filter, "scalar_pressure", 0.0) * np.repeat([1, 0], 3)
+        stress = np.zeros(6)
+        if self._settings.relax != "atoms":
+            ideal_gas = getattr(self._subject, "include_ideal_gas", False)
+            stress = self._atoms.get_stress(apply_constraint=False, include_ideal_gas=ideal_gas)
+        pressure = self._descent.freedom.pressure * np.repeat([1, 0], 3)
         return self._in_atomic_units(self._atoms.get_forces(apply_constraint=False), stress + pressure)
 
     def _in_atomic_units(self, forces: Any, stress: Any) -> Array:
@@ -216,11 +271,3 @@ class FSSD(Optimizer):
         forces = np.linalg.norm((rows @ measurement.gradient).reshape(-1, 3), axis=1)
         variances = np.einsum("ij,jk,ik->i", rows, measurement.covariance, rows).reshape(-1, 3).sum(axis=1)
         return float(forces.max()), float(np.sqrt(variances.max()))
-
-    def _describe(self, measurement: Measurement) -> None:
-        if self.logfile is not None:
-            largest, noise = self._largest_force(measurement)
-            stage = "the average" if self._settled else f"stage {measurement.stage + 1}"
-            self.logfile.write(
-                f"FSSD: {self.nsteps:3d}  {stage:<12} largest force {largest:.4f} +- {noise:.4f} eV/A\n"
-            )

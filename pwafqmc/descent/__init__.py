@@ -1,0 +1,1 @@
+"""What the ASE optimiser `FSSD` may move, and what it remembers."""
