@@ -22,6 +22,7 @@ from pwafqmc.support.units import BOHR_IN_ANGSTROM
 _RADIAL_FUNCTIONS = 6
 _HIGHEST_L = 6
 _TAIL = 1e-3  # where a Gaussian is taken to end
+_ATOMS_AT_ONCE = 64  # small cells one by one would spend their time in Python
 
 
 def soap_distances(reference: Crystal, others: Sequence[Crystal]) -> Array:
@@ -35,7 +36,9 @@ def soap_distances(reference: Crystal, others: Sequence[Crystal]) -> Array:
     basis = [_radial_basis(ell, cutoff) for ell in range(_HIGHEST_L + 1)]
     reach = cutoff + width * np.sqrt(-2 * np.log(_TAIL))
     crystals = [crystal.in_basis(reference.reduction) for crystal in (reference, *others)]
-    spectra = np.array([_spectra(crystal, basis, width, reach) for crystal in crystals])
+    size = max(_ATOMS_AT_ONCE // len(reference), 1)
+    batches = (crystals[start : start + size] for start in range(0, len(crystals), size))
+    spectra = np.concatenate([_spectra(batch, basis, width, reach) for batch in batches])
     spectra /= np.linalg.norm(spectra, axis=-1, keepdims=True)
     return np.sqrt(np.square(spectra[1:] - spectra[0]).sum(axis=-1).mean(axis=-1))
 
@@ -50,14 +53,15 @@ def _radial_basis(ell: int, cutoff: float) -> tuple[Array, Array]:
     return exponents, (axes / roots) @ axes.T
 
 
-def _spectra(crystal: Crystal, basis: list[tuple[Array, Array]], width: float, reach: float) -> Array:
-    """A row for each atom."""
-    centres, neighbours, offsets = _pairs(crystal, reach)
-    elements, kinds = np.unique(crystal.symbols, return_inverse=True)
-    sums = csr_array(
-        (np.ones(len(centres)), (centres * len(elements) + kinds[neighbours], np.arange(len(centres)))),
-        shape=(len(crystal) * len(elements), len(centres)),
-    )
+def _spectra(crystals: list[Crystal], basis: list[tuple[Array, Array]], width: float, reach: float) -> Array:
+    """Of shape (crystals, atoms, components). The crystals have the same atoms."""
+    elements, kinds = np.unique(crystals[0].symbols, return_inverse=True)
+    shape = len(crystals), len(kinds), len(elements)
+    pairs = [_pairs(crystal, reach) for crystal in crystals]
+    centres, neighbours, offsets = map(np.concatenate, zip(*pairs, strict=True))
+    owners = np.repeat(np.arange(len(crystals)), [len(pair[0]) for pair in pairs])
+    rows = np.ravel_multi_index((owners, centres, kinds[neighbours]), shape)
+    sums = csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=(np.prod(shape), len(rows)))
     squares = np.square(offsets).sum(axis=1, keepdims=True)
     eta = 0.5 / width**2
     upper = np.triu_indices(len(elements) * _RADIAL_FUNCTIONS)
@@ -65,9 +69,9 @@ def _spectra(crystal: Crystal, basis: list[tuple[Array, Array]], width: float, r
     for ell, ((alpha, orthonormal), harmonics) in enumerate(zip(basis, _harmonics(offsets), strict=True)):
         radial = eta**ell * (alpha + eta) ** -(ell + 1.5) * np.exp(-alpha * eta / (alpha + eta) * squares)
         terms = ((radial @ orthonormal)[:, :, None] * harmonics[:, None]).reshape(len(centres), -1)
-        coefficients = (sums @ terms).reshape(len(crystal), -1, 2 * ell + 1)
-        parts.append((coefficients @ coefficients.swapaxes(1, 2))[:, *upper] / np.sqrt(2 * ell + 1))
-    return np.hstack(parts)
+        coefficients = (sums @ terms).reshape(*shape[:2], -1, 2 * ell + 1)
+        parts.append((coefficients @ coefficients.swapaxes(2, 3))[..., *upper] / np.sqrt(2 * ell + 1))
+    return np.concatenate(parts, axis=-1)
 
 
 def _harmonics(offsets: Array) -> Iterator[Array]:
