@@ -79,6 +79,7 @@ class FSSD(Optimizer):
         self.restart = Path(restart) if restart else None
         self._descent: Descent = saved or self._descent
         self._writes = options.get("comm", world).rank == 0
+        self._appends = append_trajectory
         self._calculator = self._atoms.calc
 
     @property
@@ -120,7 +121,7 @@ class FSSD(Optimizer):
         if self.nsteps == 0:
             self.log()
             # A restarted run has already written this frame.
-            if not self._descent.history:
+            if not (self._appends and self._descent.history):
                 self.call_observers()
         yield (converged := self.converged())
         while not converged and self.nsteps < self.max_steps:
