@@ -20,11 +20,13 @@ _SAME_MOMENT, _CANTING = 0.005, 0.05
 
 
 def refuse_net_charge(atoms: Atoms) -> None:
-    stated = [atoms.info.get(key, 0) for key in ("charge", "total_charge", "tot_charge")]
-    for charge in (_finite(atoms.get_initial_charges(), "charges").sum(), *stated):
+    column = "the sum of its column `charge`, `charges` or `initial_charges`"
+    stated = {f"its key `{key}`": atoms.info.get(key, 0) for key in ("charge", "total_charge", "tot_charge")}
+    for source, charge in {column: _finite(atoms.get_initial_charges(), "charges").sum(), **stated}.items():
         if isinstance(charge, Real) and abs(float(charge)) > _ROUNDED_CHARGE:
             raise InputError(
-                f"the structure is a charged cell (net charge {charge:g}); a neutral one is needed"
+                f"the structure is a charged cell (net charge {charge:g}), by {source}; a neutral one is "
+                "needed, so rename that if it means something else"
             )
 
 

@@ -15,17 +15,18 @@ from pwafqmc.crystal.distances import check_distances, lacks_neighbours
 from pwafqmc.crystal.readers.cif import parse_cif
 from pwafqmc.crystal.readers.espresso import parse_espresso
 from pwafqmc.crystal.readers.extxyz import extxyz_frames
-from pwafqmc.crystal.readers.names import format_of
-from pwafqmc.crystal.readers.poscar import parse_poscar
+from pwafqmc.crystal.readers.names import OUTPUTS, format_of
+from pwafqmc.crystal.readers.outputs import output_frames, unpacked_bytes
 from pwafqmc.crystal.readers.trajectory import trajectory_frames
+from pwafqmc.crystal.readers.xdatcar import vasp_frames, xdatcar_frames
 from pwafqmc.crystal.symmetry import idealised, primitive_cell
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import InputError
-from pwafqmc.support.textfiles import read_text
+from pwafqmc.support.textfiles import LARGEST_FILE_MB, read_text
 from pwafqmc.support.units import BOHR_IN_ANGSTROM
 
 _ROUNDING = 1e-3 / BOHR_IN_ANGSTROM
-_READERS = {"cif": parse_cif, "vasp": parse_poscar, "espresso-in": parse_espresso}
+_LARGEST_OUTPUT_MB = 500
 
 
 class Reading(NamedTuple):
@@ -75,20 +76,35 @@ def read_file(path: Path, magmoms: Any = None) -> Reading:
 
 def read_frames(path: Path, notes: list[str] | None = None) -> list[Atoms | InputError]:
     """Each as the file has it, or what is wrong with it."""
-    text = "" if format_of(path) == "traj" else read_text(path)
+    named = format_of(path)
+    limit = _LARGEST_OUTPUT_MB if named in OUTPUTS else LARGEST_FILE_MB
+    text = "" if named in ("traj", "db") else read_text(path, largest_mb=limit)
     try:
-        if (kind := _kind(path, text)) == "traj":
-            return trajectory_frames(path)
-        return (
-            extxyz_frames(text)
-            if kind == "extxyz"
-            else [_READERS[kind](text, [] if notes is None else notes)]
-        )
+        return _frames(path, text, _kind(named, text), [] if notes is None else notes)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _kind(path: Path, text: str) -> str:
+def _frames(path: Path, text: str, kind: str, notes: list[str]) -> list[Atoms | InputError]:
+    match kind:
+        case "cif":
+            return [parse_cif(text, notes)]
+        case "espresso-in":
+            return [parse_espresso(text, notes)]
+        case "vasp":
+            return vasp_frames(text, notes)
+        case "vasp-xdatcar":
+            return xdatcar_frames(text, notes)
+        case "extxyz":
+            return extxyz_frames(text)
+        case "traj":
+            return trajectory_frames(path)
+        case "db":
+            return output_frames(unpacked_bytes(path), kind)
+    return output_frames(text.encode(), kind)
+
+
+def _kind(named: str | None, text: str) -> str:
     if re.search(r"(?im)^[ \t]*_atom_site[._]fract_x", text):
         return "cif"
-    return format_of(path) or ("espresso-in" if re.search(r"(?im)^[ \t]*&system", text) else "cif")
+    return named or ("espresso-in" if re.search(r"(?im)^[ \t]*&system", text) else "cif")

@@ -17,18 +17,18 @@ _MARKS = (
 LARGEST_FILE_MB = 20
 
 
-def read_text(path: Path, may_be_empty: bool = False) -> str:
+def read_text(path: Path, may_be_empty: bool = False, largest_mb: int = LARGEST_FILE_MB) -> str:
     """The file's text, unzipped if need be, with Unix line ends and plain spaces and minus signs."""
     try:
         with path.open("rb") as file:
             unpacked = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-            data = unpacked.read(LARGEST_FILE_MB * 10**6 + 1)
+            data = unpacked.read(largest_mb * 10**6 + 1)
     except (gzip.BadGzipFile, EOFError, zlib.error):
         raise InputError(f"{path}: is a damaged gzip file") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    if len(data) > LARGEST_FILE_MB * 10**6:
-        raise InputError(f"{path}: is larger than the limit of {LARGEST_FILE_MB} MB")
+    if len(data) > largest_mb * 10**6:
+        raise InputError(f"{path}: is larger than the limit of {largest_mb} MB")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     try:
         text = data.decode(encoding)

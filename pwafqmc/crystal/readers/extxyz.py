@@ -10,6 +10,11 @@ from ase.io import read
 
 from pwafqmc.support.errors import InputError
 
+# Quoted values are matched so that nothing inside them is.
+_HEADER_KEY = re.compile(
+    r'(?i)"(?:\\.|[^"\\])*"|(?<!\S)(?:(?P<key>lattice|pbc)\s*=\s*|properties\s*=\s*(?P<columns>\S+))'
+)
+
 
 def extxyz_frames(text: str) -> list[Atoms | InputError]:
     """A frame starts at a line with nothing but a count, so one bad frame does not hide the next."""
@@ -32,8 +37,11 @@ def extxyz_frames(text: str) -> list[Atoms | InputError]:
 
 
 def parse_frame(text: str) -> Atoms:
+    count, header, rows = text.split("\n", 2)
+    header = _HEADER_KEY.sub(_as_ase_spells_it, header)
+    text = f"{count}\n{header}\n{rows}"
     # ASE would make room for as many columns as the header claims.
-    if re.search(r":[RISL]:\d{4}", text.split("\n")[1]):
+    if re.search(r":[RISL]:\d{4}", header):
         raise InputError("its Properties list more columns than any line has")
     try:
         with warnings.catch_warnings():
@@ -49,6 +57,16 @@ def parse_frame(text: str) -> Atoms:
         ) from None
     assert isinstance(atoms, Atoms)
     return with_stored_results(atoms)
+
+
+def _as_ase_spells_it(found: re.Match[str]) -> str:
+    """GPUMD and others take these keys in any case. ASE would miss them, and lose the cell or the columns."""
+    if found["key"]:
+        return "pbc=" if found["key"].lower() == "pbc" else "Lattice="
+    if found["columns"]:
+        columns = re.sub(r"(?i)\b(species|pos)(?=:[a-z]:)", lambda name: name[0].lower(), found["columns"])
+        return "Properties=" + re.sub(r":[risl]:(?=\d)", lambda kind: kind[0].upper(), columns)
+    return found[0]
 
 
 def with_stored_results(atoms: Atoms) -> Atoms:
