@@ -130,7 +130,11 @@ class Crystal:
 
     def with_moments(self, magmoms: list[float] | dict[str, float] | int | None) -> Crystal:
         """From the setting of that name, where it is given."""
-        return self if magmoms is None else replace(self, moments=stated_moments(self.symbols, magmoms))
+        return (
+            self
+            if magmoms is None
+            else replace(self, moments=stated_moments(self.symbols, magmoms, self.moments))
+        )
 
     @property
     def bare(self) -> Crystal:

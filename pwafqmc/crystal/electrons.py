@@ -55,9 +55,14 @@ def _finite(values: Any, what: str) -> Array:
     return np.array(values, dtype=float)
 
 
-def stated_moments(symbols: Sequence[str], magmoms: list[float] | dict[str, float] | int) -> Array | None:
-    """From the setting of that name."""
+def stated_moments(
+    symbols: Sequence[str], magmoms: list[float] | dict[str, float] | int, present: Array | None
+) -> Array | None:
+    """From the setting of that name. An element that it does not name keeps its `present` moments."""
     if isinstance(magmoms, list) and len(magmoms) != len(symbols):
         raise InputError(f"magmoms: has {len(magmoms)} entries for {len(symbols)} atoms")
-    values = [magmoms.get(symbol, 0.0) for symbol in symbols] if isinstance(magmoms, dict) else magmoms
+    values: Any = magmoms
+    if isinstance(magmoms, dict):
+        kept = np.zeros(len(symbols)) if present is None else present
+        values = [magmoms.get(symbol, moment) for symbol, moment in zip(symbols, kept, strict=True)]
     return np.array(values, dtype=float) if np.any(values) else None
