@@ -21,7 +21,7 @@ def random_crystal(rng, held=True, magnetic=True):
     if held:
         atoms.set_constraint(FixAtoms([rng.integers(4)]))
     if magnetic:
-        atoms.set_initial_magnetic_moments([0.5, -0.5, 0.5, 0])
+        atoms.set_initial_magnetic_moments([1.5, -1.5, 1.5, 0])
     return atoms
 
 

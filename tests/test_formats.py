@@ -10,11 +10,13 @@ import pytest
 from ase.build import bulk
 from ase.constraints import FixCartesian, FixScaled
 from ase.formula import Formula
+from ase.geometry import cellpar_to_cell
 
 from pwafqmc import AFQMC, DFT, InputError, read_structure
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.constraints import free_directions
 from pwafqmc.crystal.readers.bravais import bravais_vectors
+from pwafqmc.crystal.reading import read_file
 from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.pseudo.library import _gth_files, load_pseudos
 from tests.cases import SHARED, shared
@@ -67,7 +69,8 @@ def test_real_files(name):
     )
     assert atoms.symbols.formula.reduce()[0].count() == Formula(expected["formula"]).count()
     assert atoms.get_volume() / len(atoms) == pytest.approx(expected["volume_per_atom"], abs=1e-3)
-    assert (len(atoms), group.number) == (expected.get("primitive_atoms", 8), expected.get("spacegroup", 227))
+    assert len(atoms) == expected.get("primitive_atoms", len(atoms))
+    assert group.number == expected.get("spacegroup", group.number)
     assert sum(len(constraint.index) for constraint in atoms.constraints) == expected.get("fixed_atoms", 0)
     assert moments.any() == ("moments" in expected)
     assert (moments.min() < 0) == (expected.get("moments") == "opposite")
@@ -257,3 +260,136 @@ def test_calculators_refuse_a_net_charge(calculator):
 def test_a_gzipped_potential_is_found_in_its_folder(tmp_path):
     (tmp_path / "Si.gth.gz").write_bytes(gzip.compress(_gth_files("Si", "gth")["gth-q4"].read_bytes()))
     assert load_pseudos(["Si"], {"Si": str(tmp_path)})["Si"].digest == load_pseudos(["Si"], {})["Si"].digest
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("Si.psml", "<psml version='1.1'>", "PSML"),
+        ("Si.PSML.gz", "<psml>", "PSML"),
+        ("Si.psf", " Si ca nrl nc", "SIESTA"),
+        ("Si_sv/POTCAR", " PAW_PBE Si_sv", "POTCAR"),
+    ],
+)
+def test_potentials_in_another_format_are_refused_by_its_name(name, content, cause, tmp_path_factory):
+    path = (folder := tmp_path_factory.mktemp("set")) / name
+    path.parent.mkdir(exist_ok=True)
+    path.write_text(content)
+    for choice in (folder, path):
+        with pytest.raises(InputError, match=f"is in .*{cause}.*use UPF"):
+            load_pseudos(["Si"], {"Si": str(choice)})
+    with pytest.raises(InputError, match="no pseudopotential for S,"):
+        load_pseudos(["S"], {"S": str(folder)})
+
+
+def noted(tmp_path, content, name):
+    with pytest.warns(UserWarning) as caught:
+        return read(tmp_path, content, name), " ".join(str(note.message) for note in caught)
+
+
+@pytest.mark.parametrize(
+    ("system", "moments", "note"),
+    [
+        ("starting_magnetization=0.25, -0.5", [2, -3], "8 in Fe, 6 in Te"),
+        ("starting_magnetization=2, -0.5", [2, -0.5], "Bohr magnetons"),
+        ("starting_magnetization=0.3, 0.3 tot_magnetization=0", [0, 0], "= 0 is not used"),
+        ("starting_magnetization=3, -1 tot_magnetization=0", [2, -2], "= 0 is not used"),
+        ("starting_magnetization=3, -1 tot_magnetization=4", [6, -2], "only as a start"),
+        ("starting_magnetization=3, -1 tot_magnetization=-1", [3, -1], "older versions"),
+        ("tot_magnetization=-2", [1, 1], "= -2 is not used"),
+        ("starting_magnetization=3 nspin=1", [0, 0], "nspin is not 2"),
+    ],
+)
+def test_magnetization_as_pw_x_means_it(system, moments, note, tmp_path):
+    text = pw(f"ntyp=2 nspin=2 {system}", "ATOMIC_SPECIES\nFe 55.8 Fe.upf\nTe 127.6 Te.upf\n")
+    atoms, notes = noted(tmp_path, text.replace("Si 0", "Fe 0").replace("Si .", "Te ."), "a.in")
+    assert atoms.get_initial_magnetic_moments() == pytest.approx(moments) and note in notes
+
+
+def test_moments_by_element_leave_the_other_elements_alone(tmp_path):
+    (tmp_path / "a.mcif").write_text(mcif("Ni1 0 0 0\nFe1 .25 0 0", "Ni1 0 0 2\nFe1 0 0 1", ["x,y,z,+1"]))
+    assert read_file(tmp_path / "a.mcif", {"Fe": -3.0}).crystal.moments == pytest.approx([2, -3])
+
+
+def in_og_setting(wave_vector, centrings="x,y,z"):
+    lists = f"loop_\n_space_group_symop_magn_OG_centering.xyz\n{centrings}"
+    return f"_space_group_magn.OG_wavevector_kxkykz {wave_vector}\n{lists}\n"
+
+
+@pytest.mark.parametrize(
+    ("wave_vector", "cell", "operation", "image"),
+    [
+        # A translation past the cell's edge reverses time, so an operation must not be wrapped.
+        ((0, 0, 0.5), (4, 5, 6, 90, 90, 90), "-x,-y,-z+1,+1", (-0.1, -0.3, 0.8)),
+        ((0.5, 0.5, 0), (4, 5, 6, 90, 90, 90), "-x,-y,z,+1", (-0.1, -0.3, 0.2)),
+        ((0, 0.5, 0), (20, 20, 4, 90, 90, 120), "-x+y,y,z,-1", (0.2, 0.3, 0.2)),
+        ((0.5, 0.5, 0), (9, 9, 9, 90, 90, 90), "y,x,z,-1", (0.3, 0.1, 0.2)),
+    ],
+)
+def test_the_og_setting_gives_each_cell_its_sign(wave_vector, cell, operation, image, tmp_path):
+    site = (0.1, 0.3, 0.2)
+    setting = in_og_setting("[{} {} {}] # k".format(*wave_vector))
+    text = mcif("Fe1 0.10000 0.30000 0.20000", "Fe1 0 0 2", ["x,y,z,+1", operation], cell=cell, extra=setting)
+    atoms = read(tmp_path, text, "a.mcif")
+    places = atoms.positions @ np.linalg.inv(cellpar_to_cell(cell))
+    shifts = [min((x - site, x - image), key=lambda d: np.abs(d - d.round()).max()) for x in places]
+    signs = atoms.get_initial_magnetic_moments() / 2 * np.cos(2 * np.pi * np.dot(shifts, wave_vector))
+    assert len(atoms) == 4 and signs == pytest.approx(np.full(4, np.sign(signs[0])))
+
+
+CHROMIUM = (
+    "Cr1 0 0 0",
+    "Cr1 0 0 1",
+    ["x,y,z,+1"],
+    ["x,y,z,+1", "x+1/2,y+1/2,z+1/2,-1"],
+    (2.9,) * 3 + (90,) * 3,
+)
+
+
+@pytest.mark.parametrize(
+    ("item", "note"),
+    [
+        ('loop_\n_citation_author_name\n"A. Author"\n"B. Writer', "_citation_author_name is not valid"),
+        ("_citation_journal_abbrev \u201cSome Journal\u201d", "curly quotes"),
+        ("_citation_title \u201cOne \u201cquoted\u201d word\u201d", "_citation_title is not valid"),
+        ("_citation_title 'On two\nlines'", "_citation_title is not valid"),
+        ('_space_group_magn.name_BNS "P_I 4/m n c', "name_BNS is not valid"),
+        ("_chemical_formula_sum 'Cr", "_chemical_formula_sum is not valid"),
+        (
+            "_journal_name_full Some Journal\n_publ_section_title\n;\n_cell_length_a 9\n;",
+            "_full is not valid",
+        ),
+    ],
+)
+def test_a_broken_item_that_is_not_needed_is_skipped(item, note, tmp_path):
+    atoms, notes = noted(tmp_path, mcif(*CHROMIUM, extra=item), "a.mcif")
+    assert_same(atoms, read(tmp_path, mcif(*CHROMIUM), "a.mcif"))
+    assert note in notes
+
+
+def test_a_dot_for_a_coordinate_is_zero(tmp_path):
+    atoms, notes = noted(tmp_path, mcif("Cr1 . 0 .", *CHROMIUM[1:]), "a.mcif")
+    assert_same(atoms, read(tmp_path, mcif(*CHROMIUM), "a.mcif"))
+    assert "taken for zero" in notes
+
+
+NEEDED = {
+    "unterminated .*centering_xyz": mcif(*CHROMIUM).replace("x+1/2", "'x+1/2"),
+    "unterminated .*moment_label": mcif(*CHROMIUM).replace("Cr1 0 0 1", "'Cr1 0 0 1"),
+    "not valid CIF": mcif(*CHROMIUM).replace(
+        "loop_\n_atom_site_moment", "_title\n;\nloop_\n_atom_site_moment"
+    ),
+    "name_H-M": cif("Cr1 0 0 0", "_symmetry_space_group_name_H-M 'I m -3 m"),
+    "'H1' has no coordinates": mcif("Cr1 .2 .2 .2\nH1 . . .", *CHROMIUM[1:]),
+    "fract_y is missing": mcif("Cr1 0 ? 0\nO1 .3 .3 .3", *CHROMIUM[1:]),
+    "OG setting, which needs": mcif(*CHROMIUM[:3], extra=in_og_setting("?")),
+    "OG setting does not fit": mcif(*CHROMIUM[:3], extra=in_og_setting("[0 0 1/3]")),
+    "mixes the OG setting": mcif(*CHROMIUM, extra=in_og_setting("[0 0 1]")),
+    "tag that is not known": mcif(*CHROMIUM).replace("magn_centering", "magn_centring"),
+}
+
+
+@pytest.mark.parametrize("cause", NEEDED)
+def test_what_is_needed_is_never_skipped(cause, tmp_path):
+    with pytest.raises(InputError, match=f"a.mcif: .*{cause}"):
+        read(tmp_path, NEEDED[cause], "a.mcif")

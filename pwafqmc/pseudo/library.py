@@ -22,6 +22,17 @@ Pseudos = Mapping[str, Pseudopotential]
 # Their filled d shells take part in bonding, so the smallest GTH valence is not usable.
 _D_SHELL_IN_VALENCE = {"Cu": 11, "Ag": 11, "Au": 11, "Zn": 12, "Cd": 12, "Hg": 12}
 _GTH_NAME = re.compile(r"(gth(?:-pbe)?)(-q\d+)?", re.IGNORECASE)
+# By their endings.
+_OTHER_FORMATS = {
+    "psml": "the PSML format",
+    "xml": "an XML format, such as PAW-XML",
+    "potcar": "VASP's POTCAR format",
+    **dict.fromkeys(("psf", "vps"), "one of SIESTA's or OpenMX's formats"),
+    **dict.fromkeys(("fhi", "cpi"), "the FHI format"),
+    **dict.fromkeys(("hgh", "pspnc"), "one of ABINIT's older formats"),
+    **dict.fromkeys(("recpot", "usp", "uspcc"), "one of CASTEP's formats"),
+}
+_NOT_READ = "which is not read: use UPF, psp8 or GTH files"
 
 
 def choose_pseudos(
@@ -62,6 +73,8 @@ def _load(element: str, name: str) -> Pseudopotential:
     try:
         pseudo = _parse(text)
     except InputError as error:
+        if (kind := _other_format(path.name)) and not re.search("PAW|PSML", str(error)):
+            raise InputError(f"{path}: is in {kind}, {_NOT_READ}") from None
         raise InputError(f"{path}: {error}") from None
     if pseudo.element != element:
         raise InputError(f"{path}: is a pseudopotential for {pseudo.element!r}, not for {element}")
@@ -87,6 +100,7 @@ def _file_in_folder(element: str, folder: Path) -> Path:
     found = sorted(path for path in folder.iterdir() if pattern.fullmatch(path.name))
     found = [path for path in found if path.suffix.lower() != ".gz" or path.with_suffix("") not in found]
     if not found:
+        _refuse_other_formats(element, folder)
         raise InputError(f"{folder}: has no pseudopotential for {element}, such as {element}.upf")
     if len(found) > 1:
         names = ", ".join(path.name for path in found)
@@ -94,6 +108,19 @@ def _file_in_folder(element: str, folder: Path) -> Path:
             f"{folder}: has several pseudopotentials for {element} ({names}): name one in `pseudos`"
         )
     return found[0]
+
+
+def _refuse_other_formats(element: str, folder: Path) -> None:
+    """VASP keeps each POTCAR in a folder that is named after its element."""
+    for path in sorted(folder.iterdir()):
+        if re.match(rf"{element}(?![a-z])", path.name, re.IGNORECASE):
+            name = "POTCAR" if any(path.glob("POTCAR*")) else path.name
+            if kind := _other_format(name):
+                raise InputError(f"{folder}: its {path.name} is in {kind}, {_NOT_READ}")
+
+
+def _other_format(name: str) -> str | None:
+    return _OTHER_FORMATS.get(name.lower().removesuffix(".gz").rpartition(".")[2])
 
 
 def _gth_name(element: str, family: str, valence: str | None) -> str:
@@ -124,6 +151,8 @@ def _gth_files(element: str, family: str) -> dict[str, Path]:
 def _parse(text: str) -> Pseudopotential:
     if re.search(r"<paw_(setup|dataset)", text, re.IGNORECASE):
         raise InputError("is a PAW dataset; only norm-conserving potentials are supported")
+    if re.search(r"<(\w+:)?psml\b", text, re.IGNORECASE):
+        raise InputError(f"is in {_OTHER_FORMATS['psml']}, {_NOT_READ}")
     if re.search(r"<(UPF|PP_)", text, re.IGNORECASE):
         pseudo = parse_upf(text)
     else:

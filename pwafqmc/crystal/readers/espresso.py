@@ -9,6 +9,7 @@ from ase.data import atomic_masses, atomic_numbers
 
 from pwafqmc.crystal.cell import MOST_ATOMS
 from pwafqmc.crystal.readers.bravais import bravais_vectors
+from pwafqmc.crystal.readers.magnetization import starting_moments
 from pwafqmc.crystal.readers.namelists import Input
 from pwafqmc.crystal.readers.numbers import arithmetic, is_number, number
 from pwafqmc.support.arrays import Array
@@ -59,7 +60,7 @@ def parse_espresso(text: str, notes: list[str]) -> Atoms:
     atoms = Atoms(symbols, np.dot(values, units[unit]), cell=cell, pbc=True)
     held = [_held(row) for row in rows]
     atoms.set_constraint([FixCartesian(atom, mask) for atom, mask in enumerate(held) if any(mask)])
-    atoms.set_initial_magnetic_moments(_moments(given, kinds, notes))
+    atoms.set_initial_magnetic_moments(starting_moments(given, kinds, symbols, notes))
     notes += _unused(given)
     return atoms
 
@@ -158,23 +159,6 @@ def _element(label: str, mass: str, potential: str, *, notes: list[str]) -> str:
             f"the species {label[:40]!r} names no element, or another than its potential {potential[:60]!r}"
         )
     return spelt[0]
-
-
-def _moments(given: Input, kinds: tuple[int, ...], notes: list[str]) -> Array | None:
-    sizes, polar, azimuth = (
-        np.array([given.real(f"{key}({kind})") for kind in kinds])
-        for key in ("starting_magnetization", "angle1", "angle2")
-    )
-    if given.is_true("noncolin"):
-        polar, azimuth = np.radians(polar), np.radians(azimuth)
-        return (sizes * [np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)]).T
-    if given.real("nspin") != 2:
-        return None
-    if (total := given.real("tot_magnetization")) > 0:
-        return sizes * total / sizes.sum() if abs(sizes.sum()) > 1e-3 else sizes + total / len(sizes)
-    if sizes.any():
-        notes.append("starting_magnetization is taken for the moments in Bohr magnetons")
-    return sizes
 
 
 def _unused(given: Input) -> list[str]:

@@ -6,7 +6,7 @@ from ase import Atoms
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.distances import shortest_bond
 from pwafqmc.crystal.readers.cif.block import Block
-from pwafqmc.crystal.readers.cif.contents import check_contents, expand, read_sites
+from pwafqmc.crystal.readers.cif.contents import Site, check_contents, expand, read_sites
 from pwafqmc.crystal.readers.cif.groups import Operations, listed_operations, named_groups
 from pwafqmc.crystal.readers.cif.magnetic import add_moments, magnetic_operations, refuse_modulation
 from pwafqmc.crystal.symmetry import find_space_group
@@ -17,7 +17,9 @@ _SOUND, _CROWDED = 0.95, 0.88
 
 
 def parse_cif(text: str, notes: list[str]) -> Atoms:
-    block = Block.with_structure(text)
+    block = Block.with_structure(text, notes)
+    if any("." in block.column(f"_atom_site_fract_{axis}") for axis in "xyz"):
+        notes.append("a coordinate written as '.' is taken for zero")
     refuse_modulation(block)
     if magnetic := magnetic_operations(block):
         return _build(block, magnetic)
@@ -30,14 +32,19 @@ def parse_cif(text: str, notes: list[str]) -> Atoms:
 
 
 def _build(block: Block, operations: Operations) -> Atoms:
-    cell, rotations = block.cell(), operations.rotations
+    repeats = np.array(operations.repeats)
+    cell, rotations = block.cell() * repeats[:, None], operations.rotations
     lengths = np.linalg.norm(cell, axis=1)
     misfit = (rotations.swapaxes(1, 2) @ cell @ cell.T @ rotations - cell @ cell.T) / np.outer(
         lengths, lengths
     )
     if np.abs(misfit).max() > 0.01:
         raise InputError("the cell's lengths and angles do not fit its symmetry operations")
-    atoms = expand(sites := read_sites(block), operations, cell)
+    sites = [
+        Site(element, position / repeats, rounding / repeats.max())
+        for element, position, rounding in read_sites(block)
+    ]
+    atoms = expand(sites, operations, cell)
     crystal = Crystal.from_atoms(atoms)
     # A magnetic cell often keeps its parent's Z.
     check_contents(block, crystal.symbols, cell, counted=operations.reversals is None)

@@ -8,13 +8,17 @@ import gemmi
 import numpy as np
 from ase.geometry import cellpar_to_cell
 
+from pwafqmc.crystal.readers.cif.syntax import Damage, parse_blocks
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import InputError
 
 
 class Block:
-    def __init__(self, block: gemmi.cif.Block) -> None:
+    """A broken item is an error only when one of its tags is asked for."""
+
+    def __init__(self, block: gemmi.cif.Block, damages: list[Damage]) -> None:
         self.name = block.name
+        self._damaged = {_plain(tag): damage for damage in damages for tag in damage.tags}
         self._columns: dict[str, list[list[str]]] = defaultdict(list)
         for item in block:
             pair: Any = item.pair
@@ -26,12 +30,9 @@ class Block:
                     self._add(tag, values[index :: item.loop.width()])
 
     @classmethod
-    def with_structure(cls, text: str) -> "Block":
-        # Letters outside ASCII are only ever in notes.
-        text = re.sub("[\u2018\u2019]", "'", text).encode("ascii", "replace").decode()
-        if not re.search(r"(?im)^\s*data_", text):
-            text = "data_unnamed " + text
-        blocks = [block for block in map(cls, _parsed(text)) if block.column("_atom_site_fract_x")]
+    def with_structure(cls, text: str, notes: list[str]) -> "Block":
+        every = [cls(block, damages) for block, damages in parse_blocks(text, notes)]
+        blocks = [block for block in every if block.column("_atom_site_fract_x")]
         if not blocks:
             raise InputError("has no atoms with fractional coordinates (_atom_site_fract_x)")
         if any(block._columns != blocks[0]._columns for block in blocks):
@@ -39,16 +40,22 @@ class Block:
             raise InputError(
                 f"holds {len(blocks)} structures ({names}): put each data block in a file of its own"
             )
+        notes += [
+            f"line {damage.line}: {damage.tags[0][:60]} is not valid CIF, and is skipped"
+            for damage in dict.fromkeys(blocks[0]._damaged.values())
+        ]
         return blocks[0]
 
     @property
     def tags(self) -> list[str]:
         """Those that have a value."""
-        return [tag for tag, copies in self._columns.items() if any(map(any, copies))]
+        return [*self._damaged, *(tag for tag, copies in self._columns.items() if any(map(any, copies)))]
 
     def column(self, *tags: str) -> list[str]:
-        """The values under the first of the tags that has any. '?' and '.' become empty."""
+        """The values under the first of the tags that has any. '?' is empty, as is '.' but in a position."""
         for tag in tags:
+            if damage := self._damaged.get(tag.lower()):
+                raise InputError(f"{damage.cause}, in {tag}")
             copies = [values for values in self._columns.get(tag.lower(), ()) if any(values)]
             if len({tuple(map(_comparable, values)) for values in copies}) > 1:
                 raise InputError(f"{tag} is given more than once, with different values")
@@ -58,6 +65,10 @@ class Block:
 
     def word(self, *tags: str) -> str:
         return (self.column(*tags) or [""])[0]
+
+    def word_if_sound(self, tag: str) -> str:
+        """For what only serves as a check."""
+        return "" if tag.lower() in self._damaged else self.word(tag)
 
     def cell(self) -> Array:
         lengths = [number(self.word(f"_cell_length_{axis}"), f"_cell_length_{axis}") for axis in "abc"]
@@ -75,31 +86,14 @@ class Block:
         return number(self.word(f"_cell_angle_{name}"), f"_cell_angle_{name}")
 
     def _add(self, tag: str, values: list[str]) -> None:
-        # Newer dictionaries write _cell.length_a for _cell_length_a.
-        self._columns[tag.lower().replace(".", "_")].append([gemmi.cif.as_string(v).strip() for v in values])
+        kept = "." if _plain(tag).startswith("_atom_site_fract_") else None
+        words = [value if value == kept else gemmi.cif.as_string(value).strip() for value in values]
+        self._columns[_plain(tag)].append(words)
 
 
-def _parsed(text: str) -> list[gemmi.cif.Block]:
-    """Damage is passed over in a block that holds no structure, such as a powder pattern's."""
-    pieces = re.split(r"(?im)^(?=[ \t]*data_)", text)
-    wanted = [re.search(r"(?i)_atom_site[._]", piece) for piece in pieces]
-    # Blank lines keep the line numbers.
-    structures = "".join(
-        piece if kept else "\n" * piece.count("\n") for piece, kept in zip(pieces, wanted, strict=True)
-    )
-    for attempt in (text, structures)[: 1 + any(wanted)]:
-        try:
-            return list(gemmi.cif.read_string(_without_lists(attempt) + "\n", check_level=0))
-        except (ValueError, RuntimeError) as error:
-            cause = re.sub(r"^(?:string|data):(\d+)\S*", r"line \1:", str(error))
-    raise InputError(f"is not valid CIF: {cause}")
-
-
-def _without_lists(text: str) -> str:
-    """Magnetic CIFs have lists of CIF 2, such as [0 0 1/2], which gemmi takes for three values."""
-    return re.sub(
-        r"(?m)(?<=[ \t])\[[-+\d./, \t]{1,200}\](?=[ \t]*$)", lambda found: "".join(found[0].split()), text
-    )
+def _plain(tag: str) -> str:
+    """Newer dictionaries write _cell.length_a for _cell_length_a."""
+    return tag.lower().replace(".", "_")
 
 
 def number(word: str, tag: str) -> float:

@@ -42,13 +42,21 @@ def read_sites(block: Block) -> list[Site]:
     if any(word not in ("", "0") for word in block.column("_atom_site_attached_hydrogens")):
         raise InputError("hydrogen atoms are attached to a site but have no coordinates")
     declared, sites = _declared_formula(block), []
-    for name, words in zip(names, zip(*columns, strict=True), strict=True):
+    flags = block.column("_atom_site_calc_flag")
+    for place, (name, *written) in enumerate(zip(names, *columns, strict=True)):
+        element = _element(name, declared)
+        # A dot stands for zero in magnetic CIFs, but elsewhere marks atoms that were never located.
+        if "." in written and (
+            flags[place : place + 1] == ["dum"] or (element == "H" and set(written) == {"."})
+        ):
+            raise InputError(f"the atom {name[:40]!r} has no coordinates")
+        words = ["0" if word == "." else word for word in written]
         position = np.array([number(word, tag) for word, tag in zip(words, tags, strict=True)])
         # A coordinate such as 0.5 or 0.25 is exact, not rounded.
         decimals = [
             len(re.findall(r"\.(\d*)|$", w)[0]) for w, x in zip(words, position, strict=True) if 8 * x % 1
         ]
-        sites.append(Site(_element(name, declared), position, 10.0 ** -min(decimals, default=9)))
+        sites.append(Site(element, position, 10.0 ** -min(decimals, default=9)))
     return sites
 
 
@@ -75,7 +83,7 @@ def expand(sites: Sequence[Site], operations: Operations, cell: Array) -> Atoms:
 
 def check_contents(block: Block, symbols: Sequence[str], cell: Array, counted: bool) -> None:
     declared, found = _declared_formula(block), Counter(symbols)
-    contents, written = Formula.from_dict(dict(found)), block.word("_chemical_formula_sum")
+    contents, written = Formula.from_dict(dict(found)), block.word_if_sound("_chemical_formula_sum")
     ratios = [found[element] / count for element, count in declared.items()]
     if declared and (set(found) != set(declared) or max(ratios) > 1.01 * min(ratios)):
         raise InputError(f"the sites expand to {contents.reduce()[0]}, but the declared formula is {written}")
@@ -117,7 +125,7 @@ def _element(name: str, declared: dict[str, float]) -> str:
 
 def _declared_formula(block: Block) -> dict[str, float]:
     """Empty where the file declares no formula in the standard form."""
-    words = block.word("_chemical_formula_sum").split()
+    words = block.word_if_sound("_chemical_formula_sum").split()
     # In a formula that is all in one case, only the spaces and the sites tell SI from S and I.
     symbols = [re.sub(r"[\d.]+$", "", word).capitalize() for word in words]
     labels = " ".join(block.column("_atom_site_type_symbol", "_atom_site_label")).lower()

@@ -19,6 +19,7 @@ class Operations(NamedTuple):
     translations: Array
     number: int = 0  # of the space group, where it was named
     reversals: Array | None = None  # of a magnetic group: -1 where time is reversed
+    repeats: tuple[int, ...] = (1, 1, 1)  # of the written cell, in the one that they act on
 
 
 def listed_operations(block: Block) -> Operations | None:
