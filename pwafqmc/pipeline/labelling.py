@@ -12,10 +12,12 @@ from pwafqmc.method.resolve import resolve
 from pwafqmc.method.targets import Targets
 from pwafqmc.pipeline import evaluating
 from pwafqmc.pipeline.job import Job
-from pwafqmc.runs.frames import Frames, Label, failures_file, from_text, labelled_text
+from pwafqmc.planewave.derivatives import Derivatives
+from pwafqmc.runs.frames import Frame, Frames, Label, failures_file, from_text
 from pwafqmc.runs.records import Task
 from pwafqmc.runs.storage import load, save
 from pwafqmc.runs.tasks import read_evaluation, result_files
+from pwafqmc.runs.training_set import Labelled, labelled_text
 from pwafqmc.support.errors import ConvergenceError, InputError, WalkError
 from pwafqmc.support.files import write_atomically
 
@@ -82,7 +84,7 @@ def labels(job: Job) -> None:
         write_atomically(failures_file(material), "\n".join(failures) + "\n")
     for path in job.folder.glob("labelled-*"):
         path.unlink()
-    write_atomically(job.output, labelled_text(done))
+    write_atomically(job.output, labelled_text([_labelled(frame, label) for frame, label in done]))
     # The next run tries these again.
     for name in {name for name, _, label in results if label.failure}:
         frames.label_file(name).unlink()
@@ -91,6 +93,11 @@ def labels(job: Job) -> None:
     for text in dict.fromkeys(text for _, label in done for text in label.warnings):
         logger.warning(f"{material.name}: warning: {text}")
     logger.info(f"{material.name}: {len(done)} of {len(results) + len(frames.refusals)} frames are labelled")
+
+
+def _labelled(frame: Frame, label: Label) -> Labelled:
+    info = {"simulated_atoms": label.simulated_atoms}
+    return Labelled(frame.atoms, frame.number, Derivatives(label.vector), Derivatives(label.errors), info)
 
 
 def publish_labels(job: Job) -> None:

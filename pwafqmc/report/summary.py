@@ -21,12 +21,12 @@ from pwafqmc.method.terms.core import FUNCTIONALS, FrozenCore
 from pwafqmc.optimize.holding import LATTICE_NAMES
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.runs.energetics import energetics
-from pwafqmc.runs.frames import with_results
 from pwafqmc.runs.material import ADJUSTABLE
 from pwafqmc.runs.outcome import Outcome
 from pwafqmc.runs.pooling import error_of_mean
 from pwafqmc.runs.records import DFTStructures, Run, Setup, Step
 from pwafqmc.runs.storage import FORMAT_VERSION, load
+from pwafqmc.runs.training_set import with_results
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.units import (
     BOHR_IN_ANGSTROM,

@@ -1,14 +1,11 @@
 """With `relax: none`: a file's frames, each evaluated as it is, and the file of their labels."""
 
-import io
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import ase.io
 import numpy as np
 from ase import Atoms
-from ase.calculators.singlepoint import SinglePointCalculator
 
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.distances import check_distances
@@ -17,13 +14,10 @@ from pwafqmc.method import limits
 from pwafqmc.method.potentials import digests
 from pwafqmc.method.resolve import shared_by
 from pwafqmc.method.settings import RelaxSettings
-from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.runs.material import MEANS, Material, short_hash
+from pwafqmc.runs.training_set import fingerprint
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import InputError
-from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, HARTREE_IN_EV, STRESS_IN_EV_PER_ANGSTROM3
-
-_RESULTS = ("energy", "free_energy", "energies", "forces", "stress", "stresses", "virial")
 
 
 class Frame(NamedTuple):
@@ -82,7 +76,7 @@ class Frames:
     @property
     def labelled_file(self) -> Path:
         """Named after all that goes into it."""
-        contents = [(name, frame.number, repr(frame.atoms.info)) for name, frame in self.usable]
+        contents = [(name, frame.number, fingerprint(frame.atoms)) for name, frame in self.usable]
         return self.material.folder / "frames" / f"labelled-{short_hash(contents)}.extxyz"
 
     def label_file(self, name: str) -> Path:
@@ -105,33 +99,6 @@ def as_text(crystal: Crystal) -> list[Any]:
 def from_text(text: list[Any]) -> Crystal:
     symbols, cell, fractional, moments = text
     return Crystal(tuple(symbols), np.array(cell), np.array(fractional), moments and np.array(moments))
-
-
-def labelled_text(labelled: list[tuple[Frame, Label]]) -> str:
-    """Each frame keeps its own notes and columns, but for any earlier results."""
-    text = io.StringIO()
-    for frame, label in labelled:
-        atoms, value, error = frame.atoms.copy(), Derivatives(label.vector), Derivatives(label.errors)
-        for name in _RESULTS:
-            atoms.info.pop(name, None)
-            atoms.arrays.pop(name, None)
-        atoms.info.update(frame=frame.number, simulated_atoms=label.simulated_atoms)
-        ase.io.write(text, with_results(atoms, value, error), format="extxyz")
-    return text.getvalue()
-
-
-def with_results(atoms: Atoms, value: Derivatives, error: Derivatives) -> Atoms:
-    atoms.info.update(
-        energy_error=error.energy * HARTREE_IN_EV, stress_error=error.stress * STRESS_IN_EV_PER_ANGSTROM3
-    )
-    atoms.arrays["forces_error"] = error.forces * FORCE_IN_EV_PER_ANGSTROM
-    atoms.calc = SinglePointCalculator(
-        atoms,
-        energy=value.energy * HARTREE_IN_EV,
-        forces=value.forces * FORCE_IN_EV_PER_ANGSTROM,
-        stress=value.stress * STRESS_IN_EV_PER_ANGSTROM3,
-    )
-    return atoms
 
 
 def _digests(element: str, settings: RelaxSettings) -> list[str]:
