@@ -16,6 +16,10 @@ from pwafqmc.support.arrays import Array
 _STAGES, _AVERAGING_STEPS, _FEWEST_BLOCKS = 2, 8, 4
 
 
+def _blocks(noise: float, loosest: float) -> int:
+    return round(_FEWEST_BLOCKS * max(loosest / noise, 1) ** 2)
+
+
 class Surface(NamedTuple):
     gradient: Gradient
     guide: Gradient
@@ -28,8 +32,7 @@ class Surface(NamedTuple):
         self, position: Array, noise: float, loosest: float, rng: np.random.Generator, stage: int = 0
     ) -> Measurement:
         """The covariance is estimated as a walk's is, from few blocks at the `loosest` noise."""
-        count = round(_FEWEST_BLOCKS * max(loosest / noise, 1) ** 2)
-        blocks = noise * rng.normal(size=(count, self.size))
+        blocks = noise * rng.normal(size=(_blocks(noise, loosest), self.size))
         gradient, covariance = self.noisy_gradient(position, noise, rng), blocks.T @ blocks / len(blocks)
         return Measurement(position, gradient, covariance, self.guide(position), stage, noise**-2)
 
@@ -39,11 +42,13 @@ class Result(NamedTuple):
     covariance: Array | None  # None from an optimiser that gives no error bars
     converged: bool
     noises: Array  # of each step
+    samples: float = np.inf  # the blocks behind the covariance
 
     @classmethod
     def of(cls, average: Average, converged: bool, history: list[Measurement]) -> "Result":
         noises = np.array([step.effort**-0.5 for step in history])
-        return cls(average.position, average.covariance, converged, noises)
+        samples = sum(_blocks(noise, noises[0]) for noise in noises[-average.steps :])
+        return cls(average.position, average.covariance, converged, noises, samples)
 
 
 def _euclidean(position: Array, others: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pwafqmc import __version__
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.crystal.symmetry import standard_setting, symmetriser
+from pwafqmc.crystal.symmetry import standard_setting
 from pwafqmc.optimize.holding import LATTICE_NAMES
 from pwafqmc.runs.outcome import Outcome
 from pwafqmc.support.arrays import Array
@@ -49,14 +49,13 @@ def relaxed_cif(outcome: Outcome) -> str:
     for number, operation in enumerate(_operations(setting.rotations, setting.translations), 1):
         listed.add_row([str(number), f"'{operation.triplet()}'"])
 
-    projector = symmetriser(crystal, outcome.group)[:-6, :-6]
+    to_worked = None if outcome.basis is None else np.rint(np.linalg.inv(outcome.basis))
 
     def standard(moved: Crystal) -> Array:
-        """What breaks the symmetry is left out."""
-        shifts = (
-            projector @ ((moved.fractional - outcome.crystal.fractional) @ crystal.cell).ravel()
-        ).reshape(-1, 3)
-        return (crystal.fractional + shifts @ np.linalg.inv(crystal.cell)) @ setting.matrix.T + setting.origin
+        """What breaks the symmetry is left out, and so is a shift of all atoms."""
+        ideal = outcome.symmetry.impose(moved.in_basis(to_worked)).in_basis(outcome.basis)
+        shift = (ideal.fractional - crystal.fractional).mean(axis=0)
+        return (ideal.fractional - shift) @ setting.matrix.T + setting.origin
 
     values, errors = outcome.measure(standard)
     values, errors = np.round(values, 10) % 1 + 0.0, np.hypot(errors, outcome.systematic_error(standard))

@@ -48,9 +48,7 @@ def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequen
     notes = [*setup.notes, *setup.scheme.warnings] + [
         text for step in averaged for text in step.evaluation.warnings if not text.startswith(_ONLY_OF_A_STEP)
     ]
-    # A pooled step counts the blocks of those before it.
-    counted = averaged[-1:] if steps and steps[-1].residuals else averaged
-    if steps and sum(step.evaluation.independent_blocks for step in counted) < _FEWEST_BLOCKS_IN_AN_AVERAGE:
+    if outcome.samples < _FEWEST_BLOCKS_IN_AN_AVERAGE:
         notes.append(f"{_ONLY_OF_A_STEP}: too few independent blocks")
     if not outcome.settled:
         notes.insert(

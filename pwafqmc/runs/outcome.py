@@ -1,4 +1,4 @@
-"""The structure that a relaxation has found, with error bars, and its symmetry at that resolution."""
+"""The structure that a relaxation has found, with error bars, and the symmetry that they allow."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -14,20 +14,18 @@ from pwafqmc.crystal.symmetry import (
     SpaceGroup,
     conventional_basis,
     find_space_group,
-    idealised,
+    standard_setting,
     symmetriser,
 )
 from pwafqmc.method.terms.term import Uncertainty
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.holding import LATTICE_NAMES
 from pwafqmc.optimize.precision import Property, with_errors
+from pwafqmc.optimize.space_group import Symmetry, exact_symmetry, highest_symmetry, holding_distance
 from pwafqmc.runs.budget import budget
 from pwafqmc.runs.records import Run
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.units import BOHR_IN_ANGSTROM
-
-# The tolerance for symmetry, in Angstrom, follows the error bars within these bounds.
-_TIGHTEST, _LOOSEST = 1e-3, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,19 +36,21 @@ class Outcome:
     settled: bool = True  # an unfinished run's error bars are no ground for a higher symmetry
     sources: Mapping[str, Uncertainty] = field(default_factory=dict)  # of systematic error
     basis: Array | None = None  # results are given with the user's vectors
+    samples: float = np.inf  # the independent blocks behind the covariance
 
     @classmethod
     def of(cls, run: Run, converged: bool) -> "Outcome":
         if not (steps := run.finished_steps()):
             return cls(run.setup.coordinates, np.zeros(0), np.zeros((0, 0)), basis=run.setup.basis)
         average = run.check(steps).average
-        found = cls(
-            run.setup.coordinates, average.position, average.covariance, converged, basis=run.setup.basis
-        )
         averaged = [run.step(steps - back) for back in reversed(range(average.steps))]
-        ideal = idealised(found.worked, found.symmetry_tolerance)
-        kept = symmetriser(ideal, find_space_group(ideal))
-        return replace(found, sources=budget(run, average.position, averaged, kept))
+        # A pooled step counts the blocks of those before it.
+        counted = averaged[-1:] if averaged[-1].residuals else averaged
+        blocks = sum(step.evaluation.independent_blocks for step in counted)
+        found = cls(run.setup.coordinates, average.position, average.covariance, converged, samples=blocks)
+        ideal = found.symmetrised_worked
+        sources = budget(run, average.position, averaged, symmetriser(ideal, find_space_group(ideal)))
+        return replace(found, sources=sources, basis=run.setup.basis)
 
     def at(self, position: Array) -> "Outcome":
         """Another structure in the same coordinates, without error bars."""
@@ -84,30 +84,32 @@ class Outcome:
         return [dict(zip(("value", "error", "systematic_error"), row, strict=True)) for row in rows]
 
     @cached_property
-    def symmetry_tolerance(self) -> float:
-        """In Bohr: three standard errors of the distance between an atom and another's image."""
-        cell = self.worked.cell
-        errors = with_errors(
-            lambda crystal: np.vstack([crystal.cell, 2 * crystal.fractional @ cell]),
-            self.coordinates,
-            self.position,
-            self.covariance,
-        )[1]
-        tolerance = 3 * np.sqrt(2) * np.linalg.norm(errors, axis=1).max() * self.settled
-        return float(np.clip(tolerance * BOHR_IN_ANGSTROM, _TIGHTEST, _LOOSEST)) / BOHR_IN_ANGSTROM
+    def symmetry(self) -> Symmetry:
+        if not self.settled:
+            return exact_symmetry(self.worked)
+        return highest_symmetry(self.coordinates, self.position, self.covariance, self.samples)
 
     @cached_property
-    def group(self) -> SpaceGroup:
-        return find_space_group(self.crystal, self.symmetry_tolerance)
+    def symmetrised_worked(self) -> Crystal:
+        """With the moments and constraints, which may keep only a part of the atoms' group."""
+        return replace(self.symmetry.impose(self.worked), moments=self.worked.moments, free=self.worked.free)
 
     @cached_property
     def symmetrised(self) -> Crystal:
-        return idealised(self.crystal, self.symmetry_tolerance)
+        return self.symmetrised_worked.bare.in_basis(self.basis)
+
+    @cached_property
+    def group(self) -> SpaceGroup:
+        return find_space_group(self.symmetrised)
+
+    @property
+    def symmetry_tolerance(self) -> float:
+        return holding_distance(self.worked.bare, self.symmetrised_worked.bare)
 
     @property
     def drawn_cell(self) -> Array:
         """The standard cell in the vectors that were worked in, or those if it is no multiple of them."""
-        matrix = conventional_basis(self.worked.bare, self.symmetry_tolerance)
+        matrix = conventional_basis(self.symmetrised_worked.bare, EXACT)
         return np.rint(matrix if np.allclose(matrix, np.rint(matrix)) else np.eye(3)).astype(int)
 
     def lattice(self) -> dict[str, Any]:
@@ -116,14 +118,12 @@ class Outcome:
 
     def conventional_lattice(self, like: "Outcome | None" = None) -> dict[str, Any]:
         """Of the standard cell of this space group, or of another outcome's, averaged over that group."""
-        like = like or self
-        basis, rotations = conventional_basis(like.symmetrised, EXACT), like.group.rotations
+        setting = standard_setting((like or self).symmetrised)
 
         def parameters(crystal: Crystal) -> Array:
-            metric = (rotations.swapaxes(1, 2) @ crystal.cell @ crystal.cell.T @ rotations).mean(axis=0)
-            return np.asarray(
-                cell_to_cellpar(np.linalg.cholesky(basis @ metric @ basis.T) * BOHR_IN_ANGSTROM)
-            )
+            images = setting.rotations.swapaxes(1, 2) @ np.linalg.solve(setting.matrix.T, crystal.cell)
+            metric = (images @ images.swapaxes(1, 2)).mean(axis=0)
+            return np.asarray(cell_to_cellpar(np.linalg.cholesky(metric) * BOHR_IN_ANGSTROM))
 
         return _named(self.described(parameters))
 
