@@ -19,6 +19,7 @@ from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.terms.core import FUNCTIONALS, FrozenCore
 from pwafqmc.optimize.holding import LATTICE_NAMES
+from pwafqmc.optimize.modes import saddle_warnings
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.runs.energetics import energetics
 from pwafqmc.runs.material import ADJUSTABLE
@@ -50,6 +51,8 @@ def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequen
     ]
     if outcome.samples < _FEWEST_BLOCKS_IN_AN_AVERAGE:
         notes.append(f"{_ONLY_OF_A_STEP}: too few independent blocks")
+    if run.minimum_file.exists():
+        notes += saddle_warnings(setup.coordinates, run.minimum(), setup.basis)
     if not outcome.settled:
         notes.insert(
             0,

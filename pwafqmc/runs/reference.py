@@ -30,8 +30,9 @@ class ReferenceSurface:
 
     def minimum(self, start: Array, hessian: Array) -> ReferenceMinimum:
         found = minimum_with_curvature(self, start, hessian)
-        # The Hessian came from the last points: the minimum, and a step along each coordinate.
-        positions, vectors = map(np.array, zip(*self.visited[-len(start) - 1 :], strict=True))
+        # The Hessian came from the last visit to the minimum, and then a step along each coordinate.
+        first = max(visit for visit, (position, _) in enumerate(self.visited) if position is found.position)
+        positions, vectors = map(np.array, zip(*self.visited[first : first + len(start) + 1], strict=True))
         slopes = np.linalg.solve(positions[1:] - positions[0], (vectors[1:] - vectors[0]).swapaxes(0, 1))
         return ReferenceMinimum(
             **vars(found), variants=self.variants(found.position, vectors[0]), slopes=slopes
