@@ -14,6 +14,7 @@ from pwafqmc.crystal.constraints import free_directions
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.distortions import Distortions, ways_to_break
+from pwafqmc.optimize.holding import HeldCell
 from pwafqmc.optimize.significance import limit
 from pwafqmc.runs.outcome import Outcome
 from pwafqmc.runs.relaxed_cif import relaxed_cif
@@ -139,3 +140,20 @@ def test_a_kept_group_can_rise_and_an_unconverged_run_has_only_its_own():
     assert noisy(coordinates).group.symbol == "Pm-3m"
     assert noisy(coordinates, offset=0.1).group.symbol == "R3m"
     assert noisy(coordinates, settled=False).group.symbol == "R3m"
+
+
+def test_a_held_length_and_angle_leave_the_group_to_the_rest():
+    crystal = Crystal.from_atoms(bulk("Si"))
+    held = HeldCell(crystal.cell, ("a", "alpha"), np.zeros((0, 3)))
+    coordinates = Coordinates.allowed(crystal, symmetriser(crystal, SpaceGroup.trivial()), "all", held)
+    assert {noisy(coordinates, seed).group.symbol for seed in range(3)} == {"Fd-3m"}
+
+
+def test_the_group_is_that_of_the_atoms_and_the_moments_stay():
+    atoms = bulk("MnO", "rocksalt", a=4.44).repeat((2, 1, 1))
+    atoms.set_initial_magnetic_moments([5, 0, -5, 0])
+    crystal = Crystal.from_atoms(atoms)
+    coordinates = Coordinates.allowed(crystal, symmetriser(crystal, find_space_group(crystal)), "all")
+    outcome = noisy(coordinates)
+    assert outcome.group.symbol == "Fm-3m" and list(outcome.symmetrised_worked.moments) == [5, 0, -5, 0]
+    assert noisy(coordinates, offset=0.1).group.symbol == "R-3m"

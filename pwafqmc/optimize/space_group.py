@@ -5,6 +5,7 @@ to the subgroups that its most significant distortions keep, and the largest gro
 """
 
 import heapq
+import os
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -22,7 +23,10 @@ from pwafqmc.optimize.significance import ALWAYS_KEPT, ROUNDING, Measured
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import InputError
 
-Mapping = Callable[[Crystal], Crystal]
+# At a wide distance spglib prints each attempt that it abandons, which is nothing that a user can act on.
+os.environ.setdefault("SPGLIB_WARNING", "OFF")
+
+Transformation = Callable[[Crystal], Crystal]
 
 # A cell of eight atoms has a thousand subgroups, so only those of the strongest distortions are followed.
 _FOLLOWED = 6
@@ -32,7 +36,7 @@ _FURTHEST = 0.25
 
 class Symmetry(NamedTuple):
     order: int  # the number of operations that the cell holds
-    impose: Mapping  # takes the structure, or one near it, to the nearest with that group
+    impose: Transformation  # takes the structure, or one near it, to the nearest with that group
 
 
 def highest_symmetry(
@@ -76,10 +80,10 @@ class _Estimate:
     def _crystal(self) -> Crystal:
         return self.coordinates.crystal(self.position)
 
-    def _slopes(self, quantity: Callable[[Crystal], Array], view: Mapping) -> Array:
+    def _slopes(self, quantity: Callable[[Crystal], Array], view: Transformation) -> Array:
         return jacobian(lambda crystal: quantity(view(crystal)), self.coordinates, self.position)
 
-    def _search(self, view: Mapping, best: Symmetry) -> Symmetry:
+    def _search(self, view: Transformation, best: Symmetry) -> Symmetry:
         """In the cell that `view` gives the structure, for a group that is higher than `best`."""
         crystal = view(self._crystal)
         slopes = self._slopes(lambda moved: np.vstack([moved.cell, moved.fractional @ crystal.cell]), view)
