@@ -79,7 +79,7 @@ def against_ipie() -> Iterator[Row]:
 def _trial_energy(propagator: Propagator) -> float:
     engine = NumpyEngine(propagator)
     trial = np.broadcast_to(
-        propagator.trial.determinant[None, ..., None], (1, *propagator.guide.shape, LANES)
+        propagator.trial.determinant[None, ..., None], (1, *propagator.half_stepped_trial.shape, LANES)
     )
     probes = propagator.hamiltonian.one_body.projectors.vectors
     moments = engine.measure(trial, trial, np.full((1, LANES), 1 / LANES), probes, probes[:0])

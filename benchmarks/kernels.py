@@ -80,7 +80,10 @@ def parts_of_a_sample() -> Iterator[Row]:
         both = best_seconds(population.back_propagated_estimates)
         groups = case.model.plan.groups
         bras = engine.pack(
-            np.broadcast_to(propagator.guide[None, ..., None], (groups, *propagator.guide.shape, LANES))
+            np.broadcast_to(
+                propagator.half_stepped_trial[None, ..., None],
+                (groups, *propagator.half_stepped_trial.shape, LANES),
+            )
         )
         fields = engine.pack(np.zeros((groups, window, *propagator.mean_field.shape, LANES)))
         backward = best_seconds(lambda e=engine, b=bras, f=fields, n=window: e.retreat(b, f, 0, n, True))

@@ -45,13 +45,13 @@ class CompiledEngine:
         hamiltonian, trial = propagator.hamiltonian, propagator.trial
         self._propagator, self._hamiltonian = propagator, hamiltonian
         self._kernel = _real(hamiltonian.coulomb.kernel)
-        guide_on_grid = hamiltonian.one_body.transform.to_grid(propagator.guide)
+        on_grid = hamiltonian.one_body.transform.to_grid(propagator.half_stepped_trial)
         self._tables = step.Tables(
             waves=make_plan(hamiltonian.basis, hamiltonian.grid),
             transfers=make_plan(hamiltonian.transfers, hamiltonian.grid),
             spin_blocks=trial.spin_blocks,
-            guide=_complex(propagator.guide),
-            guide_on_grid=_complex(guide_on_grid.conj() * trial.multiplicities[:, None]),
+            guide=_complex(propagator.half_stepped_trial),
+            guide_on_grid=_complex(on_grid.conj() * trial.multiplicities[:, None]),
             half_amplitudes=_real(propagator.amplitudes / 2),
             mean_field=_real(propagator.mean_field),
             constant_term=_real(propagator.constant_term),

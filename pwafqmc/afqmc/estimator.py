@@ -10,12 +10,12 @@ import numpy as np
 from pwafqmc.afqmc.hamiltonian import Hamiltonian, Moments
 from pwafqmc.afqmc.trial import Trial
 from pwafqmc.planewave.derivatives import Derivatives
-from pwafqmc.support.arrays import Array
+from pwafqmc.support.arrays import FORCES, STRESS, Array
 
 _SOFTENING = 0.3
 
 
-class Estimator:
+class BackPropagatedEstimator:
     def __init__(self, hamiltonian: Hamiltonian, trial: Trial) -> None:
         self._hamiltonian, self._trial = hamiltonian, trial
         self._potential = hamiltonian.on_grid(hamiltonian.local.coefficients)
@@ -38,7 +38,7 @@ class Estimator:
         one_body = self._hamiltonian.one_body.apply(on_orbitals, self._potential) - on_applied
         rows = 2 * one_body + moments.commutator
         slopes: Array = np.einsum("dig,ig->d", self._response[:, : len(rows)], rows.conj()).real
-        gradient = slopes @ self._trial.directions
-        return Derivatives(
-            np.concatenate([[0], -gradient[:-6], gradient[-6:] / self._hamiltonian.crystal.volume])
-        )
+        vector = np.append(0.0, slopes @ self._trial.directions)
+        vector[FORCES] *= -1
+        vector[STRESS] /= self._hamiltonian.crystal.volume
+        return Derivatives(vector)

@@ -8,7 +8,7 @@ import numpy as np
 from pwafqmc.afqmc.population import Population
 from pwafqmc.afqmc.schedule import WalkPlan
 from pwafqmc.afqmc.statistics import reblock
-from pwafqmc.support.arrays import Array
+from pwafqmc.support.arrays import ENERGY, Array
 
 _FEWEST_BATCHES = 32
 
@@ -38,7 +38,7 @@ def project_freely(
             if len(weights) < windows:
                 scale[window] = np.median(log_weights.real)
             values = np.exp(log_weights - scale[window])
-            energies.append(population.mixed_estimates(values)[0, 0])
+            energies.append(population.mixed_estimates(values)[0, ENERGY])
             weights.append(values.real.mean())
             moduli.append(np.abs(values).mean())
         batches = len(weights) // windows

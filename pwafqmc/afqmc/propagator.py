@@ -12,7 +12,7 @@ diagonal in G. The textbook removes it by adding -s/2 to h, and needs a fourth-o
 normal-ordered form 1 + X + (X^2 + dt s)/2 removes it in place, and is as accurate at half the cost.
 
 Walkers are stored between exp(X) and the half step that follows it. Adjacent half steps then merge,
-and overlaps are taken with the guide exp(-dt h/2) |trial>.
+and overlaps are taken with the half-stepped trial, exp(-dt h/2) |trial>, which the kernels call the guide.
 """
 
 from functools import cached_property
@@ -57,7 +57,7 @@ class Propagator:
         self.order = _TEXTBOOK_ORDER if textbook else 2
         self.diagonal_shift = -self_interaction / 2 * textbook
         self.constant_term = 1 + timestep * self_interaction / 2 * (not textbook)
-        self.guide = self.evolve(trial.determinant, timestep / 2)
+        self.half_stepped_trial = self.evolve(trial.determinant, timestep / 2)
 
     @cached_property
     def hartree_fock(self) -> HartreeFock:
@@ -65,9 +65,10 @@ class Propagator:
 
     @property
     def normalised_trial(self) -> Array:
-        """The trial scaled to unit overlap with the guide: where every walker starts."""
-        blocks = [(self.trial.determinant[a:b], self.guide[a:b]) for a, b, _ in self.trial.spin_blocks]
-        return np.vstack([np.linalg.solve(kets @ bras.conj().T, kets) for kets, bras in blocks])
+        """The trial scaled to unit overlap with the half-stepped one: where every walker starts."""
+        kets, bras = self.trial.determinant, self.half_stepped_trial
+        blocks = [slice(first, end) for first, end, _ in self.trial.spin_blocks]
+        return np.vstack([np.linalg.solve(kets[rows] @ bras[rows].conj().T, kets[rows]) for rows in blocks])
 
     def evolve(self, orbitals: Array, time: float) -> Array:
         """exp(-time h) applied to orbitals, by a Chebyshev series."""

@@ -37,8 +37,8 @@ class NumpyEngine:
         self._blocks = [(slice(first, end), count) for first, end, count in propagator.trial.spin_blocks]
         self._full = propagator.dense_exponential(propagator.timestep).T
         self._half = propagator.dense_exponential(propagator.timestep / 2).T
-        guide = self._to_grid(propagator.guide, self._basis).conj()
-        self._guide_on_grid = guide * propagator.trial.multiplicities[:, None, None, None]
+        on_grid = self._to_grid(propagator.half_stepped_trial, self._basis).conj()
+        self._bra_on_grid = on_grid * propagator.trial.multiplicities[:, None, None, None]
 
     def pack(self, values: Array) -> Array:
         return np.array(values, dtype=complex)
@@ -51,14 +51,15 @@ class NumpyEngine:
 
     def advance(self, orbitals: Array, noise: Array, history: Array, start: int) -> Array:
         propagator, walkers = self._propagator, _by_walker(orbitals)
+        bra = propagator.half_stepped_trial
         log_ratios, log_shifts, caps = [], [], []
         for step, fields in enumerate(_by_walker(noise).swapaxes(0, 1)):
-            walkers, one_body_ratio = self._theta(propagator.guide, walkers @ self._full)
+            walkers, one_body_ratio = self._theta(bra, walkers @ self._full)
             bias = self._force_bias(walkers)
             caps.append((np.abs(bias) > 1).sum(axis=(1, 2)))
             bias /= np.maximum(1, np.abs(bias))
             shifted = fields - bias
-            walkers, two_body_ratio = self._theta(propagator.guide, self._apply_fields(walkers, shifted))
+            walkers, two_body_ratio = self._theta(bra, self._apply_fields(walkers, shifted))
             history[:, start + step] = _by_group(shifted)
             scalar = -1j * (shifted * propagator.mean_field).sum(axis=(1, 2))
             log_ratios.append(np.log(one_body_ratio * two_body_ratio) + scalar)
@@ -141,7 +142,7 @@ class NumpyEngine:
         return theta, overlap
 
     def _force_bias(self, theta: Array) -> Array:
-        on_grid = np.einsum("ixyz,wixyz->wxyz", self._guide_on_grid, self._to_grid(theta, self._basis))
+        on_grid = np.einsum("ixyz,wixyz->wxyz", self._bra_on_grid, self._to_grid(theta, self._basis))
         density = self._from_grid(on_grid, self._transfers)
         half = density.shape[1] // 2
         plus, minus = density[:, half + 1 :], density[:, :half][:, ::-1]

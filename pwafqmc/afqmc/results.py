@@ -7,7 +7,7 @@ import numpy as np
 from pwafqmc.afqmc.slopes import SlopeMap
 from pwafqmc.afqmc.statistics import Estimate, equilibration_length, reblock, with_control_variate
 from pwafqmc.afqmc.weights import Health
-from pwafqmc.support.arrays import Array
+from pwafqmc.support.arrays import ENERGY, NORMAL_STRESS, Array
 
 # With fewer independent blocks than this, an error bar is itself uncertain by more than a quarter.
 RELIABLE_BLOCKS = 8
@@ -30,14 +30,16 @@ class Samples:
         weights = self.weights[first:, lengths]
         shares = weights / weights.sum(axis=1, keepdims=True)
         rows = np.einsum("wl,wlv->wv", shares, self.values[first:, lengths])
-        # The excess is zero in an eigenstate. Here it is mostly kinetic energy that back-propagation leaves
-        # in the bra, and it accounts for most of the pressure's noise and of its drift with length.
-        pressure, excess = rows[:, -6:-3].mean(axis=1), (shares * self.excess[first:, lengths]).sum(axis=1)
-        rows[:, -6:-3] += (with_control_variate(pressure, excess, weights.mean(axis=1)) - pressure)[:, None]
+        # The two energies agree in an eigenstate. Their difference is mostly kinetic energy that
+        # back-propagation leaves in the bra, and accounts for most of the pressure's noise and drift.
+        energy_difference = (shares * self.excess[first:, lengths]).sum(axis=1)
+        mean_stress = rows[:, NORMAL_STRESS].mean(axis=1)
+        regressed = with_control_variate(mean_stress, energy_difference, weights.mean(axis=1))
+        rows[:, NORMAL_STRESS] += (regressed - mean_stress)[:, None]
         if self.slope_map and self.slope_sums is not None:
             rows = self.slope_map.replaced(rows, self.slope_sums[first:])
         by_column = np.repeat(weights.mean(axis=1)[:, None], rows.shape[1], axis=1)
-        by_column[:, 0] = 1.0
+        by_column[:, ENERGY] = 1.0
         return rows, by_column
 
     def estimate(self) -> tuple[Estimate, int]:

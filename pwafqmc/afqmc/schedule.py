@@ -22,8 +22,9 @@ _LENGTHS_ALONG_A_PATH = (1.25, 1.0, 0.75)
 # A measurement's cost grows as the square of the orbitals, and past this many outweighs what it adds.
 _MOST_ORBITALS_FOR_SEVERAL = 8
 _MEASURED_IN_A_PROJECTION = 10.0  # 1/Ha
-# The least time between glances in 1/Ha, and the part of a path that they cover.
-_BETWEEN_GLANCES, _GLANCED_AT = 0.19, 0.65
+# The least time between intermediate measurements in 1/Ha, and the part of a path that they cover.
+_INTERMEDIATE_INTERVAL = 0.19
+_INTERMEDIATE_PART = 0.65
 
 
 def path_lengths(electrons: int, timestep: float, backprop_time: float) -> tuple[int, ...]:
@@ -42,7 +43,7 @@ class WalkPlan:
     textbook: bool = False  # the Taylor propagator in place of the normal-ordered one
     mixed_only: bool = False  # the energy alone
     estimator: Estimator = "backprop"
-    smooths_shear: bool = False  # and the forces, by glances: see `Walkers`
+    smooths_shear: bool = False  # and the forces, by intermediate measurements: see `Walkers`
 
     @classmethod
     def for_cell(
@@ -80,12 +81,16 @@ class WalkPlan:
         return self.smooths_shear and self.back_propagates and len(self.lengths) == 1
 
     def glances(self, stops: Sequence[int]) -> list[int]:
-        """At which of those steps of a window a path is glanced at."""
+        """Which of those steps of a window get an intermediate measurement."""
         if not self.has_glances:
             return []
         chosen = [0]
         for stop in stops:
-            if chosen[-1] + _BETWEEN_GLANCES / self.timestep <= stop <= _GLANCED_AT * self.lengths[0]:
+            if (
+                chosen[-1] + _INTERMEDIATE_INTERVAL / self.timestep
+                <= stop
+                <= _INTERMEDIATE_PART * self.lengths[0]
+            ):
                 chosen.append(stop)
         return chosen[1:]
 

@@ -14,7 +14,7 @@ from pwafqmc.afqmc.propagator import Propagator
 from pwafqmc.afqmc.results import Samples, WalkResult, health_warnings
 from pwafqmc.afqmc.schedule import Goal, WalkPlan
 from pwafqmc.afqmc.slopes import SlopeMap
-from pwafqmc.support.arrays import Array
+from pwafqmc.support.arrays import ENERGY, Array
 from pwafqmc.support.errors import Interrupted, WalkError
 
 _FEWEST_FOR_AN_ERROR_BAR = 4
@@ -90,8 +90,9 @@ class Walk:
             propagators, make_engine, plan, seed, workers, shadows.propagators if shadows else ()
         )
         self._trial, self._slope_map = propagators[0].trial, shadows.slope_map if shadows else None
-        self._returns = self._trial.unpaired is not None and self._population.has_opposed_shells
-        if self._returns:
+        # Such a walk keeps returning to its trial, so its walkers are of no use to another.
+        self._projects_briefly = self._trial.unpaired is not None and self._population.has_opposed_shells
+        if self._projects_briefly:
             self._burn_in, self._cycle = plan.short_projection(self._gap)
         self._slope_sums: list[Array] = []
         self._moments: list[Array] = []
@@ -109,7 +110,7 @@ class Walk:
 
     def inherit(self, legacy: Legacy) -> None:
         """One window then brings the walkers to this geometry."""
-        if not self._returns and (state := inherited(legacy, self._trial)):
+        if not self._projects_briefly and (state := inherited(legacy, self._trial)):
             self._population.adopt(state)
             self._counters.windows = self._counters.inherited_windows = self._burn_in - 1
 
@@ -154,8 +155,8 @@ class Walk:
                 supervisor.report(self._progress(goal))
                 reported = counters.seconds
         result, trial = self._result(goal), self._trial
-        bequeaths = supervisor.wants_legacy and not self._returns
-        if bequeaths and (whole := self._population.joined(self._population.local_state())):
+        hands_over = supervisor.wants_legacy and not self._projects_briefly
+        if hands_over and (whole := self._population.joined(self._population.local_state())):
             supervisor.bequeath(Legacy(whole, trial.basis.miller, trial.determinant))
         supervisor.report(Progress(np.sqrt(np.diag(result.covariance)), 0.0))
         return result
@@ -163,7 +164,7 @@ class Walk:
     def _measure(self, shadowed: ShadowWindow | None) -> None:
         values, weights = np.zeros((1, self._reductions.shape[1])), np.ones(1)
         energies = [shadowed.energy] if shadowed else self._population.mixed_energies()
-        energy = self._reductions[:, 0, 0] @ energies
+        energy = self._reductions[:, ENERGY, ENERGY] @ energies
         if shadowed:
             self._slope_sums.append(shadowed.sums)
         if self._trial.unpaired is not None:
@@ -173,10 +174,10 @@ class Walk:
             values = (by_member @ self._reductions.swapaxes(1, 2)).sum(axis=0)
         if not (np.isfinite(values).all() and np.isfinite(energy)):
             raise WalkError("a measurement turned to NaN: lower `timestep` or `backprop_time`")
-        # The excess serves the back-propagated pressure alone.
-        excess = (values[:, 0] - energy) * (self._plan.back_propagates and not shadowed)
-        values[:, 0] = energy
-        self._rows.append(np.column_stack([values, excess, weights]))
+        # The difference of the two energies serves the back-propagated pressure alone.
+        difference = (values[:, ENERGY] - energy) * (self._plan.back_propagates and not shadowed)
+        values[:, ENERGY] = energy
+        self._rows.append(np.column_stack([values, difference, weights]))
 
     def _samples(self) -> Samples:
         rows = np.reshape(self._rows, (-1, len(self._plan.lengths), self._reductions.shape[1] + 2))

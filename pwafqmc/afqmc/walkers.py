@@ -6,11 +6,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from pwafqmc.afqmc.engine import LANES, Engine
-from pwafqmc.afqmc.estimator import Estimator
+from pwafqmc.afqmc.estimator import BackPropagatedEstimator
 from pwafqmc.afqmc.hamiltonian import Moments
 from pwafqmc.afqmc.propagator import Propagator
 from pwafqmc.afqmc.spins import SpinCounter
-from pwafqmc.support.arrays import Array
+from pwafqmc.support.arrays import ENERGY, NORMAL_STRESS, Array
 
 
 class Walkers:
@@ -23,21 +23,19 @@ class Walkers:
         groups: int,
         marks: Sequence[int],
         window: int,
-        glances: Sequence[int] = (),
+        intermediate_marks: Sequence[int] = (),
     ) -> None:
         """A window is `window` steps long. Back-propagated measurements are made at the steps in `marks`.
 
-        Without any, no past is kept. With one, there may be later `glances`, which measure all but exchange:
-        that term takes most of a measurement's time, and holds little of its noise.
+        Without any, no past is kept. With one, there may be later `intermediate_marks`, which measure all but
+        exchange: that term takes most of a measurement's time, and holds little of its noise.
         """
-        marks, self._glances = [*marks, *glances], bool(glances)
-        self.hamiltonian, self._engine, self._marks, self._window = (
-            propagator.hamiltonian,
-            engine,
-            marks,
-            window,
-        )
-        self._estimator = Estimator(propagator.hamiltonian, propagator.trial)
+        self.hamiltonian = propagator.hamiltonian
+        self._engine = engine
+        self._window = window
+        self._marks = [*marks, *intermediate_marks]
+        self._has_intermediate_marks = bool(intermediate_marks)
+        self._estimator = BackPropagatedEstimator(propagator.hamiltonian, propagator.trial)
         self._propagator = propagator
         self.trial_energy = propagator.hartree_fock.energy
 
@@ -45,10 +43,10 @@ class Walkers:
             return engine.pack(np.broadcast_to(values[None, ..., None], (groups, *values.shape, LANES)))
 
         self._trial = for_each_walker(propagator.trial.determinant)
-        self._guide = for_each_walker(propagator.guide)
+        self._half_stepped_trial = for_each_walker(propagator.half_stepped_trial)
         self._orbitals = for_each_walker(propagator.normalised_trial)
         self._start = self._orbitals[:1].copy()
-        self._ancestors = [for_each_walker(propagator.guide) for _ in marks]
+        self._ancestors = [for_each_walker(propagator.half_stepped_trial) for _ in self._marks]
         self._history = for_each_walker(np.zeros((window, *propagator.mean_field.shape)))
 
     @cached_property
@@ -82,8 +80,8 @@ class Walkers:
             flat = departures.reshape(len(departures), -1, LANES)
             lengths = np.sqrt(np.einsum("gnl,gnl->gl", flat, flat.conj()).real)
             for group, lane in np.argwhere(lengths > longest):
-                excess = 1 - longest / lengths[group, lane]
-                self._orbitals[share][group, ..., lane] -= excess * departures[group, ..., lane]
+                overshoot = 1 - longest / lengths[group, lane]
+                self._orbitals[share][group, ..., lane] -= overshoot * departures[group, ..., lane]
         return lengths.ravel()
 
     def correlation_energies(self, share: slice, pairs: Array, shares: int) -> Array:
@@ -106,21 +104,23 @@ class Walkers:
     def back_propagated(self, share: slice, weights: Array) -> Array:
         """The same at each mark of the last window, for weights (marks, groups, LANES)."""
         engine, estimator = self._engine, self._estimator
-        bras, end, estimates = engine.copy(self._guide[share]), self._window, []
-        glanced: list[Array] = []
+        bras = engine.copy(self._half_stepped_trial[share])
+        end = self._window
+        estimates = []
+        intermediate: list[Array] = []
         for index, mark in reversed(list(enumerate(self._marks))):
             engine.retreat(bras, self._history[share], mark, end, end == self._window)
             pair = engine.half_step(bras), engine.half_step(self._ancestors[index][share])
             measure = partial(engine.measure, *pair, probes=estimator.probes, rotated=estimator.rotated)
-            if self._glances:
-                # The mean of the glances takes the place of the first, which the full measurement holds.
+            if self._has_intermediate_marks:
+                # The mean over the marks takes the place of the first, which the full measurement holds.
                 moments = measure(weights[0, share] * (1 / len(self._marks) - (index == 0)), exchange=False)
-                glanced = list(map(np.add, glanced, moments) if glanced else moments)
+                intermediate = list(map(np.add, intermediate, moments) if intermediate else moments)
             if index < len(weights):
                 estimates.append(estimator(measure(weights[index, share])).vector)
             end = mark
-        if glanced:
-            estimates[0] += _forces_and_shear(estimator(Moments(*glanced)).vector)
+        if intermediate:
+            estimates[0] += _forces_and_shear(estimator(Moments(*intermediate)).vector)
         return np.array(estimates[::-1])
 
     def take(self, walkers: Array, steps: int) -> list[Array]:
@@ -140,4 +140,7 @@ class Walkers:
 
 def _forces_and_shear(vector: Array) -> Array:
     """The pressure needs the whole length of a path to converge."""
-    return np.concatenate([[0.0], vector[1:-6], vector[-6:-3] - vector[-6:-3].mean(), vector[-3:]])
+    kept = vector.copy()
+    kept[ENERGY] = 0.0
+    kept[NORMAL_STRESS] -= vector[NORMAL_STRESS].mean()
+    return kept

@@ -43,10 +43,10 @@ def overlap_warning(overlap: float) -> list[str]:
 def smeared_occupations(levels: Array, weights: Array, electrons: float, width: float) -> tuple[Array, float]:
     """Gaussian smearing: the occupations, and the term -TS that makes forces derivatives of the energy."""
 
-    def excess(fermi: float) -> float:
+    def surplus_electrons(fermi: float) -> float:
         return float(weights @ erfc((levels - fermi) / width).sum(axis=1)) - electrons
 
-    x = (levels - brentq(excess, levels.min() - 1, levels.max() + 1, xtol=1e-14)) / width
+    x = (levels - brentq(surplus_electrons, levels.min() - 1, levels.max() + 1, xtol=1e-14)) / width
     return erfc(x), float(-width / np.sqrt(np.pi) * weights @ np.exp(-(x**2)).sum(axis=1))
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.support.arrays import Array, to_voigt
+from pwafqmc.support.arrays import ENERGY, FORCES, STRESS, Array, to_voigt
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,15 +28,15 @@ class Derivatives:
 
     @property
     def energy(self) -> float:
-        return float(self.vector[0])
+        return float(self.vector[ENERGY])
 
     @property
     def forces(self) -> Array:
-        return self.vector[1:-6].reshape(-1, 3)
+        return self.vector[FORCES].reshape(-1, 3)
 
     @property
     def stress(self) -> Array:
-        return self.vector[-6:]
+        return self.vector[STRESS]
 
     @property
     def pressure(self) -> float:
@@ -46,4 +46,4 @@ class Derivatives:
         return Derivatives(self.vector + other.vector)
 
     def symmetrised(self, symmetriser: Array) -> Derivatives:
-        return Derivatives(np.concatenate([self.vector[:1], symmetriser @ self.vector[1:]]))
+        return Derivatives(np.append(self.vector[ENERGY], symmetriser @ self.vector[1:]))
