@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pwafqmc.crystal.cell import Crystal
+from pwafqmc.dft.fallbacks import COLD_FALLBACKS
 from pwafqmc.dft.scf import ground_state
 from pwafqmc.dft.states import Discretisation, GroundState, WarmStart, count_electrons
 from pwafqmc.planewave.basis import Basis
@@ -92,12 +93,16 @@ def lda_trial(
 
     # Deformations are dual to forces and stress, so they span the rows of that matrix.
     _, singular_values, directions = np.linalg.svd(reported, full_matrices=False)
-    directions = directions[(singular_values > 1e-4) & (gap > _SMALLEST_GAP_FOR_RESPONSE)]
+    responds = gap > _SMALLEST_GAP_FOR_RESPONSE and not state.forced_smearing
+    directions = directions[(singular_values > 1e-4) & responds]
     lengths = np.concatenate([np.ones(3 * len(crystal)), np.full(6, crystal.volume ** (1 / 3))])
 
     def response_along(direction: Array) -> Array:
         step = _RESPONSE_STEP / np.linalg.norm(direction * lengths)
         moved = ground_state(crystal.deformed(step * direction), pseudos, waves, warm_start=state.warm_start)
+        # It may have found another state, and a difference between two is no response.
+        if moved.fallback in COLD_FALLBACKS:
+            return np.zeros_like(orbitals)
         pairs = ((rows[: len(own)], own) for rows, own in zip(moved.orbitals, sets, strict=True))
         return (np.vstack([np.linalg.solve(new @ own.conj().T, new) for new, own in pairs]) - orbitals) / step
 

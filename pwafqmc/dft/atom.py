@@ -13,6 +13,7 @@ from pwafqmc.dft.functionals import exchange_correlation
 from pwafqmc.planewave.harmonics import solid_harmonics
 from pwafqmc.pseudo.potential import Pseudopotential
 from pwafqmc.support.arrays import Array
+from pwafqmc.support.errors import ConvergenceError
 from pwafqmc.support.mixing import AndersonMixer
 
 _SPACING = 0.05
@@ -20,6 +21,8 @@ _RADII = np.arange(1, 240) * _SPACING
 # Beyond these the spectrum shows the edge of the basis of sines, not the atom.
 _WAVE_NUMBERS = np.arange(1, 540) * 0.05
 _TEMPERATURE = 0.015  # Ha; shares electrons between close s and d levels
+# Tried in turn: (iterations, damping, temperature). Electrons can slosh in and out of an open f shell.
+_ATTEMPTS = (150, 0.25, _TEMPERATURE), (400, 0.05, _TEMPERATURE), (400, 0.05, 4 * _TEMPERATURE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,32 +94,45 @@ class PseudoAtom:
 
 @lru_cache(maxsize=64)
 def solve_atom(pseudo: Pseudopotential) -> PseudoAtom:
+    for attempt in _ATTEMPTS:
+        if atom := _iterate(pseudo, *attempt):
+            return atom
+    raise ConvergenceError(
+        f"the free atom of {pseudo.element} did not converge, even with gentler mixing and smearing: "
+        "check its pseudopotential"
+    )
+
+
+def _iterate(
+    pseudo: Pseudopotential, iterations: int, damping: float, temperature: float
+) -> PseudoAtom | None:
     hamiltonians, sines = _bare_hamiltonians(pseudo)
-    mixer, screening = AndersonMixer(np.ones(len(_RADII)), 0.25), np.zeros(len(_RADII))
+    mixer = AndersonMixer(np.ones(len(_RADII)), damping)
+    screening = np.zeros(len(_RADII))
     momenta = np.repeat(np.arange(len(hamiltonians)), 3)
     core = (
         0.0 if pseudo.core_density is None else np.interp(_RADII, pseudo.radii, pseudo.core_density, right=0)
     )
     coulomb = 1 / np.maximum.outer(_RADII, _RADII)
-    for _ in range(150):
+    for _ in range(iterations):
         energies, vectors = np.linalg.eigh(hamiltonians + (sines * screening) @ sines.T)
         levels, orbitals = energies[:, :3].ravel(), np.hstack(list(vectors[:, :, :3])).T @ sines
-        occupations = _fill(levels, 2 * (2 * momenta + 1), pseudo.valence)
+        occupations = _fill(levels, 2 * (2 * momenta + 1), pseudo.valence, temperature)
         shells = occupations @ orbitals**2
         hartree = coulomb @ shells
         density = shells / (4 * np.pi * _RADII**2 * _SPACING)
         output = hartree + exchange_correlation("lda", density + core, 1.0).potential
         # A starting guess and a cutoff estimate need no more than this.
         if shells @ np.abs(output - screening) < 1e-2:
-            break
+            occupied = occupations > 1e-6
+            return PseudoAtom(momenta[occupied], occupations[occupied], orbitals[occupied])
         screening = mixer.next_input(screening, output)
-    occupied = occupations > 1e-6
-    return PseudoAtom(momenta[occupied], occupations[occupied], orbitals[occupied])
+    return None
 
 
-def _fill(levels: Array, capacities: Array, electrons: float) -> Array:
+def _fill(levels: Array, capacities: Array, electrons: float, temperature: float) -> Array:
     def occupations(fermi: float) -> Array:
-        return capacities * expit((fermi - levels) / _TEMPERATURE)
+        return capacities * expit((fermi - levels) / temperature)
 
     return occupations(brentq(lambda f: occupations(f).sum() - electrons, levels.min() - 1, levels.max() + 1))
 

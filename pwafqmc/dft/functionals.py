@@ -19,6 +19,7 @@ _G1, _G2, _G3, _G4 = (RYDBERG_IN_HARTREE * value for value in (0.1182, 1.1656, -
 _HIGH, _EXCHANGE, _LOW = ((3 / (4 * np.pi * electrons)) ** (1 / 3) for electrons in (12, 2, 0.5))
 # f(x + ih) = f(x) + ih f'(x) to rounding, so one formula gives a function and its exact derivative.
 _TINY = 1e-30
+_LEAST_DENSITY = 1e-20
 
 
 class ExchangeCorrelation(NamedTuple):
@@ -29,8 +30,8 @@ class ExchangeCorrelation(NamedTuple):
 
 def exchange_correlation(functional: Functional, density: Array, volume: float) -> ExchangeCorrelation:
     """LDA or KZK, for a density per Bohr^3 on a uniform grid."""
-    density = np.maximum(density, 1e-20)
-    rs = np.cbrt(3 / (4 * np.pi * density))
+    density = np.maximum(density, _LEAST_DENSITY)
+    rs = _wigner_seitz_radius(density)
     electrons = density * volume / density.size
     per_electron: Any
     by_rs: Any
@@ -61,6 +62,19 @@ def kzk(rs: Array, length: complex) -> tuple[Array, Array]:
     bridge = (1 - t) ** 2 * (edge * (1 + 2 * t) + edge_slope * width * t)
     dense = _kzk_dense_correlation(rs, length)[0]
     return exchange, np.where(t.real <= 0, dense, np.where(t.real < 1, bridge, 0.0))
+
+
+def kzk_jump(density: Array, volume: float) -> Array:
+    """The step in KZK's potential, which is continuous without it: -r_x e_x'(r_x) / 3 on the dense side."""
+    slope = -_A0 / _EXCHANGE**2 + _A1 + 2 * _A2 * _EXCHANGE
+    length = volume ** (1 / 3)
+    return np.where(
+        _wigner_seitz_radius(density) < _EXCHANGE * length, -_EXCHANGE * slope / (3 * length), 0.0
+    )
+
+
+def _wigner_seitz_radius(density: Array) -> Array:
+    return np.cbrt(3 / (4 * np.pi * np.maximum(density, _LEAST_DENSITY)))
 
 
 def _kzk_dense_correlation(rs: Array, length: complex) -> tuple[Array, Array]:

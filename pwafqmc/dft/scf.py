@@ -1,43 +1,23 @@
-"""The Kohn-Sham ground state with its forces and stress."""
+"""The Kohn-Sham ground state with its forces and stress, by iterating to self-consistency."""
 
-from __future__ import annotations
-
-from collections.abc import Iterable, Sequence
-from concurrent.futures import Executor
-from copy import copy
-from dataclasses import replace
-from itertools import islice, repeat
-from math import ceil
+from collections.abc import Sequence
+from itertools import repeat
 
 import numpy as np
 
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.crystal.partition import atomic_shares
-from pwafqmc.crystal.symmetry import symmetriser
-from pwafqmc.dft.atom import solve_atom
-from pwafqmc.dft.bands import Bands
 from pwafqmc.dft.eigensolver import lowest_states, starting_orbitals
+from pwafqmc.dft.fallbacks import Attempt, HeldJump, attempts
 from pwafqmc.dft.functionals import Functional
-from pwafqmc.dft.hubbard import Hubbard
-from pwafqmc.dft.occupations import (
-    LARGEST_OVERLAP,
-    Filling,
-)
-from pwafqmc.dft.states import Discretisation, GroundState, WarmStart, count_electrons
-from pwafqmc.dft.symmetry import DensitySymmetry
-from pwafqmc.dft.xc import ExchangeCorrelationTerm
-from pwafqmc.planewave.basis import Basis, Transform
-from pwafqmc.planewave.coulomb import Coulomb
-from pwafqmc.planewave.derivatives import Derivatives
-from pwafqmc.planewave.ewald import ion_ion
-from pwafqmc.planewave.local import local_potential
+from pwafqmc.dft.kohn_sham import KohnSham
+from pwafqmc.dft.occupations import LARGEST_OVERLAP
+from pwafqmc.dft.states import Discretisation, GroundState, WarmStart
 from pwafqmc.pseudo.library import Pseudos
 from pwafqmc.support.arrays import Array
-from pwafqmc.support.errors import ConvergenceError, InputError
+from pwafqmc.support.errors import ConvergenceError
 from pwafqmc.support.mixing import AndersonMixer
 from pwafqmc.support.parallel import thread_pool
 
-_MAX_ITERATIONS = 100
 # Hartree energy of the density residual, per electron. Forces are then good to about 1e-6 Ha/Bohr.
 _TOLERANCE = 1e-12
 # r2SCAN is rough where one spin vanishes. A loop that stalls there may end this far above the tolerance.
@@ -57,252 +37,113 @@ def ground_state(
     threads: int = 1,
     tolerance: float = _TOLERANCE,
 ) -> GroundState:
+    """If the usual loop fails, those of `fallbacks.py` follow, and the result says which one converged."""
     with thread_pool(threads) as pool:
-        return _KohnSham(crystal, pseudos, waves, functional, pool).solve(warm_start, tolerance)
+        system = KohnSham(crystal, pseudos, waves, functional, pool)
+        for attempt in attempts(functional, warm_start is not None, waves.smearing):
+            try:
+                return _iterate(system, attempt, warm_start if attempt.warm else None, tolerance)
+            except (ConvergenceError, np.linalg.LinAlgError) as error:
+                cause = str(error)
+    raise ConvergenceError(
+        f"DFT ({functional}) did not converge, even with gentler mixing and smearing: {cause}"
+    )
 
 
-class _KohnSham:
-    def __init__(
-        self,
-        crystal: Crystal,
-        pseudos: Pseudos,
-        waves: Discretisation,
-        functional: Functional,
-        pool: Executor,
-    ) -> None:
-        self.crystal, self.pseudos, self.waves, self.pool = crystal, pseudos, waves, pool
-        self.functional = functional
-        self.electrons = count_electrons(crystal, pseudos)
-        self.spins = 1 if crystal.moments is None else 2
-        # Where symmetry turns one spin into the other, only the first is solved for.
-        mirrored = self.spins == 2 and not (waves.total_moment or waves.hubbard)
-        group = waves.kpoints.group
-        self.group = group if mirrored else replace(group, flip=None)
-        self.solved = self.spins if self.group.flip is None else 1
-        self.filling = Filling(
-            self.electrons,
-            waves.kpoints.weights,
-            waves.smearing,
-            self.solved,
-            waves.total_moment if self.solved == 2 else None,
-            free=self.spins == 2 and waves.total_moment is None,
-        )
-
-        moment = (
-            0.0
-            if crystal.moments is None
-            else abs(crystal.moments.sum() if waves.total_moment is None else waves.total_moment)
-        )
-        if waves.total_moment is not None and moment > self.electrons:
-            raise InputError(f"{self.electrons} electrons cannot have a total moment of {moment:g}")
-        self.filled = ceil((self.electrons + min(moment, self.electrons)) / 2 - 1e-9)
-        self.smallest_basis = min(map(len, waves.bases))
-        if self.smallest_basis <= self.filled:
-            raise InputError(
-                f"raise the cutoff: {self.smallest_basis} plane waves cannot hold {self.electrons} electrons"
+def _iterate(
+    system: KohnSham, attempt: Attempt, warm_start: WarmStart | None, tolerance: float
+) -> GroundState:
+    filling = system.filling()
+    if attempt.smearing:
+        filling.width, filling.smeared = attempt.smearing, True
+    density = system.starting_density(warm_start)
+    on_site = system.hubbard.neutral if system.hubbard else np.zeros(0, dtype=complex)
+    metric = system.metric(on_site.size)
+    mixer = _mixer(system, metric, attempt.damping)
+    jump = HeldJump(system.xc, density) if attempt.holds_jump else None
+    orbitals: Sequence[Array] = system.known_orbitals(warm_start.states if warm_start else ())
+    occupations: Array | None = None
+    error = 1e-3 if warm_start is None else 1e-5
+    for iteration in range(1, attempt.iterations + 1):
+        potentials = system.potentials(density, on_site)
+        if jump:
+            potentials[:, 0] += jump.correction(density)
+        if occupations is None:
+            orbitals, occupations = _first_bands(system, potentials, orbitals, filling.smeared)
+        levels, orbitals = _diagonalise(system, potentials, orbitals, occupations, error)
+        occupations, entropy_term = filling.occupations(levels)
+        output = system.density(orbitals, occupations)
+        given = np.append(density, on_site)
+        returned = np.append(output, system.on_site(orbitals, occupations))
+        residual = 0.5 * metric @ np.abs(returned - given) ** 2 / system.electrons
+        wanted = tolerance * (1 if iteration < attempt.iterations / 2 else _STALLED)
+        converged = residual < wanted and error < 1e3 * wanted
+        if jump and jump.moves(density, residual, converged):
+            mixer.forget()
+            continue
+        if converged and filling.fix_if_gapped(levels, occupations) and entropy_term < -tolerance:
+            mixer.forget()
+            error = 1e-5
+            continue
+        overlap = filling.overlap(levels)
+        settled = converged or iteration >= _ITERATIONS_BEFORE_SMEARING
+        if settled and not filling.smeared and overlap >= LARGEST_OVERLAP:
+            mixer.forget()
+            filling.smeared = True
+            occupations = None
+            error = 1e-4
+            continue
+        if converged:
+            return GroundState(
+                system.derivatives(orbitals, occupations, output, entropy_term),
+                system.waves.bases,
+                orbitals,
+                levels,
+                overlap,
+                system.warm_start(output, orbitals),
+                iteration,
+                system.moments(output),
+                fallback=attempt.name,
+                forced_smearing=attempt.smearing if filling.smeared else 0.0,
             )
-        self.transform = Transform(waves.transfers, waves.grid)
-        self.local = local_potential(crystal, pseudos, waves.transfers)
-        self.coulomb = Coulomb(crystal, waves.transfers)
-        self.xc = ExchangeCorrelationTerm(crystal, pseudos, self.transform, functional)
-        self.operators = [Bands(crystal, pseudos, basis, waves.grid) for basis in waves.bases]
-        self.operators += [copy(operator) for operator in self.operators * (self.solved - 1)]
-        self.hubbard = (
-            Hubbard(crystal, pseudos, waves.bases, waves.hubbard)
-            if waves.hubbard and self.spins == 2
-            else None
+        error = min(error, residual)
+        mixed = mixer.next_input(given, returned)
+        on_site = mixed[density.size :].reshape(on_site.shape)
+        density = mixed[: density.size].reshape(density.shape)
+    raise ConvergenceError(f"the density is still off by {residual:.1e} Ha per electron")
+
+
+def _mixer(system: KohnSham, metric: Array, strength: float) -> AndersonMixer:
+    damping = np.full(len(metric), strength)
+    # Kerker's damping of long waves stops charge from sloshing across large cells.
+    damping[: len(system.q)] *= np.maximum(system.q**2 / (system.q**2 + 0.25), 0.2)
+    return AndersonMixer(metric, damping)
+
+
+def _first_bands(
+    system: KohnSham, potentials: Array, known: Sequence[Array], smeared: bool
+) -> tuple[list[Array], Array]:
+    """Orbitals to start from, and a guess at their occupations."""
+    bands = system.bands(smeared)
+    orbitals = list(
+        system.pool.map(
+            starting_orbitals, system.operators, system.for_each(potentials), repeat(bands), known
         )
-        self.q = np.linalg.norm(waves.transfers.wave_vectors(crystal), axis=1)
-        self.symmetry = DensitySymmetry(waves.transfers, self.group)
+    )
+    filled = np.arange(bands) < system.filled + 2 * smeared
+    return orbitals, np.tile(2 / system.solved * filled, (len(orbitals), 1))
 
-    def solve(self, warm_start: WarmStart | None, tolerance: float) -> GroundState:
-        atomic, filling, rows = self._atomic_density(), self.filling, self.xc.rows
-        density = atomic.copy()
-        if warm_start is not None:
-            changes = warm_start.bonding_density, warm_start.magnetisation
-            for first, change in zip(range(0, len(density), rows), changes, strict=False):
-                if change is not None:
-                    bonding = np.atleast_2d(change)[:rows]
-                    density[first : first + len(bonding)] += self.waves.transfers.transfer(
-                        bonding, warm_start.miller
-                    )
-        on_site = self.hubbard.neutral if self.hubbard else np.zeros(0, dtype=complex)
-        mixer = self._mixer(on_site.size)
-        orbitals: Sequence[Array] = self._known_orbitals(warm_start.states if warm_start else ())
-        error, capacity = 1e-3 if warm_start is None else 1e-5, 2 / self.solved
-        occupations: Array | None = None
-        for iteration in range(1, _MAX_ITERATIONS + 1):
-            potentials, accuracy = self._potentials(density, on_site), max(0.1 * np.sqrt(error), 1e-8)
-            if occupations is None:
-                bands = self._bands()
-                start = starting_orbitals, self.operators, self._for_each(potentials), repeat(bands), orbitals
-                orbitals = list(self.pool.map(*start))
-                filled = np.arange(bands) < self.filled + 2 * filling.smeared
-                occupations = np.tile(capacity * filled, (len(orbitals), 1))
-            # A band's error counts by its occupation. Empty ones only have to show the gap.
-            tolerances = np.minimum(accuracy * capacity / np.maximum(occupations, 1e-12), max(accuracy, 1e-2))
-            potentials = potentials.astype(np.float32 if accuracy > _SINGLE_PRECISION_RESIDUAL else float)
-            states = self.pool.map(
-                lowest_states, self.operators, self._for_each(potentials), orbitals, tolerances
-            )
-            level_rows, orbitals = zip(*states, strict=True)
-            levels = np.array(level_rows)
-            occupations, entropy_term = filling.occupations(levels)
-            output, on_site_output = (
-                self._density(orbitals, occupations),
-                self._on_site(orbitals, occupations),
-            )
-            given, returned = np.append(density, on_site), np.append(output, on_site_output)
-            residual = 0.5 * self._metric(on_site.size) @ np.abs(returned - given) ** 2 / self.electrons
-            wanted = tolerance * (1 if iteration < _MAX_ITERATIONS / 2 else _STALLED)
-            converged = residual < wanted and error < 1e3 * wanted
-            if converged and filling.fix_if_gapped(levels, occupations) and entropy_term < -tolerance:
-                mixer, error = self._mixer(on_site.size), 1e-5
-                continue
-            overlap = filling.overlap(levels)
-            settled = converged or iteration >= _ITERATIONS_BEFORE_SMEARING
-            if settled and not filling.smeared and overlap >= LARGEST_OVERLAP:
-                filling.smeared, occupations, error = True, None, 1e-4
-                mixer = self._mixer(on_site.size)
-                continue
-            if converged:
-                derivatives = self._derivatives(orbitals, occupations, output, entropy_term)
-                bonding, magnetisation = np.split(output - atomic, [rows])
-                known = list(zip([*self.waves.bases] * self.solved, orbitals, strict=True))
-                restart = WarmStart(
-                    self.waves.transfers.miller, bonding, known, magnetisation if self.spins == 2 else None
-                )
-                return GroundState(
-                    derivatives,
-                    self.waves.bases,
-                    orbitals,
-                    levels,
-                    overlap,
-                    restart,
-                    iteration,
-                    self._moments(output),
-                )
-            error, mixed = min(error, residual), mixer.next_input(given, returned)
-            density, on_site = (
-                mixed[: density.size].reshape(density.shape),
-                mixed[density.size :].reshape(on_site.shape),
-            )
-        raise ConvergenceError(
-            f"DFT ({self.functional}) did not converge in {_MAX_ITERATIONS} iterations: "
-            f"the density is still off by {residual:.1e} Ha per electron"
-        )
 
-    def _for_each(self, by_spin: Array) -> list[Array]:
-        return [entry for entry in by_spin[: self.solved] for _ in self.waves.bases]
-
-    def _known_orbitals(self, states: Sequence[tuple[Basis, Array]]) -> list[Array]:
-        """An earlier calculation's at the same k-points, or else the atoms'."""
-        bases = [*self.waves.bases] * self.solved
-        if not np.array_equal([basis.twist for basis, _ in states], [basis.twist for basis in bases]):
-            return [operator.atomic_orbitals() for operator in self.operators]
-        return [
-            basis.transfer(orbitals, old.miller) for basis, (old, orbitals) in zip(bases, states, strict=True)
-        ]
-
-    def _metric(self, on_site: int) -> Array:
-        """Roughly the energy of a change in each entry. tau follows the density, and takes its weights."""
-        none, local = np.zeros(len(self.q)), np.full(len(self.q), 1 / self.crystal.volume)
-        rows = [[first, none][: self.xc.rows] for first in (self.coulomb.kernel, local)[: self.spins]]
-        return np.append(rows, np.full(on_site, self.waves.hubbard))
-
-    def _mixer(self, on_site: int) -> AndersonMixer:
-        damping = np.full(len(self._metric(on_site)), 0.8)
-        # Kerker's damping of long waves stops charge from sloshing across large cells.
-        damping[: len(self.q)] *= np.maximum(self.q**2 / (self.q**2 + 0.25), 0.2)
-        return AndersonMixer(self._metric(on_site), damping)
-
-    def _bands(self) -> int:
-        empty = max(5, self.filled // 3) if self.filling.smeared else 2
-        return min(self.filled + empty, self.smallest_basis)
-
-    def _atomic_density(self) -> Array:
-        symbols, moments = self.crystal.symbols, self.crystal.moments
-        atoms = {symbol: solve_atom(self.pseudos[symbol]) for symbol in set(symbols)}
-        forms = {symbol: atom.form_factors(self.q)[: self.xc.rows] for symbol, atom in atoms.items()}
-        phases = np.exp(-2j * np.pi * self.crystal.fractional @ self.waves.transfers.miller.T)
-        total = (np.array([forms[symbol] for symbol in symbols]) * phases[:, None]).sum(axis=0)
-        if moments is None:
-            return total
-        valences = 0.9 * np.array([self.pseudos[symbol].valence for symbol in symbols])
-        shapes = {symbol: atom.spin_form_factor(self.q) for symbol, atom in atoms.items()}
-        spin = np.zeros_like(total)
-        spin[0] = np.clip(moments, -valences, valences) @ (
-            np.array([shapes[symbol] for symbol in symbols]) * phases
-        )
-        return np.vstack([total, spin])
-
-    def _potentials(self, density: Array, on_site: Array) -> Array:
-        """For each spin, in the rows that `Bands` takes. Any Hubbard term goes straight to the operators."""
-        rows = self.xc.potentials(density).reshape(self.spins, self.xc.rows, -1)
-        if self.spins == 2:
-            rows = np.array([rows[0] + rows[1], rows[0] - rows[1]])
-        coefficients = self.local.coefficients + self.coulomb.kernel * density[0]
-        if self.xc.rows > 1:
-            coefficients = coefficients - self.q**2 / 4 * self.transform.from_grid(rows[:, 1])
-        rows[:, 0] += self.transform.to_grid(coefficients).real
-        if self.hubbard:
-            for operator, vectors, matrix in zip(
-                self.operators, self.hubbard.vectors * 2, self._for_each(on_site), strict=True
-            ):
-                operator.hubbard = vectors, self.hubbard.couplings(matrix)
-        return rows
-
-    def _density(self, orbitals: Sequence[Array], occupations: Array) -> Array:
-        parts = self.pool.map(
-            Bands.densities, self.operators, *self._occupied(orbitals, occupations), repeat(self.xc.rows)
-        )
-        up, *down = (np.asarray(sum(islice(parts, len(self.waves.bases)))) for _ in range(self.solved))
-        values = np.vstack([up + down[0], up - down[0]]) if down else up
-        density = self.symmetry.of_both_spins(self.transform.from_grid(values))
-        if self.xc.rows > 1:
-            density[1::2] -= self.q**2 / 4 * density[::2]
-        return density
-
-    def _on_site(self, orbitals: Sequence[Array], occupations: Array) -> Array:
-        if not self.hubbard:
-            return np.zeros(0)
-        (rows, weights), points = self._occupied(orbitals, occupations), len(self.waves.bases)
-        return np.array(
-            [self.hubbard.occupations(rows[n : n + points], weights[n : n + points]) for n in (0, points)]
-        )
-
-    def _moments(self, density: Array) -> Array | None:
-        if self.spins == 1:
-            return None
-        spin = self.transform.to_grid(density[self.xc.rows]).real
-        return atomic_shares(self.crystal, self.waves.grid) @ spin / len(spin)
-
-    def _occupied(self, orbitals: Sequence[Array], occupations: Array) -> tuple[list[Array], list[Array]]:
-        """For each spin and k-point, the orbitals that hold electrons, and their weights."""
-        held, weights = (
-            occupations > 1e-14,
-            occupations * np.tile(self.waves.kpoints.weights, self.solved)[:, None],
-        )
-        return [o[h] for o, h in zip(orbitals, held, strict=True)], [
-            w[h] for w, h in zip(weights, held, strict=True)
-        ]
-
-    def _derivatives(
-        self, orbitals: Sequence[Array], occupations: Array, density: Array, entropy_term: float
-    ) -> Derivatives:
-        xc, potentials = self.xc.derivatives(density)
-        total = (
-            Derivatives.of(self.crystal, entropy_term, np.zeros((3, 3)))
-            + xc
-            + ion_ion(self.crystal, self.pseudos)
-            + self.local.derivatives(density[0])
-            + self.coulomb.derivatives(np.abs(density[0]) ** 2)
-        )
-        by_kinetic: Iterable[Array | None] = repeat(None)
-        if self.xc.rows > 1:
-            by_kinetic = self._for_each(
-                np.array([[1, 1], [1, -1]])[: self.spins, : self.spins] @ potentials[1::2]
-            )
-        occupied = self._occupied(orbitals, occupations)
-        total = sum(self.pool.map(Bands.derivatives, self.operators, *occupied, by_kinetic), total)
-        return total.symmetrised(symmetriser(self.crystal, self.group))
+def _diagonalise(
+    system: KohnSham, potentials: Array, guesses: Sequence[Array], occupations: Array, error: float
+) -> tuple[Array, Sequence[Array]]:
+    """Levels and orbitals, as accurate as a density with this `error` deserves."""
+    accuracy, capacity = max(0.1 * np.sqrt(error), 1e-8), 2 / system.solved
+    # A band's error counts by its occupation. Empty ones only have to show the gap.
+    tolerances = np.minimum(accuracy * capacity / np.maximum(occupations, 1e-12), max(accuracy, 1e-2))
+    potentials = potentials.astype(np.float32 if accuracy > _SINGLE_PRECISION_RESIDUAL else float)
+    states = system.pool.map(
+        lowest_states, system.operators, system.for_each(potentials), guesses, tolerances
+    )
+    levels, orbitals = zip(*states, strict=True)
+    return np.array(levels), orbitals

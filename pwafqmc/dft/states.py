@@ -10,9 +10,7 @@ from scipy.fft import next_fast_len
 
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import KPointSet
-from pwafqmc.dft.occupations import (
-    SMEARING,
-)
+from pwafqmc.dft.occupations import SMEARING
 from pwafqmc.planewave.basis import Basis
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.pseudo.library import Pseudos
@@ -40,6 +38,8 @@ class GroundState:
     warm_start: WarmStart
     iterations: int
     moments: Array | None = None  # of the atoms, with spin
+    fallback: str | None = None  # its name in `fallbacks.py`, if the usual loop failed
+    forced_smearing: float = 0.0  # Ha: the width, if a fallback imposed it whatever the bands' gap
 
     @property
     def smeared(self) -> bool:

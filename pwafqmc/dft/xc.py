@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.dft.functionals import Functional, exchange_correlation
+from pwafqmc.dft.functionals import Functional, exchange_correlation, kzk_jump
 from pwafqmc.planewave.basis import Transform
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.planewave.local import AtomicField
@@ -62,6 +62,17 @@ class ExchangeCorrelationTerm:
             total += moved + Derivatives.of(self._crystal, -moved.energy, moved.energy * np.eye(3))
         return total, self._on_the_orbitals_grid(potentials)
 
+    def jump(self, densities: Array) -> Array:
+        """The discontinuous part of KZK's potential, on the grid."""
+        total = self._transform.to_grid(self._with_cores(densities)[0]).real
+        return kzk_jump(total, self._crystal.volume)
+
+    def _with_cores(self, densities: Array) -> Array:
+        """Per Bohr^3."""
+        coefficients = densities / self._crystal.volume
+        coefficients[: len(self._cores)] += np.array([core.coefficients for core in self._cores] or 0)
+        return coefficients
+
     def _on_the_orbitals_grid(self, potentials: Array) -> Array:
         if self._transform is self._coarse:
             return potentials
@@ -69,8 +80,7 @@ class ExchangeCorrelationTerm:
 
     def _evaluate(self, densities: Array) -> _Evaluated:
         volume, transform = self._crystal.volume, self._transform
-        coefficients = densities / volume
-        coefficients[: len(self._cores)] += np.array([core.coefficients for core in self._cores] or 0)
+        coefficients = self._with_cores(densities)
         values = transform.to_grid(coefficients).real
         if len(densities) > self.rows:
             return self._with_spin(coefficients, values)

@@ -14,6 +14,10 @@ class AndersonMixer:
         self._scale, self._damping = np.sqrt(metric), damping
         self._history: deque[tuple[Array, Array]] = deque(maxlen=_HISTORY)
 
+    def forget(self) -> None:
+        """For when the map has changed."""
+        self._history.clear()
+
     def next_input(self, given: Array, returned: Array) -> Array:
         self._history.append((given, returned - given))
         inputs, residuals = (np.array(part) for part in zip(*self._history, strict=True))
