@@ -128,10 +128,11 @@ class Population:
             self._restoration[start:end] = self.weights.update(*factors[:, :, :count])
             if shadowed:
                 log_ratios = self.weights.shadow_log_ratios(*factors[:2])
-                self._shadows = self._shadows.after(log_ratios, departures, self.weights.values[0] > 0)
+                alive = self.weights.values[0] > 0
+                self._shadows = self._shadows.after(log_ratios, departures, alive, self.weights.health)
             if len(local):
                 weights = self.weights.values[0]
-                sums.append(self._shadows.sums(weights, local, self._energy_cap))
+                sums.append(self._shadows.sums(weights, local, self._energy_cap, self.weights.health))
                 energies.append(np.average(local[0, weights > 0], weights=weights[weights > 0]))
             self._follow(self.weights.branch(np.random.Generator(self._control)), end if measured else 0)
         return (

@@ -11,6 +11,7 @@ from pwafqmc.support.arrays import ENERGY, NORMAL_STRESS, Array
 
 # With fewer independent blocks than this, an error bar is itself uncertain by more than a quarter.
 RELIABLE_BLOCKS = 8
+UNRELIABLE = "the error bars are unreliable"  # how the warning of too few blocks starts
 
 
 @dataclass(frozen=True, eq=False)

@@ -119,7 +119,7 @@ class Goal:
     fewest_blocks: int = RELIABLE_BLOCKS
     windows: int | None = None  # a length chosen beforehand, in place of the targets
     forecast: float = 0.0  # of the windows that the targets take, for the time left
-    fewest_windows: int = 0
+    fewest_windows: int = 0  # even past `max_seconds`
 
     @property
     def fewest_samples(self) -> int:

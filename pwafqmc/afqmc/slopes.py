@@ -20,10 +20,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pwafqmc.afqmc.trial import Trial
+from pwafqmc.afqmc.weights import Health
 from pwafqmc.support.arrays import Array
 
-# The caps, over the medians. Raising 4 and 32 threefold moves a pressure by 0.03(3) GPa.
-_LONGEST, _WIDEST = 5.0, 40.0
+# The caps, over the running medians of a shadow's departure, and of the deviation of a step's log ratio.
+_LONGEST = 5.0
+_WIDEST = 40.0
 _FORGETTING = 0.1
 
 
@@ -68,8 +70,8 @@ class ShadowMemory:
             np.full(self.log_ratios.shape[1], np.inf) if self.typical is None else _LONGEST * self.typical[0]
         )
 
-    def after(self, log_ratios: Array, departures: Array, alive: Array) -> ShadowMemory:
-        """With some more steps."""
+    def after(self, log_ratios: Array, departures: Array, alive: Array, health: Health) -> ShadowMemory:
+        """With some more steps, whose caps are counted in `health`."""
         living = log_ratios[..., alive]
         centre = np.median(living, axis=(0, 2))
         spread = np.median(np.abs(living - centre[:, None]), axis=(0, 2))
@@ -77,6 +79,9 @@ class ShadowMemory:
         if self.typical is not None:
             typical = self.typical + _FORGETTING * (typical - self.typical)
         low, high = (typical[1, :, None] + sign * _WIDEST * typical[2, :, None] for sign in (-1, 1))
+        health.shadow_steps += living.size
+        health.shadow_departure_caps += int((departures[:, alive] > self.longest_departures[:, None]).sum())
+        health.shadow_weight_caps += int(((living < low) | (living > high)).sum())
         return ShadowMemory(
             np.concatenate([self.log_ratios, log_ratios.clip(low, high)])[len(living) :], typical
         )
@@ -84,12 +89,13 @@ class ShadowMemory:
     def of_children(self, parents: Array) -> ShadowMemory:
         return replace(self, log_ratios=self.log_ratios.take(parents, axis=-1))
 
-    def sums(self, weights: Array, energies: Array, cap: float) -> Array:
+    def sums(self, weights: Array, energies: Array, cap: float, health: Health) -> Array:
         """A row (w r c', w r, w c) for each shadow. `energies` has the walkers' in its first row."""
         alive = weights > 0
         weights, energies = weights[alive] / weights.sum(), energies[:, alive]
         ratios, centre = np.exp(self.log_ratios.sum(axis=0)[:, alive]), np.median(energies[0])
         capped = np.clip(energies, centre - cap, centre + cap)
+        health.shadow_energy_caps += int((capped != energies).sum())
         own = np.full(len(ratios), capped[0] @ weights)
         return np.column_stack([(ratios * capped[1:]) @ weights, ratios @ weights, own])
 

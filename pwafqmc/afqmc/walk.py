@@ -11,7 +11,7 @@ from pwafqmc.afqmc.carrying import Legacy, inherited
 from pwafqmc.afqmc.engine import LANES, Engine
 from pwafqmc.afqmc.population import Population, PopulationState, ShadowWindow, Workers
 from pwafqmc.afqmc.propagator import Propagator
-from pwafqmc.afqmc.results import Samples, WalkResult, health_warnings
+from pwafqmc.afqmc.results import UNRELIABLE, Samples, WalkResult, health_warnings
 from pwafqmc.afqmc.schedule import Goal, WalkPlan
 from pwafqmc.afqmc.slopes import SlopeMap
 from pwafqmc.support.arrays import ENERGY, Array
@@ -68,6 +68,11 @@ class Supervisor:
 
     def stop_requested(self) -> bool:
         return False
+
+
+def _fewest_despite_the_clock(goal: Goal) -> int:
+    """In windows. Without those that its regression needs, a back-propagated pressure is biased."""
+    return max(_FEWEST_FOR_AN_ERROR_BAR, goal.fewest_windows)
 
 
 class Walk:
@@ -200,7 +205,7 @@ class Walk:
 
     def _finished(self, goal: Goal) -> bool:
         count, counters = len(self._rows), self._counters
-        if count >= _FEWEST_FOR_AN_ERROR_BAR and counters.seconds >= goal.max_seconds:
+        if count >= _fewest_despite_the_clock(goal) and counters.seconds >= goal.max_seconds:
             return True
         if goal.windows:
             return count >= goal.windows
@@ -222,10 +227,11 @@ class Walk:
         needed = goal.windows or max(needed, goal.fewest_samples, counters.next_test)
         unmeasured = _UNMEASURED_COST[self._plan.estimator]
         done = count + (min(counters.windows, self._burn_in) - counters.inherited_windows) * unmeasured
-        total = max(needed, count + 1) + (self._burn_in - counters.inherited_windows) * unmeasured
-        return Progress(
-            errors, max(min(counters.seconds * total / done, goal.max_seconds) - counters.seconds, 0.1)
-        )
+        equilibration = (self._burn_in - counters.inherited_windows) * unmeasured
+        at_the_targets = counters.seconds * (max(needed, count + 1) + equilibration) / done
+        earliest = counters.seconds * (_fewest_despite_the_clock(goal) + equilibration) / done
+        end = min(at_the_targets, max(goal.max_seconds, earliest))
+        return Progress(errors, max(end - counters.seconds, 0.1))
 
     def _save(self, local: PopulationState, supervisor: Supervisor) -> None:
         if (whole := self._population.joined(local)) is not None:
@@ -239,10 +245,7 @@ class Walk:
             reached = len(self._rows) >= goal.windows
         checks = [
             (not reached, "the time limit came before the error targets"),
-            (
-                estimate.blocks < goal.fewest_blocks,
-                "the error bars are unreliable: too few independent blocks",
-            ),
+            (estimate.blocks < goal.fewest_blocks, f"{UNRELIABLE}: too few independent blocks"),
             (
                 self._counters.burn_in_cut_short,
                 "the time limit cut equilibration short, so the result is biased",

@@ -30,6 +30,11 @@ class Health:
     branchings: int = 0
     controls: int = 0
     summed_effective_size: float = 0.0
+    # The caps of `slopes.py`, among the living.
+    shadow_steps: int = 0
+    shadow_departure_caps: int = 0  # tested once for each stretch between controls
+    shadow_weight_caps: int = 0  # tested at each step
+    shadow_energy_caps: int = 0  # of a shadow or its walker, tested at each measurement
 
     @property
     def effective_sample_size(self) -> float:
