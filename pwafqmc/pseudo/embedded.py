@@ -1,15 +1,14 @@
 """The embedded potentials. Each is generated in about a second, once per machine."""
 
-import hashlib
 import io
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cache
-from pathlib import Path
 from zipfile import BadZipFile
 
 import numpy as np
 
+from pwafqmc.pseudo.identity import generator_digest, identity
 from pwafqmc.pseudo.potential import Pseudopotential
 from pwafqmc.pseudo.recipe import Recipe
 from pwafqmc.pseudo.table import ELEMENTS, accurate_recipe, soft_recipe
@@ -37,24 +36,19 @@ def embedded_recipe(element: str, name: str) -> Recipe:
 
 @cache
 def embedded_potential(recipe: Recipe) -> Pseudopotential:
-    path = _folder() / f"{recipe.element}-{recipe.digest[:16]}.npz"
+    path = (
+        cache_folder() / f"potentials-{generator_digest()}" / f"{recipe.element}-{identity(recipe)[:16]}.npz"
+    )
     with suppress(OSError, ValueError, EOFError, BadZipFile), np.load(io.BytesIO(path.read_bytes())) as saved:
         fields = {name: table if table.ndim else table.item() for name, table in saved.items()}
         return Pseudopotential(**fields | {"angular_momenta": tuple(saved["angular_momenta"].tolist())})
     from pwafqmc.pseudo.generator.assembly import generate
 
     with thread_pool(1):
-        pseudo = generate(recipe)
+        pseudo = replace(generate(recipe), digest=identity(recipe))
     buffer = io.BytesIO()
     np.savez(buffer, **{name: value for name, value in asdict(pseudo).items() if value is not None})
     # Without a cache, every process spends that second.
     with suppress(StorageError):
         write_atomically(path, buffer.getvalue())
     return pseudo
-
-
-@cache
-def _folder() -> Path:
-    sources = sorted(Path(__file__).with_name("generator").glob("*.py"))
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-    return cache_folder() / f"potentials-{digest[:16]}"

@@ -37,7 +37,6 @@ class Recipe:
 
     @property
     def digest(self) -> str:
-        """Stands for the potential in a run's id, since its last digits differ between machines."""
         return hashlib.sha256(repr(astuple(self)).encode()).hexdigest()
 
     @property
