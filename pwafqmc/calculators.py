@@ -3,8 +3,9 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
+from itertools import product
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from ase.calculators.calculator import Calculator, all_changes
 from ase.outputs import Properties
 
 from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.families import is_near
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.kpoints import expand_kpoints, grid_with_spacing, reduce_kpoints
 from pwafqmc.crystal.symmetry import find_space_group
@@ -20,12 +22,14 @@ from pwafqmc.dft.occupations import NARROW_SMEARING, SMEARING, overlap_warning
 from pwafqmc.dft.scf import ground_state
 from pwafqmc.dft.states import Discretisation, WarmStart
 from pwafqmc.method import cost, effort, limits
-from pwafqmc.method.evaluation import Evaluation, evaluate
+from pwafqmc.method.evaluation import Evaluation, evaluate, evidence_of
+from pwafqmc.method.folding import repeated_cell, unfolded, unfolding
 from pwafqmc.method.potentials import converged_cutoff_ry, without_core
 from pwafqmc.method.presets import QUALITIES
 from pwafqmc.method.progress import Reporter
 from pwafqmc.method.reduced import in_reduced_cell
 from pwafqmc.method.resolve import resolve
+from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.settings import AFQMCSettings, DFTSettings, Settings, plain
 from pwafqmc.method.targets import Targets
 from pwafqmc.planewave.derivatives import Derivatives
@@ -89,14 +93,11 @@ class _PlaneWaveCalculator(Calculator, ABC):
 
     def _attach_errors(self, atoms: Atoms) -> None:
         """ASE writes only the results that it knows, but all that the atoms carry."""
-        atoms.arrays.pop("forces_error", None)
-        for name in ("energy_error", "stress_error"):
-            atoms.info.pop(name, None)
-        if "forces_error" in self.results:
-            atoms.set_array("forces_error", self.results["forces_error"])
-            atoms.info.update(
-                {name: np.copy(self.results[name])[()] for name in ("energy_error", "stress_error")}
-            )
+        for name, suffix in product(("energy", "forces", "stress"), ("_error", "_systematic_error")):
+            entries, key = atoms.arrays if name == "forces" else atoms.info, name + suffix
+            entries.pop(key, None)
+            if key in self.results:
+                entries[key] = np.copy(self.results[key])[()]
 
     @abstractmethod
     def _compute(self, crystal: Crystal) -> Sequence[str]:
@@ -112,7 +113,8 @@ class _PlaneWaveCalculator(Calculator, ABC):
         self.results[f"energy{suffix}"] = values.energy * HARTREE_IN_EV
         self.results[f"forces{suffix}"] = values.forces * FORCE_IN_EV_PER_ANGSTROM
         self.results[f"stress{suffix}"] = values.stress * STRESS_IN_EV_PER_ANGSTROM3
-        self.results["free_energy"] = self.results["energy"]
+        if not suffix:
+            self.results["free_energy"] = self.results["energy"]
 
 
 class DFT(_PlaneWaveCalculator):
@@ -171,8 +173,9 @@ class DFT(_PlaneWaveCalculator):
 class AFQMC(_PlaneWaveCalculator):
     """Phaseless plane-wave AFQMC: `AFQMC(ecut_ry=12, force_error=0.05, stress_error_gpa=1.0, seed=1)`.
 
-    `results` also holds `energy_error`, `forces_error` and `stress_error` (one standard error), `health`,
-    and `warnings`. Each calculation continues with fresh random numbers.
+    `results` also holds `energy_error`, `forces_error` and `stress_error` (one standard error), the same
+    with `_systematic_error`, `health`, `decisions` and `warnings`.
+    Each calculation continues with fresh random numbers.
     """
 
     _schema = AFQMCSettings
@@ -181,13 +184,29 @@ class AFQMC(_PlaneWaveCalculator):
     _evaluation: Evaluation | None = None
     _loosening: tuple[float, str] | None = None
 
+    # The crystal that the choices were made for. Nearby ones share them, so that the surface has no jumps.
+    _anchor: tuple[Crystal, AFQMCSettings, Scheme] | None = None
+
+    def _resolve(self, crystal: Crystal, given: AFQMCSettings) -> tuple[Crystal, Scheme]:
+        """In the reduced cell."""
+        if self._anchor and self._anchor[1] == given and is_near(self._anchor[0], crystal):
+            anchor, settings = in_reduced_cell(self._anchor[0], given)
+            crystal = crystal.in_basis(self._anchor[0].reduction)
+            return crystal, resolve(crystal, settings, earlier=self._anchor[2], anchor=anchor)
+        reduced, settings = in_reduced_cell(crystal, given)
+        scheme = resolve(reduced, settings)
+        self._anchor = (crystal, given, scheme) if given.preset.shares_schemes else None
+        return reduced, scheme
+
     def _compute(self, crystal: Crystal) -> Sequence[str]:
-        crystal, settings = in_reduced_cell(crystal, AFQMCSettings.checked(self.parameters))
-        ranks = Ranks.launched()
+        settings, ranks = AFQMCSettings.checked(self.parameters), Ranks.launched()
         threads = settings.threads or (available_cores() if ranks.count == 1 else 1)
         limits.check_atoms(len(crystal))
-        scheme = resolve(crystal, settings)
-        effort.check_limits(crystal, scheme, ranks.count)
+        parent = repeated_cell(crystal, settings)
+        sites = parent.sites(crystal) if parent else np.arange(len(crystal))
+        assert sites is not None
+        crystal, scheme = self._resolve(parent.crystal if parent else crystal, settings)
+        effort.check_limits(crystal, scheme, settings, ranks.count)
         effort.check_memory_of_jobs(crystal, scheme, threads, ranks.count, settings.memory_gb)
         seed = ranks.first(np.random.SeedSequence(settings.seed, spawn_key=(self._calculations,)))
         self._calculations += 1
@@ -196,14 +215,15 @@ class AFQMC(_PlaneWaveCalculator):
             targets = targets.scaled(self._loosening[0]).for_relaxing(self._loosening[1])
         supervise = partial(Reporter, "AFQMC", targets)
         result = evaluate(Geometries.single(crystal), scheme, targets, seed, threads, ranks, supervise)
-        self._evaluation = result
+        systematic = evidence_of(scheme, crystal, [result]).systematic_errors()
+        self._store(unfolding(sites) @ systematic, "_systematic_error")
+        result = self._evaluation = unfolded(result, sites)
         self._store(result.corrected)
         self._store(result.errors, "_error")
         self._store_moments(None if result.moments is None else result.moments[0])
-        self.results["magmoms_error"] = (
-            np.zeros(len(crystal)) if result.moments is None else result.moments[1]
-        )
+        self.results["magmoms_error"] = np.zeros(len(sites)) if result.moments is None else result.moments[1]
         self.results.update(health=result.health.counts(), warnings=list(result.warnings))
+        self.results["decisions"] = [asdict(decision) for decision in scheme.decisions]
         return [
             *result.warnings,
             *([scheme.describe_order()] if scheme.main.magnetism and scheme.main.magnetism.found else []),

@@ -1,6 +1,7 @@
 """The `pwafqmc` command."""
 
 import argparse
+import json
 import os
 import shutil
 import sys
@@ -44,8 +45,8 @@ def run(flags: Sequence[str]) -> None:
 
 
 def status() -> None:
+    from pwafqmc.report.status import describe_material
     from pwafqmc.runs.project import Project
-    from pwafqmc.runs.status import describe_material
 
     project = Project.find()
     for material in project.materials.values():
@@ -54,8 +55,8 @@ def status() -> None:
         print(f"error: {refusal}")
 
 
-def plan(path: Path, config_file: Path | None, cores: int | None) -> None:
-    from pwafqmc.report.plan import describe_plan
+def plan(path: Path, config_file: Path | None, cores: int | None, as_json: bool = False) -> None:
+    from pwafqmc.report.plan import describe_plan, plan_record
     from pwafqmc.runs.config import CONFIG_FILE, Config
     from pwafqmc.runs.material import Material
     from pwafqmc.support.parallel import available_cores
@@ -65,12 +66,22 @@ def plan(path: Path, config_file: Path | None, cores: int | None) -> None:
     siblings = {path, *filter(format_of, path.parent.glob("*"))}
     config, name = Config.read(config_file or CONFIG_FILE), name_of(path, list(siblings))
     config.unmatched([name_of(other, list(siblings)) for other in siblings], only_like=name)
-    for number, material in enumerate(Material.at_each_pressure(name, path, config.settings(name))):
-        try:
-            rows = describe_plan(material, cores or available_cores())
-        except InputError as error:
-            raise InputError(error.about(path)) from None
-        print("\n" * bool(number) + "\n".join(f"{label and label + ':':20}{text}" for label, text in rows))
+    materials, cores = (
+        Material.at_each_pressure(name, path, config.settings(name)),
+        cores or available_cores(),
+    )
+    try:
+        if as_json:
+            records = [plan_record(material, cores) for material in materials]
+            print(json.dumps(records if materials[0].pressures else records[0], indent=1))
+        else:
+            for number, material in enumerate(materials):
+                lines = (
+                    f"{label and label + ':':20}{text}" for label, text in describe_plan(material, cores)
+                )
+                print(*[""][:number], *lines, sep="\n")
+    except InputError as error:
+        raise InputError(error.about(path)) from None
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -87,6 +98,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     planner.add_argument("file", type=Path)
     planner.add_argument("--configfile", type=Path, help="in place of config/config.yaml")
     planner.add_argument("--cores", type=int, help="default: all of this machine's")
+    planner.add_argument("--json", action="store_true", help="for programs; a list of pressures gives a list")
     if argv and argv[0] == "run":
         run(argv[1:])
     arguments = parser.parse_args(argv)
@@ -96,7 +108,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         elif arguments.command == "status":
             status()
         else:
-            plan(arguments.file, arguments.configfile, arguments.cores)
+            plan(arguments.file, arguments.configfile, arguments.cores, arguments.json)
     except USER_ERRORS as error:
         print(f"error: {error}", file=sys.stderr)
         return 1

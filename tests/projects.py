@@ -10,12 +10,14 @@ from pathlib import Path
 import ase.io
 from ase.build import bulk
 
+from pwafqmc.method.calculations import KZKResult
 from pwafqmc.pipeline.job import Job
 from pwafqmc.pipeline.jobs import MODULES, job_of
 from pwafqmc.runs.optimisers import optimiser_of
 from pwafqmc.runs.project import Project
-from pwafqmc.runs.records import Run
+from pwafqmc.runs.records import FinishedWalk, Run
 from pwafqmc.runs.relaxation import next_step, task_of_step
+from pwafqmc.runs.storage import load
 from pwafqmc.runs.tasks import result_files
 from pwafqmc.studies.design import point_folder, read_study
 from tests.cases import REPOSITORY
@@ -122,3 +124,15 @@ def study_in_process(folder, study):
                 _make(material, path)
         _make(material, here / "findings.json")
         return json.loads((here / "findings.json").read_text()), Path(here).resolve()
+
+
+def walks_less_kzk(folder, scheme):
+    """The main level's, straight from the files of one evaluation."""
+    return sum(
+        walk.twist_weight
+        * (
+            load(folder / f"{walk.name}.h5", FinishedWalk).result.mean
+            - load(folder / f"{walk.kzk}.h5", KZKResult).at_cutoff.vector
+        )
+        for walk in scheme.walks_of("main")
+    )

@@ -14,7 +14,7 @@ def flattened(value, path=""):
     return {name: leaf for key, item in entries for name, leaf in flattened(item, f"{path}/{key}").items()}
 
 
-@pytest.mark.parametrize("defaults", [1, 2])
+@pytest.mark.parametrize("defaults", [1, 2, 3])
 @pytest.mark.parametrize("name", CASES)
 def test_a_crystal_resolves_as_it_did(name, defaults, tmp_path):
     expected = json.loads(golden_file(defaults).read_text())[name]

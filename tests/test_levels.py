@@ -57,7 +57,8 @@ def levels(scheme):
     ("atoms", "settings", "expected"),
     [
         (bulk("Si"), {}, [(4, 11, 1), (1, 11, 1), (1, 22, 1)]),
-        (bulk("Ge"), {"ecut_ry": 8}, [(4, 8, 1), (1, 8, 1)]),
+        (bulk("Ge"), {"ecut_ry": 8, "defaults": 2}, [(4, 8, 1), (1, 8, 1)]),
+        (bulk("Ge"), {"ecut_ry": 8}, [(4, 8, 1), (1, 8, 1), (1, 16, 1)]),
         (bulk("Si"), {"supercell": 1}, [(1, 11, 1), (1, 22, 1)]),
         (bulk("Si"), {"twist": [0.5, 0.5, 0.5]}, [(1, 11, 1)]),
         (bulk("Si"), {"raw": True}, [(1, 11, 1)]),
@@ -65,7 +66,7 @@ def levels(scheme):
         (bulk("Si"), {"quality": "accurate", "extrapolate_cutoff": False}, [(8, 11, 1), (1, 11, 1)]),
         (bulk("Al"), {}, [(8, 9, 8), (2, 9, 8), (2, 18, 8)]),
         (bulk("Al"), {"quality": "quick"}, [(2, 6, 4)]),
-        (bulk("Mg"), {"ecut_ry": 6, "supercell": 1}, [(1, 6, 8)]),
+        (bulk("Mg"), {"ecut_ry": 6, "supercell": 1}, [(1, 6, 8), (1, 12, 8)]),
     ],
 )
 def test_what_is_walked(atoms, settings, expected):
@@ -234,7 +235,7 @@ def test_twists_do_not_shear_a_crystal_whose_symmetry_is_not_kept(atoms, start):
     )
     settings = RelaxSettings.checked(given | {"symmetry": bool(start), "extrapolate_cell": True})
     first = crystal.deformed(np.append(np.zeros(3 * len(crystal)), start)) if start else crystal
-    single = resolve(first, settings, probe=False)
+    single = resolve(first, settings.model_copy(update={"twist_images": False}), probe=False)
     balanced, projector = (
         resolve(crystal, settings, earlier=single),
         symmetriser(crystal, find_space_group(crystal)),
@@ -263,10 +264,11 @@ def relaxing(atoms, **settings):
 
 
 def test_a_relaxation_extrapolates_only_the_pressure():
-    crystal, scheme = Crystal.from_atoms(WURTZITE), relaxing(WURTZITE, symmetry=False)
+    one_twist = {"symmetry": False, "twist_images": False}
+    crystal, scheme = Crystal.from_atoms(WURTZITE), relaxing(WURTZITE, **one_twist)
     main, *others = scheme.walk_weights(crystal)
     np.testing.assert_allclose(main + sum(others), np.eye(19), atol=1e-12)
-    whole = relaxing(WURTZITE, symmetry=False, extrapolate_cutoff=True, extrapolate_cell=True)
+    whole = relaxing(WURTZITE, **one_twist, extrapolate_cutoff=True, extrapolate_cell=True)
     vector = np.random.default_rng(0).normal(size=19)
     for weight, level, in_full in zip(
         others, scheme.levels[1:], whole.walk_weights(crystal)[1:] @ vector, strict=True
@@ -294,7 +296,7 @@ def test_the_budget_holds_the_shear_that_is_not_extrapolated():
     crystal, gained = Crystal.from_atoms(atoms), np.concatenate([np.zeros(7), np.full(3, -1e-4), np.zeros(3)])
     along_z, shears = np.append(np.zeros(7), [-0.5, -0.5, 1, 0, 0, 0]), []
     for given in (None, True):
-        scheme = relaxing(atoms, supercell=1, extrapolate_cutoff=given)
+        scheme = relaxing(atoms, supercell=1, extrapolate_cutoff=given, defaults=2)
         vectors = {"afqmc-1": gained} | dict.fromkeys(("afqmc-0", "kzk-0", "kzk-1"), 0 * gained)
         evaluation = SimpleNamespace(vectors=vectors, contributions={"cutoff_extrapolation": gained})
         covariance = evidence_of(scheme, crystal, [evaluation]).uncertainties()["cutoff"].covariance

@@ -45,7 +45,7 @@ def misses(name, **changes):
 
 
 @pytest.mark.parametrize("name", REFERENCES)
-def test_default_settings_match_the_reference(name):
+def test_a_raw_walk_matches_the_reference(name):
     assert not misses(name, force_error=0.04, stress_error_gpa=0.4).any()
 
 

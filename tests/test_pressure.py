@@ -12,11 +12,14 @@ from ase.build import bulk
 
 from pwafqmc import AFQMC, InputError
 from pwafqmc.crystal.cell import Crystal
+from pwafqmc.method.terms import CellLimit, CutoffLimit
 from pwafqmc.runs.phase_groups import phase_groups
 from pwafqmc.runs.project import Project
-from pwafqmc.studies.phases import PhasePath, dft_curve, many_body_curve
+from pwafqmc.runs.storage import load
+from pwafqmc.studies.design import Results, read_study
+from pwafqmc.studies.phases import PhasePath, dft_curve, many_body_curve, walks_along
 from pwafqmc.studies.transitions import _order
-from tests.projects import TINY, make_project, relax_in_process, snakemake
+from tests.projects import TINY, make_project, relax_in_process, snakemake, walks_less_kzk
 
 GPA = 160.21766
 
@@ -143,4 +146,41 @@ def test_the_phases_target(tmp_path):
     assert (
         min(tin["error"]) > 0 < tin["systematic_error"]
         and "Phases of Si" in (tmp_path / "results/index.html").read_text()
+    )
+    # In the middle of each path, the curve is the reference DFT's plus what the walk adds.
+    for path in tmp_path.glob("results/*/studies/phases-*/path.h5"):
+        stored, results = load(path, PhasePath), Results(read_study(path.parent), path.parent)
+        curve, middle = (
+            many_body_curve(stored, results.evaluations, 1, np.random.default_rng(0)),
+            results.setup.tasks[0],
+        )
+        added = np.interp(
+            middle.geometries.centre.volume,
+            curve.volumes,
+            curve.energies[0] - dft_curve(stored, stored.guide).energies,
+        )
+        walked, error = (
+            walks_less_kzk(results.point_folder(0), middle.scheme)[0],
+            results.evaluations[0].errors[0],
+        )
+        assert abs(added - walked) < 2 * error < abs(walked) / 2
+
+
+@pytest.mark.parametrize(("wide", "extrapolated"), [(False, [True, False]), (True, [False, False])])
+def test_no_phase_is_extrapolated_if_one_cannot_be_and_a_metal_never(wide, extrapolated, tmp_path):
+    make_project(tmp_path, "diamond", twist=None, walkers=None)
+    other = beta_tin().repeat((2, 2, 1) if wide else 1)
+    other.rattle(0.1 * wide, seed=1)
+    ase.io.write(tmp_path / "structures/tin.cif", other)
+    with chdir(tmp_path):
+        schemes = [
+            walks_along(
+                PhasePath((phase.material.crystal,) * 5, None, None, {}), phase.material.settings, phase
+            )[1].scheme
+            for phase in phase_groups(Project.find().materials.values())["Si"]
+        ]
+    assert [bool(scheme.term(CellLimit).factor) for scheme in schemes] == extrapolated
+    assert all(
+        scheme.term(CutoffLimit).factor and scheme.term(CutoffLimit).density_falloff is None
+        for scheme in schemes
     )

@@ -13,7 +13,15 @@ from pwafqmc.runs import records
 from pwafqmc.runs.relaxation import check_step
 from pwafqmc.support.units import STRESS_IN_GPA
 from tests.cases import DATA
-from tests.projects import WITH_CORE, configure, make_project, material_in, relax_in_process, stored
+from tests.projects import (
+    WITH_CORE,
+    configure,
+    make_project,
+    material_in,
+    relax_in_process,
+    stored,
+    walks_less_kzk,
+)
 
 
 def lattice_constant(result):
@@ -73,12 +81,27 @@ def test_later_steps_are_short_and_reuse_the_walkers_and_the_guide(tmp_path, mon
 def test_metals_relax(element, settings, experiment, tmp_path):
     dense = {"dense_ecut_ry": 16, "dense_kpts": [6, 6, 6], "averaging_steps": 4}
     result = relax_in_process(
-        make_project(tmp_path, element, bulk(element), twist=None, twists=[2, 2, 2], **dense, **settings)
+        make_project(
+            tmp_path,
+            element,
+            bulk(element),
+            twist=None,
+            twists=[2, 2, 2],
+            extrapolate_cutoff=False,
+            **dense,
+            **settings,
+        )
     )
     assert result["converged"] and result["conventional_lattice"]["a"]["value"] == pytest.approx(
         experiment, rel=0.06
     )
     assert result["simulation_cell"]["atoms"] == 2 and not any("spin" in text for text in result["warnings"])
+    # The walks move it from LDA's minimum by their own force.
+    run = records.Run(next(tmp_path.glob("results/*/runs/*/structure.h5")).parent)
+    minimum, last = run.minimum(), range(result["steps"] - result["averaged_steps"] + 1, result["steps"] + 1)
+    added = np.mean([walks_less_kzk(run.step_folder(step), run.setup.scheme) for step in last], axis=0)
+    expected = -np.linalg.solve(minimum.hessian, run.setup.coordinates.gradient(minimum.position, added))
+    assert run.check(last[-1]).average.position - minimum.position == pytest.approx(expected, rel=0.5)
 
 
 def test_the_run_is_named_by_its_physics_alone(tmp_path):

@@ -11,9 +11,9 @@ from pwafqmc.optimize.modes import describe_mode, saddle_warnings
 from pwafqmc.optimize.smooth import minimum_with_curvature
 from pwafqmc.pipeline.job import Job
 from pwafqmc.pipeline.jobs import job_of
+from pwafqmc.report.summary import summarise
 from pwafqmc.runs.outcome import Outcome
 from pwafqmc.runs.records import Run
-from pwafqmc.runs.summary import summarise
 from tests.projects import make_project, material_in
 
 SIZE = 6

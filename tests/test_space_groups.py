@@ -16,8 +16,8 @@ from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.distortions import Distortions, ways_to_break
 from pwafqmc.optimize.holding import HeldCell
 from pwafqmc.optimize.significance import limit
+from pwafqmc.report.relaxed_cif import relaxed_cif
 from pwafqmc.runs.outcome import Outcome
-from pwafqmc.runs.relaxed_cif import relaxed_cif
 
 ERROR = 0.01  # Bohr
 

@@ -35,7 +35,7 @@ def test_an_interrupted_run_continues_from_its_checkpoint(tmp_path):
     output = snakemake(tmp_path)
     assert "step 2: continuing from" in output and "step 1:" not in output
     assert summary(tmp_path)["converged"] and before.items() <= stored(tmp_path).items()
-    assert "Set `defaults: 2`" in output and not list(tmp_path.rglob("core.h5"))
+    assert "Set `defaults: 3`" in output and not list(tmp_path.rglob("core.h5"))
     assert summary(tmp_path)["settings"]["pseudos"] == {"Si": "gth-q4"}
 
 
@@ -107,6 +107,6 @@ def test_new_defaults_start_a_run_beside_the_old_one(tmp_path, monkeypatch):
     # If this name changes, so that stored runs are orphaned, the change needs a new number of `defaults`.
     assert old["run"] != new["run"] == "945253c1b7" and "core" in new["corrections"]
     assert before.items() <= stored(tmp_path).items()
-    for line, run in (("", new["run"]), ("defaults: 1\n", old["run"])):
+    for line, run, notes in (("", new["run"], material.notes), ("defaults: 1\n", old["run"], [])):
         config.write_text(text + line)
-        assert (material_in(tmp_path).run_id, material_in(tmp_path).notes) == (run, [])
+        assert (material_in(tmp_path).run_id, len(material_in(tmp_path).notes)) == (run, len(notes))

@@ -18,10 +18,10 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.studies import elastic, phonons
 from pwafqmc.studies.biases import _grade
-from pwafqmc.studies.design import Subject
+from pwafqmc.studies.design import Results, Subject, read_study
 from pwafqmc.support.units import BOHR_IN_ANGSTROM, STRESS_IN_EV_PER_ANGSTROM3, STRESS_IN_GPA
 from tests.cases import vector_of
-from tests.projects import TINY, make_project, relax_in_process, study_in_process
+from tests.projects import TINY, make_project, relax_in_process, study_in_process, walks_less_kzk
 
 HYDRIDE = {"atoms": bulk("LiH", "rocksalt", a=3.9), "twist": [0.15, 0.31, 0.46], "walkers": 32}
 
@@ -137,6 +137,13 @@ def test_phonons_and_elastic_constants_of_a_relaxed_crystal(tmp_path):
     findings, folder = study_in_process(tmp_path, "phonons")
     optical, error = (findings["frequencies_thz"][key][0][-1] for key in ("value", "error"))
     assert 0 < error < 0.5 and optical == pytest.approx(findings["lda_frequencies_thz"][0][-1], rel=0.1)
+    results = Results(read_study(folder), folder)
+    added, lda = (
+        walks_less_kzk(results.point_folder(0), results.setup.tasks[0].scheme),
+        results.evaluations[0].reference,
+    )
+    stiffening = added[1:7] @ lda[1:7] / (lda[1:7] @ lda[1:7])
+    assert (optical / findings["lda_frequencies_thz"][0][-1]) ** 2 - 1 == pytest.approx(stiffening, rel=0.2)
     saved = phonopy.load(folder / "phonopy_params.yaml")
     np.testing.assert_allclose(
         saved.run_qpoints([[0, 0, 0]]).frequencies[0], [0] * 3 + [optical] * 3, atol=0.02
@@ -146,7 +153,14 @@ def test_phonons_and_elastic_constants_of_a_relaxed_crystal(tmp_path):
     subprocess.run(command, cwd=tmp_path / "copy", check=True, capture_output=True)
     assert f"{optical:.2f}"[:-1] in (tmp_path / "copy/qpoints.yaml").read_text()
 
-    constants = study_in_process(tmp_path, "elastic")[0]
+    constants, folder = study_in_process(tmp_path, "elastic")
+    results = Results(read_study(folder), folder)
+    changes = [
+        each.reference + walks_less_kzk(results.point_folder(n), results.setup.tasks[n].scheme)
+        for n, each in enumerate(results.evaluations)
+    ]
+    relaxed = elastic.elastic_constants(results.setup.crystal, results.setup.values, np.array(changes))[1]
+    assert constants["bulk_modulus_reuss_gpa"]["value"] == pytest.approx(relaxed[:3, :3].mean(), rel=1e-3)
     assert constants["bulk_modulus_reuss_gpa"]["value"] == pytest.approx(
         constants["lda"]["bulk_modulus_reuss_gpa"], rel=0.3
     )

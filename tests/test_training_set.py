@@ -12,9 +12,10 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.constraints import FixAtoms, FixCartesian, dict2constraint
 
 from pwafqmc.planewave.derivatives import Derivatives
-from pwafqmc.runs.training_set import Labelled, fingerprint, labelled_text
+from pwafqmc.report.training_set import Labelled, labelled_text
 from pwafqmc.support import extxyz
 from pwafqmc.support.errors import StorageError
+from pwafqmc.support.extxyz import fingerprint
 from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, HARTREE_IN_EV, STRESS_IN_EV_PER_ANGSTROM3
 
 

@@ -12,6 +12,7 @@ from pwafqmc.afqmc.kernels.algebra import WAVES, Matrices
 from pwafqmc.afqmc.kernels.compiler import cache_folder
 from pwafqmc.afqmc.kernels.transforms import ROWS, Scratch, make_plan
 from pwafqmc.afqmc.propagator import Propagator
+from pwafqmc.afqmc.rules import DENSE_LIMIT
 from pwafqmc.afqmc.trial import Trial
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.planewave.basis import Basis
@@ -19,8 +20,6 @@ from pwafqmc.pseudo.library import load_pseudos
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.locks import exclusive
 
-# Up to this many plane waves the dense one-body matrix is faster than its split form.
-DENSE_LIMIT = 200
 _CACHE_LINE = 64
 
 

@@ -24,8 +24,8 @@ from pwafqmc.afqmc.weights import Health
 from pwafqmc.support.arrays import Array
 
 # The caps, over the running medians of a shadow's departure, and of the deviation of a step's log ratio.
-_LONGEST = 5.0
-_WIDEST = 40.0
+LONGEST_DEPARTURE = 5.0
+WIDEST_RATIO = 40.0
 _FORGETTING = 0.1
 
 
@@ -67,7 +67,9 @@ class ShadowMemory:
     @property
     def longest_departures(self) -> Array:
         return (
-            np.full(self.log_ratios.shape[1], np.inf) if self.typical is None else _LONGEST * self.typical[0]
+            np.full(self.log_ratios.shape[1], np.inf)
+            if self.typical is None
+            else LONGEST_DEPARTURE * self.typical[0]
         )
 
     def after(self, log_ratios: Array, departures: Array, alive: Array, health: Health) -> ShadowMemory:
@@ -78,7 +80,7 @@ class ShadowMemory:
         typical = np.array([np.median(departures[:, alive], axis=1), centre, spread])
         if self.typical is not None:
             typical = self.typical + _FORGETTING * (typical - self.typical)
-        low, high = (typical[1, :, None] + sign * _WIDEST * typical[2, :, None] for sign in (-1, 1))
+        low, high = (typical[1, :, None] + sign * WIDEST_RATIO * typical[2, :, None] for sign in (-1, 1))
         health.shadow_steps += living.size
         health.shadow_departure_caps += int((departures[:, alive] > self.longest_departures[:, None]).sum())
         health.shadow_weight_caps += int(((living < low) | (living > high)).sum())

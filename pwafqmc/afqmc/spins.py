@@ -10,7 +10,7 @@ from pwafqmc.afqmc.trial import Trial
 from pwafqmc.crystal.partition import atomic_shares
 from pwafqmc.support.arrays import Array
 
-_SEVERAL = 1.25  # Bohr magnetons
+OPPOSED_MOMENT = 1.25  # Bohr magnetons
 
 
 class SpinCounter:
@@ -36,7 +36,7 @@ class SpinCounter:
         Both spins feel the same fields, so a walker's two determinants merge within some tens of 1/Ha.
         Such atoms then leave it hardly any overlap with the trial, and the noise grows tenfold.
         """
-        return bool(min(self.of_trial.max(), -self.of_trial.min()) > _SEVERAL)
+        return bool(min(self.of_trial.max(), -self.of_trial.min()) > OPPOSED_MOMENT)
 
     def _counted(self, theta: Array) -> Array:
         return self._shares @ (self._trial.spins @ (self._on_grid * self._transform.to_grid(theta)).real)

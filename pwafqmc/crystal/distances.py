@@ -1,5 +1,6 @@
 """Whether the distances between atoms are believable."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ from ase.data import atomic_numbers, covalent_radii
 from ase.geometry import minkowski_reduce
 
 from pwafqmc.crystal.cell import Crystal
+from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.units import BOHR_IN_ANGSTROM
 
@@ -23,19 +25,27 @@ class Bond(NamedTuple):
     elements: tuple[str, str]
 
 
-def shortest_bond(crystal: Crystal) -> Bond:
+def _nearest(crystal: Crystal) -> Iterator[Array]:
+    """For each atom, its distance in Bohr from the nearest image of each."""
     cell = np.asarray(minkowski_reduce(crystal.cell)[0])
-    fractional, translations = (
-        crystal.positions @ np.linalg.inv(cell),
-        np.indices((3, 3, 3)).reshape(3, -1).T - 1,
-    )
-    radii = covalent_radii[[atomic_numbers[symbol] for symbol in crystal.symbols]]
-    bonds = []
-    for first, symbol in enumerate(crystal.symbols):
+    fractional = crystal.positions @ np.linalg.inv(cell)
+    translations = np.indices((3, 3, 3)).reshape(3, -1).T - 1
+    for first in range(len(crystal)):
         offsets = fractional - fractional[first]
         lengths = np.linalg.norm(((offsets - np.round(offsets))[:, None] + translations) @ cell, axis=-1)
         lengths[first, ~translations.any(axis=1)] = np.inf
-        nearest = lengths.min(axis=1) * BOHR_IN_ANGSTROM
+        yield lengths.min(axis=1)
+
+
+def shortest_distance(crystal: Crystal) -> float:
+    return float(min(distances.min() for distances in _nearest(crystal)))
+
+
+def shortest_bond(crystal: Crystal) -> Bond:
+    radii = covalent_radii[[atomic_numbers[symbol] for symbol in crystal.symbols]]
+    bonds = []
+    for first, distances in enumerate(_nearest(crystal)):
+        symbol, nearest = crystal.symbols[first], distances * BOHR_IN_ANGSTROM
         second = int((ratios := nearest / (radii + radii[first])).argmin())
         bonds.append(Bond(ratios[second], nearest[second], (symbol, crystal.symbols[second])))
     return min(bonds)

@@ -18,6 +18,11 @@ class Geometries:
     coefficients: Array
     reference: Crystal  # the walks of all members use its Miller indices
 
+    @property
+    def centre(self) -> Crystal:
+        """The crystal that the result belongs to."""
+        return self.members[0] if len(self.members) == 1 else self.reference
+
     @classmethod
     def single(cls, crystal: Crystal, reference: Crystal | None = None) -> Geometries:
         return cls((crystal,), np.ones(1), reference or crystal)

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from pwafqmc.crystal.cell import Crystal, lattice_points, reduction_of
-from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group
+from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, idealised
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import InputError
 
 MOST_KPOINTS = 50_000
+_STRAINED = 0.05  # of its shortest vector: how loosely a lattice's symmetry is judged
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +154,21 @@ def with_whole_stars(points: Array, group: SpaceGroup) -> KPointSet:
     return KPointSet(*fold_points(points, group.rotations), group)
 
 
+def with_images(points: Array, rotations: Array) -> Array:
+    """Equally weighted points that have the symmetry of the rotations. A set that has it stays as it is."""
+    images = (points @ rotations).reshape(-1, 3)
+    labels, first, counts = np.unique(_labels(images), return_index=True, return_counts=True)
+    if len(labels) == len(np.unique(_labels(points))):
+        return points
+    return np.repeat(images[first] - np.round(images[first]), counts // np.gcd.reduce(counts), axis=0)
+
+
+def nearest_lattice(cell: Array) -> Crystal:
+    """The lattice that a strained one nearly is, as a crystal of one atom."""
+    shortest = np.linalg.norm(reduction_of(cell) @ cell, axis=1).min()
+    return idealised(Crystal(("H",), cell, np.zeros((1, 3))), _STRAINED * shortest)
+
+
 def scattered_points(count: int) -> Array:
     """Evenly spread with no symmetry, by Roberts's sequence."""
     steps = 1.2207440846057595 ** -np.arange(1.0, 4.0)  # the root of x^4 = x + 1
@@ -164,9 +181,14 @@ def baldereschi_point(cell: Array) -> Array:
     Shells come from the lattice's own point group, found loosely, so that a slightly strained cell
     gets the point of its ideal lattice.
     """
+    return _baldereschi_point(np.asarray(cell, dtype=float).tobytes()).copy()
+
+
+@lru_cache(maxsize=64)
+def _baldereschi_point(cell: bytes) -> Array:
     from scipy.optimize import least_squares
 
-    shells = _leading_shells(cell)
+    shells = _leading_shells(np.frombuffer(cell).reshape(3, 3))
     priorities = 100.0 ** -np.arange(len(shells))
 
     def residuals(k: Array) -> Array:
@@ -191,7 +213,7 @@ def _leading_shells(cell: Array) -> list[Array]:
     reduced, to_original = (np.asarray(matrix) for matrix in minkowski_reduce(cell))
     lengths = np.linalg.norm(reduced, axis=1)
     lattice = Crystal(("H",), reduced, np.zeros((1, 3)))
-    rotations = find_space_group(lattice, 0.05 * lengths.min()).rotations
+    rotations = find_space_group(lattice, _STRAINED * lengths.min()).rotations
     vectors = lattice_points(reduced, 2.01 * lengths.max())
     vectors = vectors[np.argsort(np.linalg.norm(vectors @ reduced, axis=1).round(8), kind="stable")][1:]
     shells: list[Array] = []

@@ -1,13 +1,15 @@
 """Twists that together have a crystal's symmetry, for results that are not averaged over it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.crystal.kpoints import in_supercell
+from pwafqmc.crystal.kpoints import in_supercell, nearest_lattice, rotations_of_supercell
 from pwafqmc.crystal.symmetry import SpaceGroup, actions, find_space_group, idealised, symmetriser
 from pwafqmc.support.arrays import Array
 
-_NEARLY = 0.02  # Bohr
+NEARLY = 0.02  # Bohr
 _SAME_TWIST = 2e-3  # they are rounded
 
 
@@ -16,7 +18,7 @@ def balanced_twists(crystal: Crystal, supercell: Array, twist: Array, kept: Spac
 
     The star is that of the symmetry which the crystal nearly has. `kept` is averaged over anyway.
     """
-    ideal = idealised(crystal, _NEARLY)
+    ideal = idealised(crystal, NEARLY)
     group = find_space_group(ideal)
     rotations, fits = in_supercell(group.rotations, supercell)
     images = twist @ np.linalg.inv(rotations[fits])
@@ -31,3 +33,10 @@ def balanced_twists(crystal: Crystal, supercell: Array, twist: Array, kept: Spac
         sizes = [round(float(np.linalg.norm(total + misses[image])), 6) for image in left]
         chosen.append(left.pop(int(np.argmin(sizes))))
     return np.round(images[chosen] - np.round(images[chosen]), 4) + 0.0
+
+
+def balanced_for_lattice(crystal: Crystal, supercell: Array, twist: Array, kept: SpaceGroup) -> Array:
+    """The same for the stress, by the supercell's lattice alone. So it holds wherever the atoms are."""
+    rotations = rotations_of_supercell(kept.rotations, supercell)
+    in_cell = replace(kept, rotations=rotations, translations=np.zeros((len(rotations), 3)), flip=None)
+    return balanced_twists(nearest_lattice(supercell @ crystal.cell), np.eye(3, dtype=int), twist, in_cell)

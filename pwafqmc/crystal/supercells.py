@@ -56,6 +56,12 @@ def widest_supercell(crystal: Crystal, copies: int) -> Array:
     return supercell_of_width(crystal, 1.13 * (copies * crystal.volume) ** (1 / 3), copies, copies)
 
 
+def is_same_lattice(one: Array, other: Array) -> bool:
+    """Of two supercells' matrices."""
+    change = one @ np.linalg.inv(other)
+    return np.allclose(change, np.rint(change), atol=1e-6) and round(abs(np.linalg.det(change))) == 1
+
+
 def compact_supercell(crystal: Crystal, copies: int) -> Array:
     """The matrix of the most nearly cubic supercell."""
     if copies == 1:

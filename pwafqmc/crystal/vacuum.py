@@ -31,3 +31,8 @@ def vacuum_normals(crystal: Crystal) -> Array:
     if len(normals) == 1 or lacks_neighbours(crystal):
         return np.zeros((0, 3))
     return np.linalg.svd(np.array(normals))[2][: np.linalg.matrix_rank(np.array(normals), 1e-6)]
+
+
+def is_isolated(crystal: Crystal) -> bool:
+    """Whether it is one atom in a box that leaves it no neighbour."""
+    return len(crystal) == 1 and lacks_neighbours(crystal)

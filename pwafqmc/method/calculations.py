@@ -92,6 +92,7 @@ class DFTResult:
     seconds: float
     band_overlap: float = 0.0
     moments: Array | None = None
+    forced_smearing: float = 0.0  # Ha, if nothing else converged
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,4 +211,6 @@ def _over_members(
         vectors.append(vector)
     seconds = time.perf_counter() - started
     vector = geometries.coefficients @ vectors
-    return DFTResult(vector, smeared, state.warm_start, seconds, state.band_overlap, state.moments)
+    return DFTResult(
+        vector, smeared, state.warm_start, seconds, state.band_overlap, state.moments, state.forced_smearing
+    )

@@ -36,12 +36,19 @@ class Sizes:
     ) -> "Sizes":
         cell = crystal.cell if supercell is None else supercell @ crystal.cell
         volume = abs(np.linalg.det(cell))
-        copies = round(volume / crystal.volume)
+        copies = volume / crystal.volume
         projectors = sum(2 * ell + 1 for symbol in crystal.symbols for ell in pseudos[symbol].angular_momenta)
         grid = np.maximum(2 * np.sqrt(ecut_ry) * np.linalg.norm(cell, axis=1) / np.pi - 1, 3)
-        orbitals = (copies * count_electrons(crystal, pseudos) + 1) // 2
+        orbitals = (round(copies * count_electrons(crystal, pseudos)) + 1) // 2
         waves = volume * min(ecut_ry, 1e9) ** 1.5 / (6 * np.pi**2)
-        return cls(copies * len(crystal), orbitals, copies * projectors, waves, float(grid.prod()), volume)
+        return cls(
+            round(copies * len(crystal)),
+            orbitals,
+            round(copies * projectors),
+            waves,
+            float(grid.prod()),
+            volume,
+        )
 
     @classmethod
     def of_level(cls, crystal: Crystal, level: Level) -> "Sizes":

@@ -9,6 +9,7 @@ from pwafqmc.method.level import Level
 from pwafqmc.method.limits import check_atoms, check_memory, check_plane_waves
 from pwafqmc.method.noise import pressure_and_shear, sample_variances
 from pwafqmc.method.scheme import Scheme
+from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Share, Targets
 from pwafqmc.support.arrays import ENERGY, NORMAL_STRESS
 from pwafqmc.support.errors import InputError
@@ -29,10 +30,12 @@ def shares(crystal: Crystal, scheme: Scheme) -> list[Share]:
     sizes = np.abs(weights) * np.sqrt([variances[level] for level in levels])
     roots = np.sqrt([seconds[level] for level in levels])
     times, windows = sizes * roots / (sizes @ roots), sizes / roots / (sizes / roots).sum()
+    moves_the_cell = scheme.settings.get("relax") in ("all", "cell")
     # Rounding keeps the length of a walk the same on every machine.
     rows = zip(weights, times.round(9).tolist(), windows.round(9).tolist(), levels, strict=True)
     return [
-        Share(weight, time, count, level.plan.back_propagates_pressure) for weight, time, count, level in rows
+        Share(weight, time, count, level.plan.back_propagates_pressure, moves_the_cell)
+        for weight, time, count, level in rows
     ]
 
 
@@ -67,15 +70,16 @@ def evaluation_cost(crystal: Crystal, scheme: Scheme, targets: Targets, threads:
     return Cost.in_turn(costs)
 
 
-def check_limits(crystal: Crystal, scheme: Scheme, ranks: int) -> None:
+def check_limits(crystal: Crystal, scheme: Scheme, settings: AFQMCSettings, ranks: int | None = None) -> None:
     """This and the other checks raise `InputError`, saying what to change."""
+    ranks = ranks or int(getattr(settings, "ranks", 1))
     check_atoms(scheme.main.atoms(crystal))
     for level in scheme.levels:
         check_plane_waves(Sizes.of_level(crystal, level), "ecut_ry")
     for calculation in scheme.calculations.values():
         for key, sizes in calculation.sizes(crystal).items():
             check_plane_waves(sizes, key)
-    if ranks > scheme.main.plan.groups:
+    if settings.walkers and ranks > scheme.main.plan.groups:
         raise InputError(f"{ranks} MPI ranks need at least {ranks * LANES} `walkers`")
 
 

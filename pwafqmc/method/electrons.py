@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from contextlib import suppress
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -64,12 +64,6 @@ class Magnetism:
 
 
 @dataclass(frozen=True, eq=False)
-class Electrons:
-    metal: bool | None = None  # None: not known
-    magnetism: Magnetism | None = None
-
-
-@dataclass(frozen=True, eq=False)
 class Probe:
     crystal: Crystal
     pseudos: Pseudos
@@ -93,26 +87,11 @@ class Probe:
         grid = shifted_grid_with_spacing(self.crystal, _SPACING)
         return with_whole_stars(expand_kpoints(grid, self.crystal.bare), group)
 
-    def state(self, moments: Array | None, total: float | None = None) -> GroundState | None:
+    def state(self, moments: Array | None, total: float | None = None) -> GroundState:
         crystal = replace(self.crystal, moments=moments, free=None)
         kpoints = self.kpoints(find_space_group(crystal))
         waves = replace(Discretisation.within_cutoff(crystal, self.cutoff_ry, kpoints), total_moment=total)
-        try:
-            return ground_state(crystal, self.pseudos, waves, tolerance=_TOLERANCE)
-        except ConvergenceError:
-            return None
-
-    def bulk_modulus(self) -> float | None:
-        """Roughly, in Ha/Bohr^3, with the atoms held."""
-        scaled = [
-            self.crystal.deformed(np.append(np.zeros(3 * len(self.crystal)), np.repeat([e, 0], 3)))
-            for e in (-0.02, 0.02)
-        ]
-        states = [
-            replace(self, crystal=crystal).state(crystal.moments) for crystal in scaled if self.is_affordable
-        ]
-        stresses = [state.derivatives.stress[:3].mean() for state in states if state]
-        return float(np.diff(stresses)[0] / 0.12) if len(stresses) == 2 else None
+        return ground_state(crystal, self.pseudos, waves, tolerance=_TOLERANCE)
 
     def best_hubbard_ev(self, order: Magnetism) -> float:
         """The U whose determinant has the lowest many-body energy, in the crystal's own cell."""
@@ -120,12 +99,14 @@ class Probe:
         kpoints = KPointSet.single(baldereschi_point(crystal.cell) if self.twist is None else self.twist)
         waves = Discretisation.within_cutoff(crystal, self.cutoff_ry, kpoints)
         waves = replace(waves, total_moment=order.unpaired(1, count_electrons(crystal, self.pseudos)))
-        hamiltonian, energies = Hamiltonian(crystal, self.pseudos, waves.bases[0]), {0.0: np.inf}
+        hamiltonian, energies = Hamiltonian(crystal, self.pseudos, waves.bases[0]), dict[float, float]()
         for hubbard in _HUBBARDS_EV:
             with suppress(ConvergenceError):
                 with_u = replace(waves, hubbard=hubbard / HARTREE_IN_EV)
                 trial = lda_trial(crystal, self.pseudos, with_u, np.zeros((1, 3 * len(crystal) + 6)))[0]
                 energies[hubbard] = hartree_fock(hamiltonian, trial).energy
+        if not energies:
+            raise ConvergenceError("the trial did not converge with any Hubbard U; set `trial_u_ev`")
         return min(energies, key=lambda hubbard: energies[hubbard] + _PRICE * hubbard)
 
 
@@ -138,63 +119,114 @@ def has_noisy_slopes(elements: Collection[str], electrons: int, magnetic: bool) 
     return alike and not magnetic and electrons >= _NOISY_FROM
 
 
-def is_metal(crystal: Crystal, pseudos: Pseudos) -> bool:
+def is_metal(crystal: Crystal, pseudos: Pseudos) -> bool | None:
+    """None if the crystal is too large to tell."""
     if not (probe := Probe(crystal, pseudos)).is_affordable:
-        return False
+        return None
     if crystal.moments is None and count_electrons(crystal, pseudos) % 2:
         return True
-    state = probe.state(crystal.moments)
-    return not state or state.band_overlap > 0
+    with _telling("whether the crystal is a metal", "twists"):
+        return probe.state(crystal.moments).band_overlap > 0
 
 
-def choose_electrons(
-    choices: Choices, pseudos: Pseudos, probes: bool, earlier: Electrons | None
-) -> Electrons:
-    """Unless it `probes`, this runs no DFT: it takes the moments as they are."""
-    crystal, settings = choices.crystal, choices.given
-    if earlier:
-        crystal = replace(crystal, moments=earlier.magnetism.moments if earlier.magnetism else None)
-        return replace(earlier, metal=settings.chooses_twists and is_metal(crystal, pseudos))
-    probe, warnings, found = Probe(crystal, pseudos), list[str](), False
-    if settings.raw:
-        plain = settings.twist is not None and settings.supercell in (None, np.eye(3).tolist())
-        probe = Probe(crystal, pseudos, settings.twist if plain else None, settings.ecut_ry)
-    tries, moments = probes and probe.is_affordable, crystal.moments
-    asks_metal = tries and settings.chooses_twists
-    if moments is None and settings.magmoms is None:
-        odd_and_raw = settings.raw and count_electrons(crystal, pseudos) % 2
-        if tries and settings.preset.adapts_to_the_crystal and not odd_and_raw:
-            moments, warnings = _broken_symmetry(probe)
-            found = moments is not None
-        if moments is None and not warnings and _OFTEN_MAGNETIC & set(crystal.symbols):
-            warnings.append(
-                "no magnetic order is assumed; one that needs a larger cell has to be given by `magmoms`"
-            )
-    choices.warnings += warnings
-    if moments is None:
-        return Electrons(asks_metal and is_metal(crystal, pseudos))
+@contextmanager
+def _telling(what: str, key: str) -> Iterator[None]:
+    """A failure is no answer."""
+    try:
+        yield
+    except ConvergenceError as error:
+        raise ConvergenceError(f"cannot tell {what}, since {error}; set `{key}`") from None
 
-    total = _raw_total(crystal, pseudos, moments, found) if settings.raw else None
-    state = probe.state(moments, total) if tries else None
-    largest = float(np.abs(state.moments).max()) if state and state.moments is not None else np.inf
-    lost = largest < MAGNETIC
-    if total is None:
-        total = float(
-            state.moments.sum() if state and state.moments is not None and not lost else moments.sum()
+
+def choose_metal(choices: Choices, pseudos: Pseudos, probes: bool, state: GroundState | None = None) -> None:
+    """`state` is the probe's, if that is known already."""
+    given, metal = choices.given, None
+    # Where it decides nothing, only the workflow spends the time, for its plan and its report.
+    reports = given.preset.settings_are_independent and hasattr(given, "relax") and not given.raw
+    if not probes or not (given.chooses_twists or reports):
+        choices.decide("metal", None, "It is not tested, since the twists do not depend on it.")
+        return
+    try:
+        metal = state.band_overlap > 0 if state else is_metal(choices.crystal, pseudos)
+    except ConvergenceError:
+        if given.twists is None and given.twist is None:
+            raise
+    if metal is None and given.twists is None and given.twist is None:
+        choices.warnings.append(
+            "the cell is too large to test for a metal, and gets one twist; a metal needs `twists`"
         )
-    # In a metal of one kind LSDA does well. A small gap matters where there should be a wide one.
-    closed = state and state.band_overlap > -_SMALL_GAP and _ANIONS & set(crystal.symbols)
-    # Opposite moments can survive on a grid, and still die at a single twist.
-    frail = largest < _KEPT * np.abs(moments).max() or moments.min() < 0 < moments.max()
-    weakened = state and state.band_overlap < 0 and frail
-    order = Magnetism(moments, total, settings.trial_u_ev or 0.0, found)
-    if settings.trial_u_ev is None and (lost or closed or weakened):
-        order = replace(order, hubbard_ev=probe.best_hubbard_ev(order))
-    if lost:
+    choices.first_that_holds(
+        "metal",
+        (metal is None, None, "Rough LDA cannot tell, so it is treated as an insulator."),
+        (metal, True, f"Its LDA bands overlap on k-points {_SPACING}/Bohr apart."),
+        (True, False, f"Its LDA bands have a gap on k-points {_SPACING}/Bohr apart."),
+    )
+
+
+def choose_magnetism(
+    choices: Choices, pseudos: Pseudos, probes: bool
+) -> tuple[Magnetism | None, GroundState | None]:
+    """Also the probe's state in that order. Unless it `probes`, this runs no DFT."""
+    crystal, given = choices.crystal, choices.given
+    probe, moments, warnings = Probe(crystal, pseudos), crystal.moments, list[str]()
+    if given.raw:
+        plain = given.twist is not None and given.supercell in (None, np.eye(3).tolist())
+        probe = Probe(crystal, pseudos, given.twist if plain else None, given.ecut_ry)
+    probes, stated = probes and probe.is_affordable, moments is not None or given.magmoms is not None
+    odd_and_raw = given.raw and count_electrons(crystal, pseudos) % 2
+    if searches := probes and not stated and given.preset.adapts_to_the_crystal and not odd_and_raw:
+        with _telling("whether the crystal is magnetic", "magmoms"):
+            moments, warnings = _broken_symmetry(probe)
+    if moments is None and not stated and not warnings and _OFTEN_MAGNETIC & set(crystal.symbols):
+        warnings.append(
+            "no magnetic order is assumed; one that needs a larger cell has to be given by `magmoms`"
+        )
+    choices.warnings += warnings
+    choices.first_that_holds(
+        "magmoms",
+        (stated, moments, "The structure or the settings give them."),
+        (not searches, None, "None are given, and none were looked for."),
+        (
+            moments is None,
+            None,
+            f"LSDA finds no simple order with moments of over {MAGNETIC} Bohr magnetons.",
+        ),
+        (True, moments, "LSDA breaks spin symmetry, and this order is its lowest."),
+    )
+    if moments is None:
+        return None, None
+    total = _raw_total(crystal, pseudos, moments, not stated) if given.raw else None
+    with _telling("what becomes of the moments", "magmoms"):
+        state = probe.state(moments, total) if probes else None
+    relaxed = moments if state is None or state.moments is None else state.moments
+    largest = float(np.abs(relaxed).max())
+    if lost := bool(state) and largest < MAGNETIC:
         choices.warnings.append(
             "LSDA loses the given moments, so the corrections are those of a state without them"
         )
-    return Electrons(asks_metal and (not state or state.band_overlap > 0), order)
+    if total is None:
+        total = float((moments if lost else relaxed).sum())
+    choices.decide(
+        "total_moment", round(total, 2), "It is the sum of the moments, as LSDA relaxes them if it can."
+    )
+    order = Magnetism(moments, total, 0.0, not stated)
+    # Opposite moments can survive on a grid, and still die at a single twist.
+    frail = largest < _KEPT * np.abs(moments).max() or moments.min() < 0 < moments.max()
+    needs = {
+        "LSDA loses the moments": lost,
+        "LSDA nearly closes the gap": state
+        and state.band_overlap > -_SMALL_GAP
+        and _ANIONS & set(crystal.symbols),
+        "The moments are frail in LSDA": state and state.band_overlap < 0 and frail,
+    }
+    if need := next((text for text, holds in needs.items() if holds), ""):
+        reason = f"{need}. Of {len(_HUBBARDS_EV)} values, this gives the trial the lowest many-body energy."
+        return replace(
+            order, hubbard_ev=choices.setting("trial_u_ev", lambda: probe.best_hubbard_ev(order), reason)
+        ), state
+    return replace(
+        order, hubbard_ev=choices.setting("trial_u_ev", 0.0, "LSDA keeps the moments without it.")
+    ), state
 
 
 def _raw_total(crystal: Crystal, pseudos: Pseudos, moments: Array, found: bool) -> float:
@@ -214,13 +246,14 @@ def _broken_symmetry(probe: Probe) -> tuple[Array | None, list[str]]:
     crystal, count = probe.crystal, len(probe.crystal)
     if not count_electrons(crystal, probe.pseudos) % 2:
         point = baldereschi_point(crystal.cell) if probe.twist is None else probe.twist
-        if (single := replace(probe, twist=point).state(None)) and single.band_overlap < -_SAFE_GAP:
-            return None, []
+        with suppress(ConvergenceError):  # this test only saves the time of the next
+            if replace(probe, twist=point).state(None).band_overlap < -_SAFE_GAP:
+                return None, []
     likely = np.array([solve_atom(probe.pseudos[symbol]).open_momentum >= 2 for symbol in crystal.symbols])
     parallel = np.where(likely, 2.0, 0.0) if likely.any() else np.full(count, 0.7)
     alternating = -parallel * (-1) ** np.cumsum(parallel != 0)
     starts = [parallel, alternating][: 1 + (np.count_nonzero(parallel) > 1)]
-    states = [(state, start) for start in starts if (state := probe.state(start))]
+    states = [(probe.state(start), start) for start in starts]
     broken = [
         (s.derivatives.energy, s.moments, start)
         for s, start in states

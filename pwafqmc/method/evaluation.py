@@ -73,7 +73,7 @@ def combine(
     if moments is not None and np.abs(moments[0]).max() < MAGNETIC:
         warnings.append("the walk has lost the magnetic moments; a larger `trial_u_ev` may keep them")
     weights = scheme.walk_weights(crystal)
-    dft = [result for name, result in results.items() if result not in walks and name not in (shifts or {})]
+    dft = set(results) - {walk.name for walk in scheme.walks} - set(shifts or ())
     return Evaluation(
         contributions={name: weighted_sum(each, vectors) for name, each in scheme.weights(crystal).items()},
         vectors=vectors,
@@ -83,7 +83,7 @@ def combine(
         independent_blocks=sum(walk.independent_blocks for walk in walks),
         seconds=sum(walk.seconds for walk in walks),
         core_seconds=sum(walk.core_seconds for walk in walks),
-        dft_seconds=sum(result.seconds for result in dft),
+        dft_seconds=sum(results[name].seconds for name in dft),
         warnings=tuple(dict.fromkeys(warnings)),
         moments=moments,
     )
@@ -145,4 +145,4 @@ def evaluate(
             ranks=ranks,
             supervisor=supervise(share),
         )
-    return combine(crystal, scheme, results)
+    return combine(geometries.centre, scheme, results)

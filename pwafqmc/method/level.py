@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 from pwafqmc.afqmc.schedule import WalkPlan
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import KPointSet
+from pwafqmc.crystal.parents import Parent
 from pwafqmc.crystal.symmetry import SpaceGroup, symmetriser
 from pwafqmc.dft.states import Discretisation
 from pwafqmc.method.electrons import Magnetism
@@ -28,10 +29,13 @@ class Level:
     plan: WalkPlan
     electrons: int  # in the simulation cell
     pressure_only: bool = False  # with the energy: it reports no forces and no shear
+    # If it walks the smaller crystal that the given one repeats. `supercell` may then hold fractions.
+    parent: Parent | None = None
 
     @property
-    def copies(self) -> int:
-        return round(abs(np.linalg.det(self.supercell)))
+    def copies(self) -> float:
+        """Of the crystal, in the simulation cell."""
+        return round(float(abs(np.linalg.det(self.supercell))), 9)
 
     def atoms(self, crystal: Crystal) -> int:
         return round(self.copies * len(crystal))
@@ -61,6 +65,10 @@ class Level:
         return replace(crystal, moments=self.magnetism.moments if self.magnetism else None)
 
     def simulated(self, crystal: Crystal) -> Crystal:
+        if self.parent:
+            return self.parent.within(self.magnetic(crystal)).repeated(
+                np.rint(self.supercell @ self.parent.matrix).astype(int)
+            )
         return self.magnetic(crystal).repeated(self.supercell)
 
     def waves(self, crystal: Crystal, twist: int, ecut_ry: float | None = None) -> Discretisation:
@@ -79,7 +87,9 @@ class Level:
 
     def tiling(self, crystal: Crystal) -> Array:
         """From a deformation of the crystal to that of the simulation cell."""
-        return block_diag(np.tile(np.eye(3 * len(crystal)), (self.copies, 1)), np.eye(6))
+        if self.parent:  # which is only strained
+            return block_diag(np.zeros((3 * self.atoms(crystal), 3 * len(crystal))), np.eye(6))
+        return block_diag(np.tile(np.eye(3 * len(crystal)), (round(self.copies), 1)), np.eye(6))
 
     def reduction(self, crystal: Crystal) -> Array:
         """From (energy, forces, stress) of the simulation cell to the symmetrised ones of `crystal`.

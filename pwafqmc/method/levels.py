@@ -1,22 +1,31 @@
 """The choice of what is walked: cells, twists, time steps, populations and estimators."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from math import ceil
 from typing import Any
 
 import numpy as np
 
 from pwafqmc.afqmc.engine import LANES
-from pwafqmc.afqmc.schedule import Estimator, WalkPlan
+from pwafqmc.afqmc.schedule import WalkPlan
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.crystal.kpoints import baldereschi_point, fold_points, rotations_of_supercell, scattered_points
-from pwafqmc.crystal.stars import balanced_twists
-from pwafqmc.crystal.supercells import compact_supercell, supercell_of_width
-from pwafqmc.crystal.symmetry import SpaceGroup, symmetriser
+from pwafqmc.crystal.kpoints import (
+    baldereschi_point,
+    fold_points,
+    nearest_lattice,
+    rotations_of_supercell,
+    scattered_points,
+    with_images,
+)
+from pwafqmc.crystal.parents import Parent
+from pwafqmc.crystal.stars import balanced_for_lattice, balanced_twists
+from pwafqmc.crystal.supercells import compact_supercell, is_same_lattice, supercell_of_width
+from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, idealised
+from pwafqmc.crystal.vacuum import is_isolated
 from pwafqmc.dft.states import count_electrons
 from pwafqmc.method.decisions import Choices
-from pwafqmc.method.electrons import Electrons, has_noisy_slopes
+from pwafqmc.method.electrons import Magnetism, has_noisy_slopes
 from pwafqmc.method.level import Level
 from pwafqmc.method.reduced import points_in
 from pwafqmc.method.settings import USUAL_BACKPROP_TIME, AFQMCSettings
@@ -27,98 +36,173 @@ _MOST_ATOMS = 64  # that a cell is enlarged to unasked
 # Atoms with fewer electrons than this count as wider: KZK is poor for a dozen electrons or less.
 _FEW_ELECTRONS = 2.5
 _HIGHEST_TO_EXTRAPOLATE = 60.0  # Ry
-# Each step walks a few blocks however few samples it needs, so a large population would be wasted.
+# Each step walks a few windows however few samples it needs, so a large population would be wasted.
 _FEW_WALKERS, _LARGE_CELL = 32, 32  # half as many in a cell with more electrons
 # Under the strong correlation of a magnet, back-propagation's stress can be off by several GPa.
 _MOST_SLOPES, _MOST_IN_A_MAGNET = 3, 12
+_SHEARED = 0.2  # Bohr: how far k-points without a crystal's symmetry may have moved its minimum from it
 
 
+@dataclass
 class Levels:
     """It chooses the main level. Terms ask it for the others."""
 
-    def __init__(
-        self,
-        choices: Choices,
-        pseudos: dict[str, Pseudopotential],
-        group: SpaceGroup,
-        electrons: Electrons,
-        at_minimum: bool = False,
-    ) -> None:
-        self.choices, self._pseudos, self._group, self._electrons = choices, pseudos, group, electrons
-        self._crystal, self._given, self._at_minimum = choices.crystal, choices.given, at_minimum
-        self._directions = round(np.trace(symmetriser(self._crystal, group)))
-        self._count = count_electrons(self._crystal, pseudos)
-        self._multiple = 1 if electrons.magnetism else 1 + self._count % 2
+    choices: Choices
+    pseudos: dict[str, Pseudopotential]
+    group: SpaceGroup
+    directions: int  # of the deformations that the group allows
+    magnetism: Magnetism | None
+    parent: Parent | None  # then the extrapolations are walked for that
+    at_minimum: bool  # of a relaxation's reference DFT, where the crystal shows its final symmetry
+    chosen: dict[str, Level] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._crystal, self._given = self.choices.crystal, self.choices.given
+        self._smallest = self.parent.crystal if self.parent else self._crystal
         supercell = self._choose_cell()
-        self._ratio = round(abs(np.linalg.det(supercell))) / self._multiple
-        self._choose_extrapolations()
-        self._choose_estimator(round(self._count * self._ratio * self._multiple))
-        self.chosen: dict[str, Level] = {}
-        self.main = self._level("main", supercell, choices["ecut_ry"])
+        self._parents_cell = supercell
+        if self.parent and _copies(supercell) <= _copies(self._wide_cell(self._crystal)):
+            own = self._in_crystal(self._wide_cell(self._smallest))
+            self._parents_cell = supercell if is_same_lattice(own, supercell) else own
+        self._primitive_cell = self._in_crystal(
+            supercell_of_width(self._smallest, 0.0, self._even(self._smallest))
+        )
+        self._choose_extrapolations(_copies(self._parents_cell) > _copies(self._primitive_cell))
+        self._choose_estimator(self._electrons(supercell))
+        self.main = self._level("main", supercell, self.choices["ecut_ry"], pressure_only=False)
 
     def primitive(self) -> Level:
         """The smallest cell with an even number of electrons, which may be the main one."""
-        if self._ratio <= 1:
+        if not self.parent and _copies(self._primitive_cell) >= self.main.copies:
             return self.main
-        cell = supercell_of_width(self._crystal, 0.0, self._multiple)
-        in_full = self._given.extrapolate_cell or self._given.extrapolate_cutoff
-        return self.chosen.get("primitive") or self._level("primitive", cell, self.main.ecut_ry, in_full)
+        keys = (key for key in ("extrapolate_cell", "extrapolate_cutoff") if self.choices[key])
+        return self._level(
+            "primitive",
+            self._primitive_cell,
+            self.main.ecut_ry,
+            all(map(self.extrapolates_pressure_only, keys)),
+        )
+
+    def parent_main(self) -> Level:
+        """The main level that the parent crystal would have by itself. Without a parent, the main one."""
+        if not self.parent:
+            return self.main
+        if self._parents_cell is not self.main.supercell:
+            self._level("parent_simulated", self.main.supercell, self.main.ecut_ry)
+        return self._level("parent_main", self._parents_cell, self.main.ecut_ry)
 
     def at_high_cutoff(self, ratio: float) -> Level:
-        cell = self.primitive().supercell
-        return self._level("high_cutoff", cell, ratio * self.main.ecut_ry, self._given.extrapolate_cutoff)
+        only = self.extrapolates_pressure_only("extrapolate_cutoff")
+        return self._level("high_cutoff", self.primitive().supercell, ratio * self.main.ecut_ry, only)
+
+    def extrapolates_pressure_only(self, key: str) -> bool:
+        """Shear is noisy, and its error follows a cell's shape, so forces and shear are left out unasked."""
+        given, written = self._given, getattr(self._given, key)
+        if self.parent or self.directions == 1 or given.preset.ignores_effort or written == "pressure":
+            return bool(self.parent) or self.choices[key] == "pressure"
+        relaxing = getattr(given, "tolerance", None) and given.relaxed in ("all", "cell")
+        return bool(relaxing and not written and given.extrapolate_cutoff is not True)
 
     def kpoints(self, key: str, grid: Callable[[Crystal, float], Any], spacing: float) -> Array:
-        """Of the DFT that this setting belongs to."""
+        """Those of this setting, with any images that keep them from shearing a released cell."""
+        given, crystal = self._given, self._crystal
+        relaxes = given.preset.keeps_symmetry and given.relaxed != "none" and not given.raw
+        ideal = idealised(crystal, _SHEARED) if relaxes and self.at_minimum else crystal
         reason = f"Its points are at most {spacing:g}/Bohr apart."
-        return points_in(
-            key, self.choices.setting(key, lambda: grid(self._crystal, spacing), reason), self._crystal
+        points = points_in(key, self.choices.setting(key, lambda: grid(ideal, spacing), reason), crystal)
+        if relaxes and not given.starts_at_dft:
+            ideal = nearest_lattice(crystal.cell)
+        elif not (relaxes and self.at_minimum):
+            return points
+        rotations = find_space_group(ideal).rotations
+        symmetric = with_images(points, rotations)
+        if len(symmetric) > len(points) and len(fold_points(symmetric, self.group.rotations)[0]) == len(
+            fold_points(points, self.group.rotations)[0]
+        ):
+            return points  # the group that is kept averages over them already
+        if symmetric is not points:
+            self.choices.add_to_reason(
+                key, "Their images under the symmetry that the crystal nearly has are added."
+            )
+        return symmetric
+
+    def _electrons(self, supercell: Array) -> int:
+        return round(count_electrons(self._crystal, self.pseudos) * _copies(supercell))
+
+    def _even(self, crystal: Crystal) -> int:
+        """The fewest copies that the trial can do with."""
+        return 1 if self.magnetism else 1 + count_electrons(crystal, self.pseudos) % 2
+
+    def _in_crystal(self, of_smallest: Array) -> Array:
+        return of_smallest @ np.linalg.inv(self.parent.matrix) if self.parent else of_smallest
+
+    def _spacings(self) -> float:
+        scarcity = _FEW_ELECTRONS * len(self._crystal) / count_electrons(self._crystal, self.pseudos)
+        return float(self._given.preset.cell_width * max(scarcity, 1) ** (1 / 3))
+
+    def _wide_cell(self, crystal: Crystal) -> Array:
+        return supercell_of_width(
+            crystal, self._spacings() * crystal.spacing, self._even(crystal), _MOST_ATOMS // len(crystal)
         )
 
     def _choose_cell(self) -> Array:
-        crystal, preset = self._crystal, self._given.preset
-        if not self._given.chooses_twists:
-            copies = ceil(preset.fewest_atoms / len(crystal))
-            reason = f"It is the most compact cell of at least {preset.fewest_atoms} atoms."
+        crystal, preset, setting = self._crystal, self._given.preset, self.choices.setting
+        if preset.shares_schemes and is_isolated(crystal):
             return np.array(
-                self.choices.setting("supercell", lambda: compact_supercell(crystal, copies), reason)
+                setting("supercell", np.eye(3, dtype=int), "An isolated atom is walked in its own box.")
             )
-        spacings = preset.cell_width * max(_FEW_ELECTRONS * len(crystal) / self._count, 1) ** (1 / 3)
+        if not self._given.chooses_twists:
+            copies, reason = (
+                ceil(preset.fewest_atoms / len(crystal)),
+                "Twists are not chosen, and so neither is a wide cell.",
+            )
+            return np.array(setting("supercell", lambda: compact_supercell(crystal, copies), reason))
         reason = (
-            f"It is the smallest cell, or a slightly larger and more symmetric one, that is {spacings:.2f} "
-            f"atomic spacings wide and has an even number of electrons, unless that takes over {_MOST_ATOMS} "
-            "atoms."
+            "It is the smallest cell, or a slightly larger and more symmetric one, that is "
+            f"{self._spacings():.2f} atomic spacings wide and has an even number of electrons, unless that "
+            f"takes over {_MOST_ATOMS} atoms."
         )
-        limits = spacings * crystal.spacing, self._multiple, _MOST_ATOMS // len(crystal)
-        return np.array(
-            self.choices.setting("supercell", lambda: supercell_of_width(crystal, *limits), reason)
-        )
+        return np.array(setting("supercell", lambda: self._wide_cell(crystal), reason))
 
-    def _choose_extrapolations(self) -> None:
-        given, choices = self._given, self.choices
-        obstacle = obstacle_to_extrapolating(given, "supercell")
-        if self._electrons.metal:
-            obstacle = "KZK is exact for the electron gas, and leaves a metal no error that goes as 1/volume."
-        choices.setting(
-            "extrapolate_cell", not obstacle, obstacle or "KZK leaves an error that goes as 1/volume."
-        )
-        if self._ratio <= 1:
+    def _choose_extrapolations(self, has_smaller_cell: bool) -> None:
+        choices = self.choices
+        of_cell = obstacle_to_extrapolating(self._given, "supercell")
+        if choices["metal"]:
+            of_cell = "KZK is exact for the electron gas, and leaves a metal no error that goes as 1/volume."
+        of_cutoff = obstacle_to_extrapolating(self._given, "ecut_ry", choices["ecut_ry"])
+        for key, obstacle, reason in (
+            ("extrapolate_cell", of_cell, "KZK leaves an error that goes as 1/volume."),
+            (
+                "extrapolate_cutoff",
+                of_cutoff,
+                "The correlation energy converges far more slowly than DFT does.",
+            ),
+        ):
+            if not obstacle and self.directions > 1 and self._given.preset.ignores_effort:
+                choices.setting(
+                    key,
+                    "pressure",
+                    f"{reason} Forces and shear are the main level's, with their error in the budget.",
+                )
+            else:
+                choices.setting(key, not obstacle, obstacle or reason)
+        if not has_smaller_cell:
             choices.decide("extrapolate_cell", False, "There is no smaller cell than the simulation cell.")
-        obstacle = obstacle_to_extrapolating(given, "ecut_ry", choices["ecut_ry"])
-        reason = obstacle or "The correlation energy converges far more slowly with the cutoff than DFT does."
-        choices.setting("extrapolate_cutoff", not obstacle, reason)
 
     def _choose_estimator(self, electrons: int) -> None:
         """Back-propagation gives every derivative at once, and is biased mainly in the pressure.
 
         A slope has no such bias, and costs about what back-propagation does for each direction.
         """
-        given, magnetic, count = self._given, bool(self._electrons.magnetism), self._directions
+        given, magnetic, count = self._given, bool(self.magnetism), self.directions
+        # A relaxation's error targets may change as it goes, so they must not decide.
+        by_targets = given.relaxed == "none" or not given.preset.ignores_effort
         forces_alone = given.relaxed == "atoms" or (
-            given.stress_error_gpa is None and given.force_error is not None
+            by_targets and given.force_error and not given.stress_error_gpa
         )
-        noisy = not given.raw and has_noisy_slopes(self._pseudos, electrons, magnetic)
-        rules: list[tuple[Any, Estimator, str]] = [
+        noisy = not given.raw and has_noisy_slopes(self.pseudos, electrons, magnetic)
+        automatic = self.choices.first_that_holds(
+            "estimator",
             (given.path_restoration != "none", "backprop", "`path_restoration` needs it."),
             (magnetic and count <= _MOST_IN_A_MAGNET, "slopes", "Back-propagation is biased in a magnet."),
             (given.preset.estimator == "backprop", "backprop", f"`defaults: {given.defaults}` takes it."),
@@ -134,9 +218,10 @@ class Levels:
                 "corrected",
                 f"Slopes along all {count} directions would cost too much, so only the pressure is one.",
             ),
-        ]
-        self.choices.setting("estimator", *next(choice for holds, *choice in rules if holds))
-        if forces_alone and given.estimator == given.preset.estimator == "auto":
+        )
+        self.choices.setting("estimator", automatic, self.choices.decisions["estimator"].reason)
+        usual = ("auto", automatic) if given.preset.settings_are_independent else ("auto",)
+        if forces_alone and given.estimator in usual and given.preset.estimator == "auto":
             reason = (
                 "Forces converge along the path far sooner than stress does, and a short one is less noisy."
             )
@@ -146,20 +231,17 @@ class Levels:
                 "backprop_time", USUAL_BACKPROP_TIME, "The stress has converged by then, in 1/Ha."
             )
 
-    def _level(self, role: str, supercell: Array, ecut_ry: float, in_full: bool | None = True) -> Level:
-        given, electrons = self._given, self._count * round(abs(np.linalg.det(supercell)))
-        relaxing = getattr(given, "tolerance", None) and given.relaxed in ("all", "cell")
-        pressure_only = bool(relaxing and self._directions > 1 and not in_full)
-        # Only the main level's choices are settings.
-        choices = self.choices if role == "main" else replace(self.choices, decisions={})
+    def _level(self, role: str, supercell: Array, ecut_ry: float, pressure_only: bool = True) -> Level:
+        if role in self.chosen:
+            return self.chosen[role]
+        given, electrons, estimator = self._given, self._electrons(supercell), self.choices["estimator"]
+        choices = self.choices if role == "main" else self._choices_beside_the_main(supercell, ecut_ry)
         twists = self._twists(choices, supercell, pressure_only)
         reason = "Higher cutoffs bring faster modes, which need a shorter step, in 1/Ha."
-        timestep = choices.setting("timestep", 1 / max(10, ceil(2.5 * ecut_ry**0.5)), reason)
-        estimator = self.choices["estimator"]
         plan = WalkPlan.for_cell(
             electrons,
-            timestep,
-            self._walkers(choices, electrons),
+            choices.setting("timestep", _usual_timestep(ecut_ry), reason),
+            self._walkers(choices, supercell),
             self.choices["backprop_time"],
             given.path_restoration,
             "slopes" if pressure_only and estimator == "corrected" else estimator,
@@ -167,55 +249,100 @@ class Levels:
         may_average = given.preset.estimator == "auto" and given.path_restoration == "none"
         self.chosen[role] = Level(
             role,
-            self._pseudos,
-            self._group,
-            self._electrons.magnetism,
+            self.pseudos,
+            self.group,
+            self.magnetism,
             supercell,
-            *fold_points(twists, rotations_of_supercell(self._group.rotations, supercell)),
+            *fold_points(twists, rotations_of_supercell(self.group.rotations, supercell)),
             ecut_ry,
-            replace(plan, smooths_shear=may_average and self._directions > 1 and not pressure_only),
+            replace(plan, smooths_shear=may_average and self.directions > 1 and not pressure_only),
             electrons,
             pressure_only,
+            None if role == "main" else self.parent,
         )
         return self.chosen[role]
 
-    def _walkers(self, choices: Choices, electrons: int) -> int:
+    def _choices_beside_the_main(self, supercell: Array, ecut_ry: float) -> Choices:
+        """The settings are the main level's, and the others follow from those. Theirs are not recorded."""
+        given, main = self._given, self.main
+        if not given.preset.settings_are_independent:
+            return Choices(self._crystal, given)
+        timestep = _usual_timestep(ecut_ry) * (main.plan.timestep / _usual_timestep(main.ecut_ry))
+        twist = given.twist if supercell is main.supercell else None
+        own = {
+            "timestep": timestep,
+            "twist": twist,
+            "walkers": self.choices["walkers"],
+            "twist_images": self.choices["twist_images"],
+        }
+        return Choices(self._crystal, given.model_copy(update=own))
+
+    def _walkers(self, choices: Choices, supercell: Array) -> int:
         given, most = self._given, self._given.preset.walkers
-        enlarged = self.choices["extrapolate_cutoff"] or (self._ratio > 1 and not given.supercell)
-        if not (enlarged and given.preset.adapts_to_the_crystal and not given.raw):
+        enlarged = _copies(self._parents_cell) > _copies(self._primitive_cell)
+        if given.supercell and not (given.preset.settings_are_independent and given.chooses_twists):
+            enlarged = False
+        if (
+            not (enlarged or self.choices["extrapolate_cutoff"])
+            or given.raw
+            or not given.preset.adapts_to_the_crystal
+        ):
             return int(
                 choices.setting(
-                    "walkers", most, f"`quality: {given.quality}` takes so many in one small cell."
+                    "walkers", most, f"`quality: {given.quality}` takes so many for a single level."
                 )
             )
-        few = _FEW_WALKERS // 2 if electrons > _LARGE_CELL else _FEW_WALKERS
-        for_the_cores = LANES * getattr(given, "ranks", 1) * (given.threads or 1)
-        reason = "Short walks would waste a larger population. Each core needs 8."
-        return int(choices.setting("walkers", min(max(few, for_the_cores), most), reason))
+        few = _FEW_WALKERS // 2 if self._electrons(supercell) > _LARGE_CELL else _FEW_WALKERS
+        if not given.preset.ignores_effort:
+            few = max(few, LANES * getattr(given, "ranks", 1) * (given.threads or 1))
+        reason = f"Short walks would waste a larger population. A walk can use one core for every {LANES}."
+        return int(choices.setting("walkers", min(few, most), reason))
 
     def _twists(self, choices: Choices, supercell: Array, pressure_only: bool) -> Array:
         given, crystal = self._given, self._crystal
-        if given.twists is not None or (self._electrons.metal and given.chooses_twists):
+        if given.twists is not None or (self.choices["metal"] and given.chooses_twists):
             reason = "A metal needs many. They are scattered, since a grid's points have degenerate levels."
             form = choices.setting("twists", scattered_points(given.preset.metal_twists).tolist(), reason)
+            choices.decide("twist_images", False, "A set of twists needs none.")
             return points_in("twists", form, crystal, supercell)
         reason = "The Baldereschi point is nearest to the mean over all twists."
         twist = np.array(
             choices.setting("twist", lambda: baldereschi_point(supercell @ crystal.cell), reason)
         )
-        if self._at_minimum and not pressure_only and given.chooses_twists and given.preset.cell_width:
-            return balanced_twists(crystal, supercell, twist, self._group)
-        return twist[None]
+        wanted = given.chooses_twists and (
+            given.preset.keeps_symmetry or bool(given.preset.cell_width and self.at_minimum)
+        )
+        reason = "They cancel the shear of one twist." if wanted else "One twist is walked as it is."
+        if not choices.setting("twist_images", wanted and not is_isolated(crystal), reason):
+            choices.add_to_reason(
+                "twist_images", "What symmetry does not average away is a shear of about 1 GPa."
+            )
+            return twist[None]
+        # Near a relaxation's minimum, the images have the same energy and pressure.
+        if pressure_only and given.relaxed != "none":
+            return twist[None]
+        return (balanced_twists if self.at_minimum and not pressure_only else balanced_for_lattice)(
+            crystal, supercell, twist, self.group
+        )
+
+
+def _copies(supercell: Array) -> float:
+    return round(float(abs(np.linalg.det(supercell))), 9)
+
+
+def _usual_timestep(ecut_ry: float) -> float:
+    return 1 / max(10, ceil(2.5 * ecut_ry**0.5))
 
 
 def obstacle_to_extrapolating(given: AFQMCSettings, key: str, ecut_ry: float = 0.0) -> str:
     """Why that is not done unasked, for the `supercell` or the `ecut_ry`. Empty if it is."""
+    switched_off = getattr(given, key) and not given.preset.settings_are_independent
     obstacles = [
         (given.raw, "`raw` leaves out all corrections."),
         (not given.preset.adapts_to_the_crystal, f"`defaults: {given.defaults}` does not extrapolate."),
         (not given.chooses_twists, "Single twists are named, which asks for that one cell as it is."),
         (not given.preset.cell_width, f"`quality: {given.quality}` does not extrapolate."),
-        (getattr(given, key), f"`{key}` is set, which switches it off under `defaults: {given.defaults}`."),
+        (switched_off, f"`{key}` is set, which switches it off under `defaults: {given.defaults}`."),
         (ecut_ry > _HIGHEST_TO_EXTRAPOLATE, f"Past {_HIGHEST_TO_EXTRAPOLATE:g} Ry it would cost too much."),
     ]
     return next((text for holds, text in obstacles if holds), "")

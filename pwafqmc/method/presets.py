@@ -6,7 +6,7 @@ from typing import Any, Literal
 from pwafqmc.pseudo.embedded import SOFT
 
 # A change that moves results gets the next number, and the older ones stay for the runs that began with them.
-NEWEST_DEFAULTS = 2
+NEWEST_DEFAULTS = 3
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,13 @@ class Preset:
     start: Literal["dft", "input"] = "dft"
     estimator: Literal["auto", "backprop"] = "auto"
     adapts_to_the_crystal: bool = True  # in the cell, twists, magnetic order and dense grid
+    # Whether a setting leaves the other choices alone. If not, `ecut_ry` or `supercell` switches its
+    # extrapolation off, and `twist` or `timestep` holds for every level.
+    settings_are_independent: bool = True
+    ignores_effort: bool = True  # if not, the error targets and the cores have a say in the scheme
+    shares_schemes: bool = True  # among frames and phases, and between a cell and its supercells
+    keeps_symmetry: bool = True  # by images of twists and k-points, wherever a result could lose it
+    has_error_floors: bool = True
 
 
 QUALITIES = {
@@ -65,6 +72,13 @@ QUALITIES = {
 }
 # How each number differs from the next.
 _OLDER: dict[int, dict[str, Any]] = {
+    2: {
+        "settings_are_independent": False,
+        "ignores_effort": False,
+        "shares_schemes": False,
+        "keeps_symmetry": False,
+        "has_error_floors": False,
+    },
     1: {
         "pseudos": "gth",
         "start": "input",

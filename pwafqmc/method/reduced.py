@@ -16,6 +16,11 @@ Restated = TypeVar("Restated", bound=Settings)
 _SAME = np.eye(3, dtype=int)
 
 
+def is_a_density(form: Any) -> bool:
+    """Such a set of points means the same in any cell."""
+    return isinstance(form, float) or (isinstance(form, dict) and "density" in form)
+
+
 def points_in(key: str, form: Any, crystal: Crystal, supercell: Array = _SAME) -> Array:
     try:
         return expand_kpoints(form, replace(crystal, cell=supercell @ crystal.cell))
@@ -30,8 +35,7 @@ def in_reduced_cell(crystal: Crystal, settings: Restated) -> tuple[Crystal, Rest
 
     def restate(key: str, cell: Array, change: Array) -> None:
         form = given.get(key)
-        by_density = isinstance(form, float) or (isinstance(form, dict) and "density" in form)
-        if form is not None and not by_density and (change != _SAME).any():
+        if form is not None and not is_a_density(form) and (change != _SAME).any():
             points = points_in(key, [form] if key == "twist" else form, crystal, cell) @ change.T
             points -= np.round(points)
             changes[key] = tuple(points[0].tolist()) if key == "twist" else points.tolist()
@@ -50,3 +54,11 @@ def in_reduced_cell(crystal: Crystal, settings: Restated) -> tuple[Crystal, Rest
         shortening = Crystal(crystal.symbols, larger @ crystal.cell, crystal.fractional).reduction
         changes["phonon_supercell"] = (shortening @ larger @ inverse).tolist()
     return crystal.in_basis(matrix), settings.model_copy(update=changes)
+
+
+def in_users_cell(chosen: dict[str, Any], given: Settings, reduction: Array) -> dict[str, Any]:
+    """The way back, for settings that were `chosen` in the reduced cell. Its grids have no other form."""
+    if np.array_equal(reduction, _SAME):
+        return chosen
+    grids = given.model_dump(mode="json", include={"dense_kpts", "core_kpts", "phonon_supercell"})
+    return chosen | grids | {"supercell": (chosen["supercell"] @ reduction).tolist()}

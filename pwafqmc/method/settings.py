@@ -109,6 +109,7 @@ CellParameter = Literal["a", "b", "c", "alpha", "beta", "gamma"]
 _Word = BeforeValidator(lambda value: str(value).strip().lower())
 Supercell = Annotated[list[list[int]] | None, BeforeValidator(_as_matrix)]
 Positive = Annotated[Number, Field(gt=0)]
+Extent = bool | Literal["pressure"] | None  # of an extrapolation; true takes in forces and shear
 Count = Annotated[int, BeforeValidator(_not_a_switch), Field(gt=0)]
 
 
@@ -145,6 +146,8 @@ class Settings(BaseModel):
                 similar = get_close_matches(key.lower(), [*cls.model_fields, *also_known], n=1)
                 hint = f"; did you mean {similar[0]!r}?" if similar else ""
                 raise InputError(f"unknown setting {key!r}{hint}") from None
+            if key.startswith("extrapolate_"):
+                cause = "true, false or `pressure` is needed"
             raise InputError(f"{key}: {cause[0].lower()}{cause[1:]} (got {values.get(key)!r})") from None
 
 
@@ -163,8 +166,9 @@ class AFQMCSettings(Settings):
     # In reciprocal-lattice units. None: the Baldereschi point.
     twist: Annotated[tuple[float, float, float] | None, AfterValidator(_not_a_grid)] = None
     twists: Points = None  # a set to average over, in any of ASE's forms for k-points
-    extrapolate_cell: bool | None = None  # None: if the cell is left to the quality
-    extrapolate_cutoff: bool | None = None  # None: if the cutoff is
+    twist_images: bool | None = None  # None: unless `twist` is given
+    extrapolate_cell: Extent = None  # None: in an insulator, as the quality has it
+    extrapolate_cutoff: Extent = None
     dense_ecut_ry: Positive | None = None
     dense_kpts: Points = None
     drop_core_correction: bool = False
@@ -198,6 +202,12 @@ class AFQMCSettings(Settings):
     @property
     def averages_over_symmetry(self) -> bool:
         return getattr(self, "symmetry", True) and getattr(self, "relax", "") != "none" and not self.raw
+
+    @property
+    def starts_at_dft(self) -> bool:
+        """Whether a relaxation starts at the minimum of the reference DFT."""
+        by_default = "dft" if getattr(self, "optimizer", "") == "surrogate" else self.preset.start
+        return not self.raw and (getattr(self, "start", None) or by_default) == "dft"
 
     @property
     def names_twists(self) -> bool:

@@ -22,6 +22,7 @@ class Share(NamedTuple):
     time: float = 1.0  # which is also its share of the variance, where the total is least
     windows: float = 1.0
     back_propagates_pressure: bool = False
+    moves_the_cell: bool = False  # then its pressure counts, with or without a target
 
     @property
     def leverage(self) -> float:
@@ -69,7 +70,9 @@ class Targets:
         stress = (self.stress_error_gpa or np.inf) / STRESS_IN_GPA
         errors = np.array([self.energy_error or np.inf, *[force] * 3 * atoms, *[stress] * 6])
         # Without its control variate, that pressure is biased and several times as noisy.
-        regresses = share.back_propagates_pressure and self.stress_error_gpa is not None
+        regresses = share.back_propagates_pressure and (
+            share.moves_the_cell or self.stress_error_gpa is not None
+        )
         fewest = FEWEST_FOR_A_REGRESSION if regresses else FEWEST_WINDOWS
         return Goal(
             errors / share.leverage,

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pwafqmc.afqmc.carrying import Legacy
-from pwafqmc.afqmc.engine import Engine
+from pwafqmc.afqmc.engine import LANES, Engine
 from pwafqmc.afqmc.hamiltonian import Hamiltonian
 from pwafqmc.afqmc.local_energy import hartree_fock
 from pwafqmc.afqmc.population import Workers
@@ -22,6 +22,7 @@ from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.dft.states import WarmStart
 from pwafqmc.method.level import Level
 from pwafqmc.method.noise import windows_to_reach
+from pwafqmc.method.progress import logger
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.parallel import thread_pool
 from pwafqmc.support.ranks import Ranks
@@ -90,23 +91,35 @@ def run_walk(
     legacy: Legacy | None = None,
     make_engine: Callable[[Propagator], Engine] = compiled_engine,
 ) -> WalkResult:
-    with thread_pool(threads) as pool:
-        pairs = zip(geometries.coefficients, geometries.members, strict=True)
-        reductions = np.array([coefficient * level.reduction(crystal) for coefficient, crystal in pairs])
-        propagators = make_propagators(geometries, level, trials)
-        workers = Workers(pool, threads, ranks or Ranks())
-        # Back-propagation's bias cancels in a difference between nearby geometries.
-        plan = level.plan if len(trials) == 1 else replace(level.plan, estimator="backprop")
-        shadows = (
-            None if plan.estimator == "backprop" else make_shadows(geometries.members[0], level, trials[0])
+    pairs = zip(geometries.coefficients, geometries.members, strict=True)
+    reductions = np.array([coefficient * level.reduction(crystal) for coefficient, crystal in pairs])
+    # Back-propagation's bias cancels in a difference between nearby geometries.
+    plan = level.plan if len(trials) == 1 else replace(level.plan, estimator="backprop")
+    forecast = windows_to_reach(geometries.reference, level, goal) if len(trials) == 1 else 0.0
+
+    def walked(walking: Ranks) -> WalkResult:
+        with thread_pool(threads) as pool:
+            propagators = make_propagators(geometries, level, trials)
+            shadows = (
+                None
+                if plan.estimator == "backprop"
+                else make_shadows(geometries.members[0], level, trials[0])
+            )
+            walk = Walk(
+                propagators, make_engine, plan, reductions, seed, Workers(pool, threads, walking), shadows
+            )
+            if checkpoint:
+                walk.resume(checkpoint)
+            elif legacy:
+                walk.inherit(legacy)
+            return walk.run(replace(goal, forecast=forecast), supervisor)
+
+    ranks = ranks or Ranks()
+    if ranks.count > plan.groups:
+        logger.warning(
+            f"warning: only {plan.groups} of {ranks.count} MPI ranks walk, since each needs {LANES} `walkers`"
         )
-        walk = Walk(propagators, make_engine, plan, reductions, seed, workers, shadows)
-        if checkpoint:
-            walk.resume(checkpoint)
-        elif legacy:
-            walk.inherit(legacy)
-        forecast = windows_to_reach(geometries.reference, level, goal) if len(trials) == 1 else 0.0
-        return walk.run(replace(goal, forecast=forecast), supervisor)
+    return ranks.on_the_first(plan.groups, walked)
 
 
 def slope_deformations(crystal: Crystal, level: Level) -> Array:

@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 from pwafqmc import __version__
 from pwafqmc.method.progress import logger
@@ -11,7 +12,7 @@ from pwafqmc.pipeline.job import Job
 from pwafqmc.pipeline.studying import tasks_of
 from pwafqmc.runs.material import Material
 from pwafqmc.runs.phase_groups import Phase
-from pwafqmc.runs.relaxation import set_up
+from pwafqmc.runs.relaxation import grids_of, set_up
 from pwafqmc.runs.storage import FORMAT_VERSION, load, save
 from pwafqmc.studies.design import StudySetup
 from pwafqmc.studies.phases import PhasePath, follow_path, walks_along
@@ -20,7 +21,7 @@ from pwafqmc.support.files import write_atomically
 
 
 def phase_setup(job: Job) -> None:
-    material, phase = job.material, Phase(job.material, job.more["atoms"], tuple(job.more["pressures"]))
+    material, phase = job.material, Phase(job.material, **job.more)
     material.require_unchanged(job.folder.name, phase.folder.name)
     setup, stored = set_up(material), job.folder / "path.h5"
     if not stored.exists():
@@ -29,10 +30,9 @@ def phase_setup(job: Job) -> None:
         )
         save(stored, follow_path(setup, phase.pressures, job.threads), setup.provenance)
     # The same k-points along the whole path keep its energies smooth.
-    grids = {key: setup.scheme.settings[key] for key in ("dense_kpts", "core_kpts")}
-    settings = material.reduced[1].model_copy(update=grids)
+    settings = material.reduced[1].model_copy(update=grids_of(setup.scheme))
     path = load(stored, PhasePath)
-    points = walks_along(path, settings, phase.atoms)
+    points = walks_along(path, settings, phase)
     tasks = tasks_of(material, "phases", points)
     save(
         job.output,
@@ -76,6 +76,5 @@ def publish_phases(job: Job) -> None:
     write_index()
 
 
-def _phase(name: str, path: str, settings: dict[str, object], atoms: int, pressures: list[float]) -> Phase:
-    low, high = pressures
-    return Phase(Material(name, Path(path), RelaxSettings.checked(settings)), atoms, (low, high))
+def _phase(name: str, path: str, settings: dict[str, object], **shared: Any) -> Phase:
+    return Phase(Material(name, Path(path), RelaxSettings.checked(settings)), **shared)

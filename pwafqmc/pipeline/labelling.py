@@ -1,25 +1,34 @@
 """The jobs of `relax: none`: one for each frame, and one that gathers their labels."""
 
+import json
 from pathlib import Path
 
 import numpy as np
 
+from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method import effort
+from pwafqmc.method.evaluation import evidence_of
+from pwafqmc.method.folding import unfolding
+from pwafqmc.method.potentials import digests
 from pwafqmc.method.progress import logger
 from pwafqmc.method.reduced import in_reduced_cell
 from pwafqmc.method.resolve import resolve
+from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.targets import Targets
 from pwafqmc.pipeline import evaluating
 from pwafqmc.pipeline.job import Job
 from pwafqmc.planewave.derivatives import Derivatives
+from pwafqmc.report.training_set import Labelled, labelled_text
 from pwafqmc.runs.frames import Frame, Frames, Label, failures_file, from_text
+from pwafqmc.runs.material import MEANS, short_hash
 from pwafqmc.runs.records import Task
 from pwafqmc.runs.storage import load, save
 from pwafqmc.runs.tasks import read_evaluation, result_files
-from pwafqmc.runs.training_set import Labelled, labelled_text
+from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import ConvergenceError, InputError, WalkError
 from pwafqmc.support.files import write_atomically
+from pwafqmc.support.locks import exclusive
 
 
 def frame(job: Job) -> None:
@@ -47,26 +56,38 @@ def _evaluated(job: Job) -> Label | None:
             getattr(evaluating, stage)(job.making(path))
     if not first:
         return None
-    result, atoms = (
-        read_evaluation(task, job.folder).evaluation,
-        task.scheme.main.atoms(task.geometries.reference),
-    )
+    crystal, result = task.geometries.reference, read_evaluation(task, job.folder).evaluation
+    systematic = evidence_of(task.scheme, crystal, [result]).systematic_errors()
     logger.info(f"{task.label}: done")
-    return Label(result.corrected, result.errors, result.warnings, atoms)
+    return Label(
+        result.corrected, result.errors, result.warnings, task.scheme.main.atoms(crystal), "", systematic
+    )
 
 
 def _task(job: Job) -> Task:
-    crystal, settings = in_reduced_cell(from_text(job.more["frame"]), job.settings)
-    scheme = resolve(crystal, settings)
-    effort.check_limits(crystal, scheme, settings.ranks)
+    anchor = from_text(job.more["anchor"])
+    crystal, scheme = from_text(job.more["frame"]).in_basis(anchor.reduction), _shared_scheme(job, anchor)
+    effort.check_limits(crystal, scheme, job.settings)
     if job.knows_memory:
-        effort.check_memory_of_jobs(crystal, scheme, job.threads, settings.ranks, settings.memory_gb)
-    targets = Targets.of(settings)
+        effort.check_memory_of_jobs(crystal, scheme, job.threads, job.settings.ranks, job.settings.memory_gb)
     label, stream = f"{job.material.name} frame {job.more['number']}", (1, int(job.folder.name, 16))
-    digests = {"pseudos": {element: pseudo.digest for element, pseudo in scheme.main.pseudos.items()}}
-    return Task(
-        label, Geometries.single(crystal), scheme, targets, job.material.choose_seed(), stream, digests
-    )
+    hashes = {"pseudos": {element: pseudo.digest for element, pseudo in scheme.main.pseudos.items()}}
+    targets, seed = Targets.of(job.settings), job.material.choose_seed()
+    return Task(label, Geometries.single(crystal), scheme, targets, seed, stream, hashes)
+
+
+def _shared_scheme(job: Job, anchor: Crystal) -> Scheme:
+    """The first frame of a family to need it makes it."""
+    if not (whole := job.more["whole_anchor"]):
+        return resolve(*in_reduced_cell(anchor, job.settings))
+    folder, physics = job.material.anchors_folder, job.settings.model_dump(mode="json", exclude=MEANS)
+    path = folder / f"{short_hash([job.more['anchor'], physics, digests(anchor.symbols, job.settings)])}.h5"
+    write_atomically(folder / f"{short_hash(whole)}.json", json.dumps(whole))
+    with exclusive(path.with_suffix(".lock")):
+        if not path.exists():
+            scheme = resolve(*in_reduced_cell(anchor, job.settings))
+            save(path, scheme, {"settings": scheme.settings})
+    return load(path, Scheme)
 
 
 def labels(job: Job) -> None:
@@ -96,8 +117,14 @@ def labels(job: Job) -> None:
 
 
 def _labelled(frame: Frame, label: Label) -> Labelled:
-    info = {"simulated_atoms": label.simulated_atoms}
-    return Labelled(frame.atoms, frame.number, Derivatives(label.vector), Derivatives(label.errors), info)
+    def whole(vector: Array) -> Derivatives:
+        return Derivatives(vector if frame.sites is None else unfolding(frame.sites) @ vector)
+
+    systematic = None if label.systematic_errors is None else whole(label.systematic_errors)
+    values = whole(label.vector), whole(label.errors), systematic
+    return Labelled(
+        frame.atoms, frame.number, *values, label.warnings, {"simulated_atoms": label.simulated_atoms}
+    )
 
 
 def publish_labels(job: Job) -> None:

@@ -1,35 +1,49 @@
 """The jobs that start a relaxation and lead it from step to step."""
 
-from pwafqmc.method.effort import check_memory_of_jobs
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.method.effort import check_limits, check_memory_of_jobs
 from pwafqmc.method.progress import logger
+from pwafqmc.method.scheme import Scheme
 from pwafqmc.pipeline.job import Job
+from pwafqmc.report.status import describe_check
 from pwafqmc.runs import comparison, relaxation
 from pwafqmc.runs.records import Run
-from pwafqmc.runs.status import describe_check
 from pwafqmc.runs.storage import save
 from pwafqmc.runs.tasks import read_evaluation
 from pwafqmc.support.parallel import available_cores
 
 
 def structure(job: Job) -> None:
-    material, settings = job.material, job.settings
+    material = job.material
     material.require_unchanged(job.folder.name, material.run_id)
+    logger.info(f"{material.name}: choosing the method")
     setup = relaxation.set_up(material)
-    if job.knows_memory:
-        threads = 1 if job.queued else max((settings.threads or available_cores()) // settings.ranks, 1)
-        check_memory_of_jobs(setup.crystal, setup.scheme, threads, settings.ranks, settings.memory_gb)
+    _check_memory(job, setup.crystal, setup.scheme)
     material.withdraw_results()
     save(job.output, setup, setup.provenance)
     logger.info(f"{material.name}: {len(setup.axes)} degrees of freedom; the data go to {job.folder}")
 
 
+def _check_memory(job: Job, crystal: Crystal, scheme: Scheme) -> None:
+    settings = job.settings
+    if job.knows_memory:
+        threads = 1 if job.queued else max((settings.threads or available_cores()) // settings.ranks, 1)
+        check_memory_of_jobs(crystal, scheme, threads, settings.ranks, settings.memory_gb)
+
+
 def lda_structure(job: Job) -> None:
     run = Run(job.folder)
-    save(job.output, relaxation.reference_minimum(run, job.settings, job.threads), run.setup.provenance)
+    minimum = relaxation.reference_minimum(run, job.settings, job.threads)
+    if minimum.scheme:
+        crystal = run.setup.coordinates.crystal(minimum.position)
+        check_limits(crystal, minimum.scheme, job.settings, ranks=1)
+        _check_memory(job, crystal, minimum.scheme)
+    save(job.output, minimum, run.setup.provenance)
 
 
 def dft_structures(job: Job) -> None:
     run = Run(job.folder)
+    logger.info(f"{job.material.name}: relaxing in LDA, PBE and r2SCAN, for comparison")
     save(job.output, comparison.dft_structures(run, job.threads), run.setup.provenance)
 
 

@@ -225,7 +225,7 @@ class Scheduler:
             wanted = most * ranks if settings.threads else max(ceil(most * share.time - 0.25), ranks)
             threads = min(wanted, walk.level.plan.groups)
         elif walks:
-            threads = settings.threads or min(threads, walk.level.plan.groups // ranks)
+            threads = settings.threads or min(threads, max(walk.level.plan.groups // ranks, 1))
         job = estimates[rule](threads)
         minutes = 3 * job.core_seconds / (threads * ranks) / 60 + 10
         return Needs(threads, ceil(1.5 * job.bytes / 1e6 / threads), ceil(minutes))

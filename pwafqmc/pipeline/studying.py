@@ -8,7 +8,6 @@ from dataclasses import replace
 from importlib import import_module
 
 from pwafqmc import __version__
-from pwafqmc.crystal.symmetry import idealised
 from pwafqmc.method.effort import check_limits
 from pwafqmc.method.progress import logger
 from pwafqmc.pipeline.job import Job
@@ -33,7 +32,7 @@ def tasks_of(material: Material, study: str, points: Sequence[Point]) -> tuple[T
     # Phases are compared, so even with one seed each needs random numbers of its own.
     stream = zlib.crc32((study + material.run_id * (study == "phases")).encode())
     for index, (geometries, scheme, targets, dft_only) in enumerate(points):
-        check_limits(geometries.reference, scheme, material.settings.ranks)
+        check_limits(geometries.reference, scheme, material.settings)
         label = f"{material.name} {study} point {index + 1} of {len(points)}"
         tasks.append(
             Task(label, geometries, scheme, targets, seed, (stream, index), material.input_hashes, dft_only)
@@ -53,10 +52,10 @@ def study_setup(job: Job) -> None:
                 f"{material.name}: warning: {name} is computed for a structure that did not converge"
             )
         # The relaxed structure has a symmetry of its own, but keeps the twists that it was found with.
-        kept = ("twist", "twists", "supercell", "walkers") * (name in OF_THE_RELAXED_STRUCTURE)
+        kept = ("twist", "twists", "supercell", "walkers") if name in OF_THE_RELAXED_STRUCTURE else ()
         chosen = {key: run.setup.scheme.settings.get(key) for key in (*kept, "dense_kpts", "core_kpts")}
         crystal, settings = (
-            idealised(outcome.worked, outcome.symmetry_tolerance),
+            outcome.symmetrised_worked,
             settings.checked({**settings.model_dump(), **chosen, "symmetry": True}),
         )
     subject = Subject(replace(crystal, free=None), settings)

@@ -38,11 +38,18 @@ class Labelling:
 
     def arguments(self, name: str, folder: str) -> str:
         frame, settings = self._frame(name, folder), self.frames(name).settings
-        return self._scheduler.arguments(name, settings, frame=as_text(frame.crystal), number=frame.number)
+        return self._scheduler.arguments(
+            name,
+            settings,
+            frame=as_text(frame.crystal),
+            number=frame.number,
+            anchor=as_text(frame.anchor),
+            whole_anchor=frame.whole_anchor and as_text(frame.whole_anchor),
+        )
 
     def needs(self, name: str, folder: str) -> Needs:
         """Frames of one composition and nearly one volume share an estimate."""
-        crystal = self._frame(name, folder).crystal
+        crystal = self._frame(name, folder).anchor
         kind = name, tuple(sorted(crystal.symbols)), round(5 * log(crystal.volume))
         if kind not in self._needs:
             try:
@@ -93,7 +100,9 @@ class Comparing:
 
     def arguments(self, name: str) -> str:
         phase = next(phase for phase in self.phases if phase.material.folder == Path(RESULTS, name))
-        return self._scheduler.arguments(name, atoms=phase.atoms, pressures=phase.pressures)
+        return self._scheduler.arguments(
+            name, atoms=phase.atoms, pressures=phase.pressures, extrapolates_cell=phase.extrapolates_cell
+        )
 
     def all_arguments(self) -> str:
         def entry(phase: Phase) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import Any
 from urllib.parse import quote
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
 
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.libxc import NAMES
@@ -24,6 +25,7 @@ def with_uncertainty(value: float, error: float, systematic_error: float = 0.0) 
 
 def material_page(run_folder: Path) -> str:
     from pwafqmc.report import figures, structures
+    from pwafqmc.report.choices import shortened
     from pwafqmc.runs.outcome import Outcome
     from pwafqmc.runs.records import Run
 
@@ -47,6 +49,7 @@ def material_page(run_folder: Path) -> str:
         structures=structures.before_and_after(run.setup.crystal, outcome.worked, outcome.drawn_cell),
         convergence=figures.convergence(steps, outcome, summary["averaged_steps"]) if steps else None,
         methods=[term.describe(scheme, outcome.worked) for term in scheme.terms],
+        decisions=[(each.name, shortened(each.value), each.reason) for each in scheme.decisions],
         studies=studies.values(),
     )
 
@@ -71,9 +74,16 @@ def _read(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: is damaged; delete it to have it written again") from None
 
 
+def _with_code(text: str) -> Markup:
+    """Our messages put settings between backticks."""
+    pieces = enumerate(text.split("`"))
+    return Markup().join(Markup("<code>{}</code>").format(piece) if n % 2 else piece for n, piece in pieces)
+
+
 def _render(template: str, **values: Any) -> str:
     environment = Environment(
         loader=PackageLoader("pwafqmc.report"), autoescape=True, undefined=StrictUndefined
     )
+    environment.filters["with_code"] = _with_code
     environment.globals.update(measured=with_uncertainty, functional_names=NAMES)
     return environment.get_template(template).render(**values)

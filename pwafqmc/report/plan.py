@@ -1,6 +1,5 @@
 """What `pwafqmc plan` shows: a material's scheme and its cost, in rows of text or for JSON."""
 
-import json
 from dataclasses import asdict
 from typing import Any
 
@@ -13,6 +12,7 @@ from pwafqmc.method.decisions import Decision
 from pwafqmc.method.electrons import is_metal
 from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.terms import CellLimit, CutoffLimit, FiniteSize, FrozenCore
+from pwafqmc.report.choices import chosen_settings, shortened
 from pwafqmc.runs.frames import Frames
 from pwafqmc.runs.material import Material
 from pwafqmc.runs.plan import Forecast, forecast_labels, forecast_relaxation
@@ -23,7 +23,6 @@ from pwafqmc.support.units import duration
 Rows = list[tuple[str, str]]
 
 _SOFT_MODES = "the cost assumes no soft mode, which can raise it a hundredfold; the first step will tell"
-_LONGEST_VALUE = 70  # characters
 
 
 def describe_plan(material: Material, cores: int) -> Rows:
@@ -71,17 +70,10 @@ def plan_record(material: Material, cores: int) -> dict[str, Any]:
         "magmoms": main.magnetism.moments.tolist() if main.magnetism else None,
         "decisions": [asdict(decision) for decision in scheme.decisions],
         "levels": scheme.describe_levels(crystal),
-        "settings": scheme.settings,
+        "settings": chosen_settings(forecast.setup, material.settings) if forecast.setup else scheme.settings,
         "notes": _notes(material, forecast),
         "warnings": _warnings(material, forecast),
     }
-
-
-def shortened(value: Any) -> str:
-    """A decision's value, as a config would have it."""
-    text = value if isinstance(value, str) else json.dumps(value).replace('"', "")
-    text = f"{value:.4g}" if isinstance(value, float) else text
-    return text if len(text) <= _LONGEST_VALUE else text[: _LONGEST_VALUE - 4] + " ..."
 
 
 def _in_a_line(decision: Decision) -> str:

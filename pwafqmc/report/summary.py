@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import ase.io
@@ -11,6 +11,7 @@ from pymatgen.analysis.structure_matcher import StructureMatcher
 from pymatgen.core import Structure
 
 from pwafqmc import __version__
+from pwafqmc.afqmc.results import RELIABLE_BLOCKS, UNRELIABLE
 from pwafqmc.afqmc.weights import Health
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.symmetry import find_space_group
@@ -21,13 +22,13 @@ from pwafqmc.method.terms.core import FUNCTIONALS, FrozenCore
 from pwafqmc.optimize.holding import LATTICE_NAMES
 from pwafqmc.optimize.modes import saddle_warnings
 from pwafqmc.planewave.derivatives import Derivatives
-from pwafqmc.runs.energetics import energetics
-from pwafqmc.runs.material import ADJUSTABLE
+from pwafqmc.report.choices import chosen_settings
+from pwafqmc.report.energetics import energetics
+from pwafqmc.report.training_set import with_results
 from pwafqmc.runs.outcome import Outcome
 from pwafqmc.runs.pooling import error_of_mean
 from pwafqmc.runs.records import DFTStructures, Run, Setup, Step
 from pwafqmc.runs.storage import FORMAT_VERSION, load
-from pwafqmc.runs.training_set import with_results
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.units import (
     BOHR_IN_ANGSTROM,
@@ -36,23 +37,22 @@ from pwafqmc.support.units import (
     STRESS_IN_GPA,
 )
 
-# Rough error bars in single steps are expected, and average out.
-_ONLY_OF_A_STEP = "the error bars are unreliable"
-_FEWEST_BLOCKS_IN_AN_AVERAGE = 8
-
 
 def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequence[Step]) -> dict[str, Any]:
     setup, checks = run.setup, [run.check(number + 1) for number in range(len(steps))]
     averaged = steps[-checks[-1].average.steps :] if steps else []
     start = outcome.at(0 * outcome.position)
     volume = outcome.described(lambda crystal: np.array([crystal.volume * BOHR_IN_ANGSTROM**3]))
+    # Rough error bars in single steps are expected, and average out.
     notes = [*setup.notes, *setup.scheme.warnings] + [
-        text for step in averaged for text in step.evaluation.warnings if not text.startswith(_ONLY_OF_A_STEP)
+        text for step in averaged for text in step.evaluation.warnings if not text.startswith(UNRELIABLE)
     ]
-    if outcome.samples < _FEWEST_BLOCKS_IN_AN_AVERAGE:
-        notes.append(f"{_ONLY_OF_A_STEP}: too few independent blocks")
+    if outcome.samples < RELIABLE_BLOCKS:
+        notes.append(f"{UNRELIABLE}: too few independent blocks")
     if run.minimum_file.exists():
         notes += saddle_warnings(setup.coordinates, run.minimum(), setup.basis)
+        if not run.minimum().found:
+            notes.append("DFT found no minimum, so the error bars rest on its curvature at another structure")
     if not outcome.settled:
         notes.insert(
             0,
@@ -103,7 +103,8 @@ def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequen
             "afqmc_core_hours": sum(step.evaluation.core_seconds for step in steps) / 3600,
             "wall_hours": sum(check.step_seconds for check in checks) / 3600,
         },
-        "settings": {**setup.provenance["settings"], **settings.model_dump(mode="json", include=ADJUSTABLE)},
+        "settings": chosen_settings(setup, settings) | {"seed": setup.seed},
+        "decisions": [asdict(decision) for decision in setup.scheme.decisions],
         "simulation_cell": {
             "atoms": setup.scheme.main.atoms(setup.crystal),
             "electrons": setup.scheme.main.electrons,

@@ -7,6 +7,7 @@ import secrets
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,8 @@ from pwafqmc.method.presets import NEWEST_DEFAULTS
 from pwafqmc.method.reduced import in_reduced_cell
 from pwafqmc.method.settings import USUAL_BACKPROP_TIME, RelaxSettings
 from pwafqmc.optimize.holding import HeldCell
-from pwafqmc.runs.records import Run
+from pwafqmc.runs.records import Run, Task
+from pwafqmc.runs.storage import load
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.textfiles import read_text
 from pwafqmc.support.units import BOHR_IN_ANGSTROM
@@ -47,6 +49,13 @@ def short_hash(value: Any) -> str:
 
 def _traits(crystal: Crystal) -> tuple[Any, ...]:
     return sorted(crystal.symbols), crystal.moments is None, crystal.free is None
+
+
+@dataclass(frozen=True)
+class _OfARun:
+    """All that is needed here of a study's setup.h5."""
+
+    run_id: str
 
 
 @dataclass(frozen=True)
@@ -88,14 +97,22 @@ class Material:
         ]
 
     def _has_results(self) -> bool:
-        studies = [path.parent for path in self.folder.glob("studies/*/setup.h5")]
-        if self.given.relax == "none":
-            return False
         # Bad input is reported where the material is checked.
         with suppress(InputError):
+            if self.given.relax == "none":
+                if self.anchors_folder.exists():
+                    return self.settings.preset.shares_schemes
+                tasks = islice(self.folder.glob("frames/*/task.h5"), 1)
+                return any(
+                    load(path, Task).scheme.settings["defaults"] == self.settings.defaults for path in tasks
+                )
+            studies = (
+                load(path, _OfARun).run_id
+                for path in self.folder.glob("studies/*/setup.h5")
+                if not path.parent.suffix
+            )
             return self.folder.exists() and (
-                (self.run_folder / "structure.h5").exists()
-                or any(folder == self.study_folder(folder.name.partition("-")[0]) for folder in studies)
+                Run(self.run_folder).structure_file.exists() or self.run_id in studies
             )
         return False
 
@@ -177,6 +194,11 @@ class Material:
     @property
     def run_folder(self) -> Path:
         return self.folder / "runs" / self.run_id
+
+    @property
+    def anchors_folder(self) -> Path:
+        """Of the frames that schemes were made for, and of those schemes."""
+        return self.folder / "frames" / "anchors"
 
     def study_folder(self, study: str) -> Path:
         extra = self.settings.phonon_supercell if study == "phonons" else None

@@ -10,7 +10,7 @@ import numpy as np
 
 from pwafqmc.dft.states import count_electrons
 from pwafqmc.method import limits
-from pwafqmc.method.resolve import resolve
+from pwafqmc.method.resolve import resolve, shared_by
 from pwafqmc.method.scheme import Scheme
 from pwafqmc.runs.material import Material, short_hash
 from pwafqmc.support.errors import InputError
@@ -18,7 +18,7 @@ from pwafqmc.support.errors import InputError
 _USUAL_RANGE = 0.0, 40.0  # GPa
 _MUST_AGREE = (
     "defaults quality ecut_ry dense_ecut_ry timestep core_correction core_xc deep_core core_ecut_ry "
-    "drop_core_correction extrapolate_cutoff"
+    "drop_core_correction"
 )
 
 
@@ -26,14 +26,13 @@ class Phase(NamedTuple):
     material: Material
     atoms: int  # in the simulation cell of every phase of its group
     pressures: tuple[float, float]  # GPa
+    extrapolates_cell: bool = True  # if it would by itself; false where another phase cannot
 
     @property
     def folder(self) -> Path:
-        material = self.material
+        material, shared = self.material, self[1:3] if self.extrapolates_cell else self[1:]
         return (
-            material.folder
-            / "studies"
-            / f"phases-{short_hash([material.run_id, material.goal_id, *self[1:]])}"
+            material.folder / "studies" / f"phases-{short_hash([material.run_id, material.goal_id, *shared])}"
         )
 
 
@@ -71,10 +70,10 @@ def _phases(materials: list[Material]) -> list[Phase]:
                     f"phases: {materials[0].name} and {material.name} differ in `{key}`, "
                     "so their energies do not compare"
                 )
-    return [
-        Phase(material, _common_atoms(materials, schemes), described[0]["pressure_gpa"])
-        for material in materials
-    ]
+    atoms, settings = _common_atoms(materials, schemes), materials[0].settings
+    shared = shared_by([material.crystal for material in materials], settings, atoms)
+    extrapolates = shared.extrapolate_cell == settings.extrapolate_cell or not settings.preset.shares_schemes
+    return [Phase(material, atoms, described[0]["pressure_gpa"], extrapolates) for material in materials]
 
 
 def _described(material: Material, scheme: Scheme) -> dict[str, Any]:
@@ -83,6 +82,7 @@ def _described(material: Material, scheme: Scheme) -> dict[str, Any]:
     return {
         "pseudos": material.input_hashes["pseudos"],
         **{key: scheme.settings[key] for key in _MUST_AGREE.split()},
+        "extrapolate_cutoff": bool(scheme.settings["extrapolate_cutoff"]),
         "extrapolate_cell": material.settings.extrapolate_cell,
         "pressure_gpa": (pressures[0], pressures[-1]) if pressures[-1] > pressures[0] else _USUAL_RANGE,
     }

@@ -42,7 +42,7 @@ def forecast_relaxation(material: Material, cores: int) -> Forecast:
     if chooses_again(settings):
         setup = replace(setup, scheme=resolve(setup.crystal, settings, earlier=setup.scheme))
     crystal, scheme, ranks = setup.crystal, setup.scheme, settings.ranks
-    effort.check_limits(crystal, scheme, ranks)
+    effort.check_limits(crystal, scheme, settings)
     threads = settings.threads or max(cores // ranks, 1)
     memory = effort.check_memory_of_jobs(crystal, scheme, threads, ranks, settings.memory_gb)
     steps, knows_modes = expected_targets(setup, settings)
@@ -55,10 +55,10 @@ def forecast_relaxation(material: Material, cores: int) -> Forecast:
 
 def forecast_labels(frames: Frames, cores: int) -> Forecast:
     """The largest frame stands for all."""
-    largest = max((frame.crystal for _, frame in frames.usable), key=len)
+    largest = max((frame.anchor for _, frame in frames.usable), key=len)
     crystal, settings = in_reduced_cell(largest, frames.settings)
     scheme = resolve(crystal, settings)
-    effort.check_limits(crystal, scheme, settings.ranks)
+    effort.check_limits(crystal, scheme, settings)
     one = effort.evaluation_cost(crystal, scheme, Targets.of(settings), 1, settings.ranks)
     return Forecast(crystal, scheme, len(frames.usable) * one.core_seconds, one.bytes, cores)
 

@@ -77,14 +77,13 @@ class Project:
         notes = [
             f"{material.name}: {text}"
             for name, material in materials.items()
-            if name not in frames
-            for text in (
-                *material.notes,
-                *material.structure_notes,
-                *(f"warning: {w}" for w in material.reading.warnings),
-            )
+            for text in (*material.notes, *(() if name in frames else _on_the_structure(material)))
         ]
         return Project(materials, list(dict.fromkeys(refusals)), [*self.notes, *notes], frames)
+
+
+def _on_the_structure(material: Material) -> list[str]:
+    return [*material.structure_notes, *(f"warning: {text}" for text in material.reading.warnings)]
 
 
 def _refusal(material: Material) -> str | None:
@@ -100,7 +99,7 @@ def _refusal(material: Material) -> str | None:
     except InputError as error:
         raise InputError(f"{error} (needed for {material.path}; see {CONFIG_FILE})") from None
     try:
-        check_limits(crystal, scheme, settings.ranks)
+        check_limits(crystal, scheme, settings)
     except InputError as error:
         return error.about(material.path)
     return None

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.method.progress import logger
 from pwafqmc.method.terms.term import weighted_sum
 from pwafqmc.optimize.smooth import minimum_with_curvature
 from pwafqmc.runs.records import ReferenceMinimum, Setup
@@ -20,6 +21,7 @@ class ReferenceSurface:
     visited: list[tuple[Array, Array]] = field(default_factory=list)  # positions, and those results' vectors
 
     def __call__(self, position: Array) -> Array:
+        logger.info(f"{self.setup.name}: relaxing in DFT, geometry {len(self.visited) + 1}")
         geometries, calculations = self._geometries(position), self.setup.scheme.reference
         self.last = {
             name: each.run(geometries, self.last.get(name), self.threads)

@@ -12,6 +12,7 @@ from pwafqmc.method.reduced import in_reduced_cell
 from pwafqmc.method.resolve import resolve
 from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.settings import RelaxSettings
+from pwafqmc.method.terms import FiniteSize, FrozenCore
 from pwafqmc.optimize.averaging import Measurement, fit_hessian
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.fssd import STAGE_RATIO, Point, default_first_step
@@ -132,26 +133,41 @@ def reference_minimum(run: Run, settings: RelaxSettings, threads: int) -> Refere
         start, history = run.check(done).average.position, optimiser_of(settings).recent_steps(run, done)
         hessian = fit_hessian([step.measurement for step in history], start, history[-1].proposal.step_length)
     minimum = ReferenceSurface(run.setup, threads).minimum(start, hessian)
-    if not chooses_again(settings) or not optimiser_of(settings).needs_minimum(run, 1):
+    if not chooses_again(settings):
         return minimum
     setup, settings = run.setup, in_reduced_cell(run.setup.crystal.in_basis(run.setup.basis), settings)[1]
     found = setup.coordinates.crystal(minimum.position)
-    if found.volume < _FAR_COMPRESSED * setup.crystal.volume:
-        denser = resolve(found, settings, probe=False, earlier=setup.scheme)
-        if grids_of(denser) != grids_of(setup.scheme):
-            setup = replace(setup, scheme=denser)
-            minimum = ReferenceSurface(setup, threads).minimum(minimum.position, minimum.hessian)
-    # Every walk will be near here, where the lattice may be another than the input's.
-    found, settings = (
-        setup.coordinates.crystal(minimum.position),
-        settings.model_copy(update=grids_of(setup.scheme)),
+    # With a higher symmetry than the input's, or far smaller, the crystal needs other k-points.
+    anew, kept = (
+        resolve(found, given, probe=False, earlier=setup.scheme)
+        for given in (settings, settings.model_copy(update=grids_of(setup.scheme)))
     )
-    return replace(minimum, scheme=resolve(found, settings, earlier=setup.scheme))
+    gains_symmetry = not _same_kpoints(kept, setup.scheme)
+    if gains_symmetry or (
+        found.volume < _FAR_COMPRESSED * setup.crystal.volume and not _same_kpoints(anew, kept)
+    ):
+        setup = replace(setup, scheme=anew)
+        minimum = ReferenceSurface(setup, threads).minimum(minimum.position, minimum.hessian)
+    # Every walk will be near here, where the lattice may be another than the input's.
+    grids = grids_of(setup.scheme)
+    scheme = resolve(
+        setup.coordinates.crystal(minimum.position), settings.model_copy(update=grids), earlier=setup.scheme
+    )
+    decisions = {
+        each.name: each
+        for each in (*scheme.decisions, *(d for d in setup.scheme.decisions if d.name in grids))
+    }
+    return replace(minimum, scheme=replace(scheme, decisions=tuple(decisions.values())))
+
+
+def _same_kpoints(one: Scheme, other: Scheme) -> bool:
+    grids = [(scheme.term(FiniteSize).points, scheme.term(FrozenCore).points) for scheme in (one, other)]
+    return all(map(np.array_equal, *grids))
 
 
 def chooses_again(settings: RelaxSettings) -> bool:
     """Whether the scheme is chosen once more at the reference DFT's minimum."""
-    return settings.preset.adapts_to_the_crystal and optimiser_of(settings).starts_at_dft
+    return settings.preset.adapts_to_the_crystal and settings.starts_at_dft
 
 
 def grids_of(scheme: Scheme) -> dict[str, Any]:

@@ -4,6 +4,7 @@ It costs as the inverse square of the stiffness: a salt's modulus is a third of 
 that symmetry leaves free may have a tenth of a bond's.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -36,7 +37,7 @@ def expected_targets(setup: Setup, settings: RelaxSettings) -> tuple[list[Target
     if not len(setup.axes) or not settings.tolerance:
         return optimiser.typical_targets(setup) if len(setup.axes) else [], True
     probe = Probe(setup.crystal, setup.scheme.main.pseudos)
-    known = probe.bulk_modulus()
+    known = bulk_modulus(probe)
     modulus = None if known is None else max(known * STRESS_IN_GPA, _SOFTEST_GPA)
     optimiser = replace(optimiser, modulus_gpa=modulus)
     steps = optimiser.typical_targets(setup)
@@ -49,6 +50,18 @@ def expected_targets(setup: Setup, settings: RelaxSettings) -> tuple[list[Target
     covariance = response @ covariance_at(setup, optimiser.pooled_targets(setup)) @ response.T
     shortfall = optimiser.shortfall(setup, start)(covariance, 0 * covariance)
     return [targets.scaled(1 / shortfall) for targets in steps] if shortfall else steps, True
+
+
+def bulk_modulus(probe: Probe) -> float | None:
+    """Roughly, in Ha/Bohr^3, with the atoms held."""
+    scaled = [replace(probe.crystal, cell=probe.crystal.cell * (1 + strain)) for strain in (-0.02, 0.02)]
+    with suppress(ConvergenceError):
+        if probe.is_affordable:
+            smaller, larger = (
+                replace(probe, crystal=c).state(c.moments).derivatives.pressure for c in scaled
+            )
+            return (smaller - larger) / 0.12
+    return None
 
 
 def rough_hessian(setup: Setup, probe: Probe) -> Array | None:

@@ -118,7 +118,7 @@ def read_evaluation(task: Task, folder: Path) -> Evaluated:
         shifts = dict(zip(scheme.reference, task.nearby.changes, strict=True))
     previous = _of_last_step(folder / "step.h5", Step)
     evaluation = combine(
-        task.geometries.reference, scheme, results, previous.evaluation.vectors if previous else None, shifts
+        task.geometries.centre, scheme, results, previous.evaluation.vectors if previous else None, shifts
     )
     dft = [evaluation.vectors.get(walk.kzk, results[walk.trial].lda) for walk in scheme.walks]
     smooth = scheme.main.twist_weights @ dft if evaluation.reference is None else evaluation.reference

@@ -37,7 +37,9 @@ def _series(subject: Subject, schemes: Sequence[Scheme], value: Callable[[Scheme
 def _timesteps(subject: Subject) -> Design:
     default = subject.scheme().main.plan.timestep
     return _series(
-        subject, [subject.scheme(timestep=f * default) for f in (1, 2, 0.5)], lambda m: m.main.plan.timestep
+        subject,
+        [subject.scheme(), *(subject.scheme(timestep=f * default) for f in (2, 0.5))],
+        lambda m: m.main.plan.timestep,
     )
 
 
@@ -61,7 +63,7 @@ def _cutoffs(subject: Subject) -> Design:
 
 def _cell_sizes(subject: Subject) -> Design:
     default, crystal = subject.scheme(), subject.crystal
-    larger = [compact_supercell(crystal, factor * default.main.copies) for factor in (2, 4)]
+    larger = [compact_supercell(crystal, round(factor * default.main.copies)) for factor in (2, 4)]
     same = {"twist": None, "extrapolate_cell": default.settings["extrapolate_cell"]}
     schemes = [default, *(subject.scheme(supercell=matrix, **same) for matrix in larger)]
     return _series(subject, schemes, lambda scheme: scheme.main.copies * len(crystal))

@@ -20,6 +20,8 @@ from pwafqmc.crystal.symmetry import EXACT, conventional_basis
 from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.targets import Targets
 from pwafqmc.method.terms import CutoffLimit
+from pwafqmc.planewave.derivatives import Derivatives
+from pwafqmc.runs.tasks import read_evaluation, read_walks
 from pwafqmc.studies.design import Design, Findings, Point, Results, Study, Subject, resampled, with_error
 from pwafqmc.support.arrays import NORMAL_STRESS, Array
 from pwafqmc.support.errors import InputError
@@ -142,6 +144,23 @@ def murnaghan(volumes: Array, parameters: Array) -> tuple[Array, Array]:
     return modulus * volumes / slope * (compression / (slope - 1) + 1), modulus / slope * (1 - compression)
 
 
+def _beyond_the_derivative(results: Results, point: int) -> dict[str, Any]:
+    """What the subject's own scheme adds to the pressure of the one that is tested."""
+    task = results.setup.tasks[point]
+    own = replace(task, scheme=task.scheme.with_term(results.setup.scheme.term(CutoffLimit)))
+    folder, crystal = results.point_folder(point), task.geometries.centre
+    added = Derivatives(
+        read_evaluation(own, folder).evaluation.corrected - results.evaluations[point].corrected
+    )
+    rows = (own.scheme.walk_weights(crystal) - task.scheme.walk_weights(crystal))[:, NORMAL_STRESS].mean(
+        axis=1
+    )
+    variance = sum(
+        row @ walk.result.covariance @ row for row, walk in zip(rows, read_walks(task, folder), strict=True)
+    )
+    return with_error(added.pressure * STRESS_IN_GPA, variance**0.5 * STRESS_IN_GPA)
+
+
 def _stress_findings(results: Results) -> Findings:
     volume, length = results.setup.crystal.volume, results.setup.values[0]
     # The fits are of the enthalpy, so that they give the lattice constant and the modulus at this pressure.
@@ -175,7 +194,7 @@ def _stress_findings(results: Results) -> Findings:
             ]
         ),
     }
-    data, words = {}, []
+    data, words = dict[str, Any](), []
     for name, rows in fits.items():
         a, modulus = length * BOHR_IN_ANGSTROM * rows[:, 0] ** (1 / 3), rows[:, 1] * STRESS_IN_GPA
         columns = {"a_angstrom": a, "bulk_modulus_gpa": modulus, "bulk_modulus_derivative": rows[:, 2]}
@@ -186,6 +205,12 @@ def _stress_findings(results: Results) -> Findings:
         )
     if not chain[0] < fits["from_energies"][0, 0] < chain[-1]:
         words = ["The minimum lies outside the range, where this form itself can fail: relax first."]
+    data["pressure_beyond_the_derivative_gpa"] = beyond = _beyond_the_derivative(results, len(at) // 2)
+    if beyond["error"]:
+        words.append(
+            f"The run's own pressure has a further {beyond['value']:+.2f} +- {beyond['error']:.2f} GPa from "
+            "the cutoff's second term, which its energy does not have and which is left out here."
+        )
     labels = "a (Bohr)", "trace of the stress (GPa)", "Murnaghan"
     return _findings(length * (1 + _STRAINS[0]), comparison, STRESS_IN_GPA, labels, data, " ".join(words))
 

@@ -43,7 +43,9 @@ class Subject:
     def main_alone(self, crystal: Crystal | None = None, **changes: Any) -> Scheme:
         """The cell and twists of the subject's scheme, with no extrapolation."""
         chosen = self._own_scheme.settings
-        kept = {key: chosen[key] for key in ("supercell", "twist", "twists", "walkers")}
+        kept = {key: chosen[key] for key in ("supercell", "twist", "twists", "walkers")} | {
+            "twist_images": False
+        }
         return self.scheme(
             crystal, **kept | {"extrapolate_cell": False, "extrapolate_cutoff": False} | changes
         )

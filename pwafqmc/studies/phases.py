@@ -5,7 +5,7 @@ pressure costs far less than the same knowledge from energies, so two short walk
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -20,9 +20,10 @@ from pwafqmc.method.resolve import resolve
 from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.targets import Targets
-from pwafqmc.method.terms import FrozenCore
+from pwafqmc.method.terms import CutoffLimit, FrozenCore
 from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS, minimise
 from pwafqmc.runs.comparison import COMPARED, AccurateDFT
+from pwafqmc.runs.phase_groups import Phase
 from pwafqmc.runs.records import Setup
 from pwafqmc.runs.reference import ReferenceSurface
 from pwafqmc.studies.design import Point
@@ -87,19 +88,21 @@ def require_twists(crystal: Crystal, scheme: Scheme) -> None:
         )
 
 
-def walks_along(path: PhasePath, settings: RelaxSettings, atoms: int) -> list[Point]:
+def walks_along(path: PhasePath, settings: RelaxSettings, phase: Phase) -> list[Point]:
     """All three keep the plane waves of the middle, as the measured pressures do."""
-    middle = path.crystals[_MIDDLE]
+    middle, preset, changes = path.crystals[_MIDDLE], settings.preset, dict[str, Any]()
     if not settings.supercell:
-        by_default = (
-            settings.preset.adapts_to_the_crystal
-            and settings.preset.cell_width > 0
-            and settings.twist is None
-        )
-        to_cell = by_default if settings.extrapolate_cell is None else settings.extrapolate_cell
-        cell = widest_supercell(middle, atoms // len(middle)).tolist()
-        settings = settings.model_copy(update={"supercell": cell, "extrapolate_cell": to_cell})
-    scheme = resolve(middle, settings)
+        changes["supercell"] = widest_supercell(middle, phase.atoms // len(middle)).tolist()
+        if settings.extrapolate_cell is None and not preset.settings_are_independent:
+            changes["extrapolate_cell"] = (
+                preset.adapts_to_the_crystal and preset.cell_width > 0 and not settings.twist
+            )
+    if not phase.extrapolates_cell:
+        changes["extrapolate_cell"] = False
+    # These walks are at the path's own symmetry, and only their energies and pressures are used.
+    scheme = resolve(middle, settings.model_copy(update=changes | {"twist_images": False}))
+    # The fit takes each pressure for the slope of the energy.
+    scheme = scheme.with_term(scheme.term(CutoffLimit).as_derivative())
     require_twists(middle, scheme)
     error = settings.stress_error_gpa
     # Many twists give an error bar as many blocks of one do.

@@ -1,7 +1,7 @@
 """Phases of one composition, compared: enthalpy differences, the stable phase, and transition pressures."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -66,6 +66,10 @@ def compare(phases: Sequence[Phase]) -> dict[str, Any]:
         "reference": names[reference],
         "simulated_atoms": phases[0].atoms,
         "pressures_gpa": pressures,
+        "decisions": {
+            name: list(map(asdict, phase.evidence.scheme.decisions))
+            for name, phase in zip(names, found, strict=True)
+        },
         "afqmc": afqmc,
         **others,
         "warnings": [

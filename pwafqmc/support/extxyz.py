@@ -4,6 +4,7 @@ ASE's writer lets a newline end the header, an empty string swallow the next key
 columns. So each entry is tried against ASE's reader, and is written as JSON where it does not survive.
 """
 
+import hashlib
 import io
 import json
 import re
@@ -151,3 +152,13 @@ def _written(atoms: Atoms) -> str:
 
 def _read(text: str) -> list[Atoms]:
     return list(ase.io.iread(io.StringIO(text), ":", format="extxyz"))
+
+
+def fingerprint(atoms: Atoms) -> str:
+    """Changes with anything of a frame that reaches the labelled file."""
+    contents = [atoms.cell.array, atoms.pbc, atoms.info, atoms.arrays, atoms.constraints, results_of(atoms)]
+    return hashlib.sha256(json.dumps(plain(contents)).encode()).hexdigest()
+
+
+def results_of(atoms: Atoms) -> dict[str, Any]:
+    return {name: value for name, value in getattr(atoms.calc, "results", {}).items() if value is not None}

@@ -1,10 +1,11 @@
 """The processes that share one walk. This is the only module that knows of MPI."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, TypeVar
 
-from pwafqmc.support.errors import InputError
+from pwafqmc.support.errors import InputError, Interrupted
 
 Value = TypeVar("Value")
 
@@ -50,6 +51,18 @@ class Ranks:
         outgoing = [parcels.get(rank) for rank in range(self.count)]
         incoming = self._communicator.alltoall(outgoing) if self.count > 1 else outgoing
         return [parcel for parcel in incoming if parcel is not None]
+
+    def on_the_first(self, count: int, work: Callable[["Ranks"], Value]) -> Value:
+        """Only so many ranks share the work. The others wait for its result, or its interruption."""
+        if self.count <= count:
+            return work(self)
+        working, result = self._communicator.Split(self.index >= count), None
+        with suppress(Interrupted):
+            result = work(Ranks(working)) if self.index < count else None
+        working.Free()
+        if (result := self.first(result)) is None:
+            raise Interrupted
+        return result
 
     def abort(self) -> None:
         """Stop the other ranks, which would otherwise wait for this one for ever."""

@@ -1,6 +1,10 @@
 """From two cells to an infinite one, on a straight line in 1/volume.
 
 With D a walk's result less KZK's on the same plane waves:    factor (D_main - D_primitive)
+
+A supercell with displaced atoms has no primitive cell, so these two are walked for its parent crystal. If
+the parent's main cell is another than the simulation cell, the term also has D_main - D_simulated, both for
+the parent. A crystal and its supercells then reach the same limit.
 """
 
 from __future__ import annotations
@@ -33,6 +37,7 @@ _NOT_CANCELLING = 0.5  # between two phases, since the error depends on the gap
 class CellLimit(Term):
     factor: float = 0.0
     pressure_only: bool = False
+    left_out: float = 0.0  # of the line, by the cap on the factor, over what is taken
     name = "cell_extrapolation"
     part = "cell"
     switch = "extrapolate_cell"
@@ -41,19 +46,26 @@ class CellLimit(Term):
     def choose(cls, levels: Levels) -> Self:
         if not levels.choices["extrapolate_cell"]:
             return cls()
-        ratio = levels.main.copies / levels.primitive().copies
+        ratio = round(levels.parent_main().copies / levels.primitive().copies, 6)
         reason = (
-            f"It is 1/({ratio:g} - 1) for that many primitive cells, but at most {_LARGEST_FACTOR}, for the "
-            "noise."
+            f"It is 1/({ratio:g} - 1), for {ratio:g} primitive cells, but at most {_LARGEST_FACTOR} because "
+            "of the noise."
         )
         factor = levels.choices.decide("cell_factor", min(1 / (ratio - 1), _LARGEST_FACTOR), reason)
-        return cls(factor, levels.primitive().pressure_only)
+        left_out = 1 / (ratio - 1) / factor - 1 if levels.choices.given.preset.has_error_floors else 0.0
+        return cls(factor, levels.extrapolates_pressure_only(cls.switch), left_out)
 
     def weights(self, scheme: Scheme, crystal: Crystal) -> Weights:
-        if not self.factor:
-            return {}
+        return (
+            self._line(scheme, crystal, float(bool(scheme.level("parent_simulated").parent)))
+            if self.factor
+            else {}
+        )
+
+    def _line(self, scheme: Scheme, crystal: Crystal, to_parents_cell: float = 0.0) -> Weights:
         measured = on_pressure(crystal) if self.pressure_only else np.eye(3 * len(crystal) + 7)
-        return beyond_kzk(scheme, measured, main=self.factor, primitive=-self.factor)
+        factors = {"parent_main": self.factor + to_parents_cell, "primitive": -self.factor}
+        return beyond_kzk(scheme, measured, **factors, parent_simulated=-to_parents_cell)
 
     def uncertainty(self, evidence: Evidence) -> Uncertainty:
         crystal, main = evidence.crystal, evidence.scheme.main
@@ -66,7 +78,8 @@ class CellLimit(Term):
             return Uncertainty(
                 covariance + evidence.typical(left / crystal.volume), False, remedy, [left, of_twists]
             )
-        bend = _BEND * evidence.contributions[self.name]
+        line = evidence.total(self._line(evidence.scheme, crystal))
+        bend = np.hypot(_BEND, self.left_out) * line
         covariance += np.outer(bend, bend) + evidence.typical(_BY_CHANCE * left / crystal.volume)
         return Uncertainty(covariance, True, remedy, [bend[ENERGY], of_twists])
 
@@ -84,7 +97,7 @@ class CellLimit(Term):
         return (
             f"The difference between AFQMC and KZK in the {what} was extrapolated linearly in the inverse "
             f"volume, from cells of {scheme.level('primitive').atoms(crystal)} and "
-            f"{scheme.main.atoms(crystal)} atoms."
+            f"{scheme.level('parent_main').atoms(crystal)} atoms."
         )
 
 

@@ -9,8 +9,9 @@ What the dense cutoff leaves out cancels against the dense LDA's. A deep shell a
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from pwafqmc.method.cost import Cost, Sizes
 from pwafqmc.method.decisions import Choices
 from pwafqmc.method.potentials import accurate_pseudos, deep_pseudos, with_a_deep_shell
 from pwafqmc.method.terms.finite_size import FiniteSize
-from pwafqmc.method.terms.term import Evidence, Term, Uncertainty, Weights, per_unit
+from pwafqmc.method.terms.term import Evidence, Term, Uncertainty, Weights, per_unit, spin_warnings
 from pwafqmc.pseudo.caveats import caveats
 from pwafqmc.pseudo.embedded import SOFT, accurate_name
 from pwafqmc.pseudo.library import load_pseudos
@@ -78,7 +79,10 @@ class FrozenCore(Term):
         spacing = _RELATIVE_SPACING * given.preset.kpoint_spacing
         points = levels.kpoints("core_kpts", shifted_grid_with_spacing, spacing)
         reason = "The 2s and 2p shells of Al to Ar are corrected at `quality: accurate`."
-        choices.setting("deep_core", given.preset.deep_core, reason)
+        if not choices.setting("deep_core", given.preset.deep_core, reason) and set(accurate) & set(
+            WITH_A_DEEP_SHELL
+        ):
+            choices.add_to_reason("deep_core", "Leaving them frozen shortens silicon by 0.15%.")
         deep = None
         if pseudos := deep_pseudos(crystal.symbols, given):
             ecut_ry = max(choices["core_ecut_ry"], *(p.converged_cutoff_ry or 0.0 for p in pseudos.values()))
@@ -137,6 +141,13 @@ class FrozenCore(Term):
             return 0.0
         own, others = (per_unit(each.variants[self.name][:, ENERGY], each) for each in (one, other))
         return float(np.std(own - others, ddof=1))
+
+    def warnings(self, scheme: Scheme, results: Mapping[str, Any]) -> list[str]:
+        if not (core := results.get(CoreRun.name)):
+            return []
+        return spin_warnings(
+            core.accurate.moments, core.walked.moments, "the accurate and the walk's potentials"
+        )
 
     def describe(self, scheme: Scheme, crystal: Crystal) -> str:
         if not self.accurate:

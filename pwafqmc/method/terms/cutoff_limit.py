@@ -40,6 +40,7 @@ _POWERS = np.array([1, 5 / 3])
 _STRAIN = 0.01
 _BEND = 0.4  # the share of the extrapolation, beyond its last point, that a bend in the line may take back
 _ANISOTROPY = 0.4  # the shear that comes with the pressure: 0.56 in AlN and 0.05 in NaCl
+_BY_CHANCE = 1 / 3  # two cutoffs can agree by chance
 _TAIL = 3e-3  # Ha per electron: what a soft potential's own cutoff loses
 
 
@@ -47,6 +48,7 @@ _TAIL = 3e-3  # Ha per electron: what a soft potential's own cutoff loses
 class CutoffLimit(Term):
     factor: float = 0.0  # of the first term alone
     density_falloff: float | None = None  # None: the pressure too takes the first term alone
+    floor: float = 0.0  # the least error, over the typical one at the high cutoff
     name = "cutoff_extrapolation"
     part = "cutoff"
     switch = "extrapolate_cutoff"
@@ -62,7 +64,8 @@ class CutoffLimit(Term):
             "The pressure's second term in the cutoff needs the power of the volume with which the integral "
             "of the density's square falls. The free atoms give it: 0 for ions, and 1 for an electron gas."
         )
-        return cls(1 / (1 - _RATIO**-1.5), choices.decide("density_falloff", falloff, reason))
+        floor = _BY_CHANCE if choices.given.preset.has_error_floors else 0.0
+        return cls(1 / (1 - _RATIO**-1.5), choices.decide("density_falloff", falloff, reason), floor)
 
     def as_derivative(self) -> CutoffLimit:
         """Without the second term, so that the pressure is the energy's derivative."""
@@ -82,8 +85,11 @@ class CutoffLimit(Term):
         whole = Derivatives(evidence.contributions[self.name])
         unit = np.eye(len(whole.vector))
         bend = _BEND * (whole.vector - evidence.total(_change(scheme, crystal, unit)))
-        covariance = np.outer(bend, bend)
-        if scheme.level("high_cutoff").pressure_only:
+        high = scheme.level("high_cutoff")
+        covariance = np.outer(bend, bend) + evidence.typical(
+            self.floor * _typical_tail(crystal, high) / crystal.volume
+        )
+        if high.pressure_only:
             pressure, others = (
                 max(abs(whole.pressure), abs(whole.energy) / crystal.volume),
                 unit - on_pressure(crystal),

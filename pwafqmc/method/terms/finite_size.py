@@ -16,7 +16,7 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import grid_with_spacing, symmetric_grid
 from pwafqmc.dft.occupations import overlap_warning
 from pwafqmc.method.calculations import Calculation, CrystalDFT, KZKRun
-from pwafqmc.method.terms.term import Term, Weights
+from pwafqmc.method.terms.term import Term, Weights, spin_warnings
 from pwafqmc.support.arrays import Array
 
 if TYPE_CHECKING:
@@ -71,10 +71,21 @@ class FiniteSize(Term):
         if scheme.raw:
             return []
         texts = overlap_warning(results["lda"].band_overlap)
-        if results["lda"].smeared and len(scheme.main.twists) == 1:
+        if results["lda"].smeared and (scheme.settings["twists"] is None or len(scheme.main.twists) == 1):
             texts.append(
                 "the crystal is a metal in LDA, and one twist leaves a large shell error; set `twists`"
             )
+        if any(
+            run.forced_smearing
+            for run in (results["lda"], *(results[walk.kzk].at_cutoff for walk in scheme.walks))
+        ):
+            texts.append(
+                "a DFT calculation of the finite-size correction converged only with smeared occupations"
+            )
+        if order := scheme.main.magnetism:
+            finite = [results[walk.kzk].at_cutoff.moments for walk in scheme.walks_of("main")]
+            in_cell = (scheme.main.twist_weights @ finite).reshape(-1, len(order.moments)).mean(axis=0)
+            texts += spin_warnings(in_cell, results["lda"].moments, "the simulation cell and the dense LDA")
         return texts
 
     def describe(self, scheme: Scheme, crystal: Crystal) -> str:

@@ -11,8 +11,9 @@ import numpy as np
 
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.method.calculations import Calculation
+from pwafqmc.method.electrons import MAGNETIC
 from pwafqmc.planewave.derivatives import Derivatives
-from pwafqmc.support.arrays import Array
+from pwafqmc.support.arrays import ENERGY, Array
 
 if TYPE_CHECKING:
     from pwafqmc.method.levels import Levels
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 Weights = Mapping[str, Array | float]
 
 _ANISOTROPY = 0.3  # what comes with an error of the pressure, in the other stresses and the forces
+_SAME_SPIN = 1 / 3  # of a moment; the soft potentials raise iron's by a sixth
 
 
 class Uncertainty(NamedTuple):
@@ -47,6 +49,13 @@ class Evidence:
         """By the parts of the error budget."""
         found = ((term.part, term.uncertainty(self)) for term in self.scheme.terms)
         return {part: uncertainty for part, uncertainty in found if uncertainty}
+
+    def systematic_errors(self) -> Array:
+        """Of (energy, forces, stress), from all terms."""
+        parts = self.uncertainties().values()
+        errors = np.sqrt(np.abs(sum(part.covariance.diagonal() for part in parts)))
+        errors[ENERGY] = np.linalg.norm([size for part in parts for size in part.energy])
+        return np.asarray(errors)
 
     def total(self, weights: Weights) -> Array:
         return weighted_sum(weights, self.vectors)
@@ -120,3 +129,13 @@ def beyond_kzk(scheme: Scheme, matrix: Array, **factors: float) -> Weights:
             weights[walk.name] = weights.get(walk.name, 0.0) + factor * walk.twist_weight * matrix
             weights[walk.kzk] = -weights[walk.name]
     return weights
+
+
+def spin_warnings(one: Array | None, other: Array | None, which: str) -> list[str]:
+    """For the atoms' moments on the two sides of a difference."""
+    if one is None or other is None:
+        return []
+    larger = np.maximum(np.abs(one), np.abs(other))
+    if (np.abs(one - other) <= np.maximum(_SAME_SPIN * larger, MAGNETIC)).all():
+        return []
+    return [f"{which} are in different spin states, so that correction cannot be trusted; check `magmoms`"]

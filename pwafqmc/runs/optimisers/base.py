@@ -71,10 +71,6 @@ class Optimiser(ABC):
         """Empty if there are no stages."""
 
     @property
-    def starts_at_dft(self) -> bool:
-        return True
-
-    @property
     def final_targets(self) -> Targets:
         return self.targets_within(self.settings.force_error, self.settings.stress_error_gpa)
 

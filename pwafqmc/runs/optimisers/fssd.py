@@ -29,12 +29,12 @@ class FSSD(Optimiser):
 
     def needs_minimum(self, run: Run, step: int) -> bool:
         """The last stage takes its curvature from the reference DFT."""
-        if self.settings.raw or self.starts_at_dft:
-            return self.starts_at_dft
+        if self.settings.raw or self.settings.starts_at_dft:
+            return self.settings.starts_at_dft
         return (run.check(step - 1).next_point.stage if step > 1 else 0) >= self.settings.stages - 1
 
     def first_position(self, run: Run) -> Array:
-        return run.minimum().position if self.starts_at_dft else np.zeros(len(run.setup.axes))
+        return run.minimum().position if self.settings.starts_at_dft else np.zeros(len(run.setup.axes))
 
     def targets(self, run: Run, step: int, point: Point) -> Targets:
         """After the first step the noise is known, so the length is chosen beforehand."""
@@ -105,10 +105,6 @@ class FSSD(Optimiser):
     def describe_stage(self, stage: int) -> str:
         return f"stage {stage + 1} of {max(self.settings.stages, stage + 1)}"
 
-    @property
-    def starts_at_dft(self) -> bool:
-        return not self.settings.raw and (self.settings.start or self.settings.preset.start) == "dft"
-
     def _of_stage(self, setup: Setup, stage: int) -> Targets:
         # The two error targets are those of a step, and a tolerance that of their average.
         each = self.settings.averaging_steps**0.5 if self.settings.tolerance else 1.0
@@ -123,7 +119,7 @@ class FSSD(Optimiser):
 
     def _fewest_steps(self, stage: int) -> int:
         """From the reference DFT's minimum, an early stage has only to show that the real one is near."""
-        early = self.starts_at_dft and stage < self.settings.stages - 1
+        early = self.settings.starts_at_dft and stage < self.settings.stages - 1
         return max(self.settings.averaging_steps // (1 + early), 2)
 
     def _typical_steps(self, setup: Setup, stage: int) -> int:

@@ -4,8 +4,6 @@ The labels stand under ASE's names and under MACE's `REF_` ones. Whatever the in
 some trainer reads is kept as `old_<name>`, and all else under its own.
 """
 
-import hashlib
-import json
 import re
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,9 +13,9 @@ from ase import Atoms
 from ase.calculators.calculator import all_properties
 from ase.calculators.singlepoint import SinglePointCalculator
 
+from pwafqmc.crystal.isolated import ISOLATED, is_isolated_atom
 from pwafqmc.planewave.derivatives import Derivatives
-from pwafqmc.support.arrays import Array
-from pwafqmc.support.extxyz import checked_text, plain, unused
+from pwafqmc.support.extxyz import checked_text, plain, results_of, unused
 from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, HARTREE_IN_EV, STRESS_IN_EV_PER_ANGSTROM3
 
 # In any case of letters, since some trainers ignore it.
@@ -30,7 +28,6 @@ _LABEL = re.compile(
 # The format gives these a meaning of its own.
 _OF_THE_HEADER = ("lattice", "properties", "pbc")
 _OF_THE_COLUMNS = ("move_mask", "pos", "species", "symbols", "Z", "charge")
-_ISOLATED = "IsolatedAtom"
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +36,9 @@ class Labelled:
     number: int  # in their file
     value: Derivatives
     error: Derivatives
-    # More to write, in ASE's units.
-    info: Mapping[str, Any] = field(default_factory=dict)
-    arrays: Mapping[str, Array] = field(default_factory=dict)
+    systematic_error: Derivatives | None = None
+    warnings: Sequence[str] = ()
+    info: Mapping[str, Any] = field(default_factory=dict)  # more to write
 
 
 def labelled_text(frames: Sequence[Labelled]) -> str:
@@ -51,23 +48,14 @@ def labelled_text(frames: Sequence[Labelled]) -> str:
     return checked_text([_for_training(frame, counter) for frame in frames])
 
 
-def fingerprint(atoms: Atoms) -> str:
-    """Changes with anything of a frame that reaches the labelled file."""
-    contents = [atoms.cell.array, atoms.pbc, atoms.info, atoms.arrays, atoms.constraints, _results(atoms)]
-    return hashlib.sha256(json.dumps(plain(contents)).encode()).hexdigest()
-
-
-def is_isolated_atom(atoms: Atoms) -> bool:
-    """One atom without a periodic cell, or one in a box that is said to be isolated."""
-    said = str(atoms.info.get("config_type")).replace("_", "").lower() == _ISOLATED.lower()
-    return len(atoms) == 1 and (said or not (atoms.pbc & atoms.cell.any(axis=1)).any())
+def _attach(atoms: Atoms, error: Derivatives, suffix: str) -> None:
+    atoms.info[f"energy_{suffix}"] = error.energy * HARTREE_IN_EV
+    atoms.info[f"stress_{suffix}"] = error.stress * STRESS_IN_EV_PER_ANGSTROM3
+    atoms.arrays[f"forces_{suffix}"] = error.forces * FORCE_IN_EV_PER_ANGSTROM
 
 
 def with_results(atoms: Atoms, value: Derivatives, error: Derivatives) -> Atoms:
-    atoms.info.update(
-        energy_error=error.energy * HARTREE_IN_EV, stress_error=error.stress * STRESS_IN_EV_PER_ANGSTROM3
-    )
-    atoms.arrays["forces_error"] = error.forces * FORCE_IN_EV_PER_ANGSTROM
+    _attach(atoms, error, "error")
     atoms.calc = SinglePointCalculator(
         atoms,
         energy=value.energy * HARTREE_IN_EV,
@@ -83,9 +71,13 @@ def _for_training(frame: Labelled, counter: str) -> Atoms:
     results = with_results(atoms, frame.value, frame.error).calc.results
     atoms.info.update(frame.info, REF_energy=results["energy"], REF_stress=results["stress"])
     atoms.info[counter] = frame.number
-    atoms.arrays.update(frame.arrays, REF_forces=results["forces"])
+    atoms.arrays["REF_forces"] = results["forces"]
+    if frame.systematic_error:
+        _attach(atoms, frame.systematic_error, "systematic_error")
+    if frame.warnings:
+        atoms.info["warnings"] = " | ".join(frame.warnings)
     if is_isolated_atom(given):
-        atoms.info["config_type"] = _ISOLATED
+        atoms.info["config_type"] = ISOLATED
     if given.cell.rank < 3 or not given.pbc.any():
         del results["stress"]
         atoms.info = {key: value for key, value in atoms.info.items() if "stress" not in key}
@@ -97,12 +89,12 @@ def _carry_over(given: Atoms, atoms: Atoms) -> None:
     """All of the input's own entries, of which none may pass for a label or replace one of ours."""
     info = dict(given.info)
     columns = {name: values for name, values in given.arrays.items() if name not in ("numbers", "positions")}
-    if str(info.get("config_type")) == _ISOLATED == atoms.info.get("config_type"):
+    if str(info.get("config_type")) == ISOLATED == atoms.info.get("config_type"):
         del info["config_type"]
     in_header = {key for key in info if str(key).lower() in _OF_THE_HEADER}
     atoms.info.update(_out_of_the_way(info, {*atoms.info, *in_header}))
     atoms.arrays.update(_out_of_the_way(columns, {*atoms.arrays, *_OF_THE_COLUMNS}))
-    for name, value in _results(given).items():
+    for name, value in results_of(given).items():
         per_atom = name in ("forces", "energies", "stresses", "charges", "magmoms")
         entries = atoms.arrays if per_atom else atoms.info
         entries[unused(f"old_{name}", entries)] = value
@@ -117,7 +109,3 @@ def _out_of_the_way(entries: dict[str, Any], reserved: Container[str]) -> dict[s
         return unused(f"old_{key}", entries) if misleads else key
 
     return {name_of(key): value for key, value in entries.items()}
-
-
-def _results(atoms: Atoms) -> dict[str, Any]:
-    return {name: value for name, value in getattr(atoms.calc, "results", {}).items() if value is not None}
