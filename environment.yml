@@ -10,7 +10,8 @@ dependencies:
       - gemmi>=0.7.3
       - h5py>=3.11
       - jinja2>=3.1
-      - matplotlib>=3.8.4
+      - markupsafe>=2.1
+  - matplotlib>=3.8.4
       - numba>=0.61
       - numpy>=2.0
       - phonopy>=4.2

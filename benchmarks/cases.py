@@ -15,8 +15,8 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method.level import Level
 from pwafqmc.method.resolve import resolve
-from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.walking import make_propagators, trial_at_twist
+from pwafqmc.settings.schema import AFQMCSettings
 
 REPOSITORY = Path(__file__).parents[1]
 REFERENCES = json.loads((REPOSITORY / "tests/data/many_body.json").read_text())

@@ -23,12 +23,12 @@ from pwafqmc.method.evaluation import evaluate
 from pwafqmc.method.potentials import converged_cutoff_ry
 from pwafqmc.method.resolve import resolve
 from pwafqmc.method.scheme import Scheme
-from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
 from pwafqmc.method.terms import FrozenCore
 from pwafqmc.method.terms.core import CoreResult
 from pwafqmc.pseudo.embedded import accurate_name
 from pwafqmc.pseudo.library import Pseudos, load_pseudos
+from pwafqmc.settings.schema import AFQMCSettings
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.units import STRESS_IN_GPA
 

@@ -15,8 +15,8 @@ from benchmarks.levels import walk_and_kzk
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method.resolve import resolve
-from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
+from pwafqmc.settings.schema import AFQMCSettings
 from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
 
 

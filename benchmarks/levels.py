@@ -19,9 +19,9 @@ from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method.calculations import KZKRun, WalkRun
 from pwafqmc.method.level import Level
 from pwafqmc.method.resolve import resolve
-from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
 from pwafqmc.method.walking import run_walk, trial_at_twist
+from pwafqmc.settings.schema import AFQMCSettings
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.units import STRESS_IN_GPA
 

@@ -20,9 +20,9 @@ from pwafqmc.crystal.supercells import widest_supercell
 from pwafqmc.dft.scf import ground_state
 from pwafqmc.method.evaluation import evaluate
 from pwafqmc.method.resolve import resolve
-from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
 from pwafqmc.method.walking import make_propagators, run_walk, trial_at_twist
+from pwafqmc.settings.schema import AFQMCSettings
 from pwafqmc.support.units import STRESS_IN_GPA
 
 _ENERGY_ALONE = Targets(None, None, fewest_blocks=4, energy_error=1.2e-2)

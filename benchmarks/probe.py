@@ -18,9 +18,9 @@ from pwafqmc.crystal.geometries import Geometries
 
 if (Path(pwafqmc.__file__).parent / "method").is_dir():
     from pwafqmc.method.resolve import resolve
-    from pwafqmc.method.settings import AFQMCSettings
     from pwafqmc.method.targets import Targets
     from pwafqmc.method.walking import make_propagators, run_walk, trial_at_twist
+    from pwafqmc.settings.schema import AFQMCSettings
     from pwafqmc.support.parallel import thread_pool
     from pwafqmc.support.ranks import Ranks
     from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
@@ -29,8 +29,9 @@ else:
     from pwafqmc.model import Model
     from pwafqmc.parallel import thread_pool
     from pwafqmc.ranks import Ranks
-    from pwafqmc.settings import AFQMCSettings
     from pwafqmc.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
+
+    from pwafqmc.settings import AFQMCSettings
 
 _CUBE = np.array([[-1, 1, 1], [1, -1, 1], [1, 1, -1]])
 SUPERCELLS = {2: 1, 8: _CUBE, 16: 2, 32: np.diag([2, 2, 1]) @ _CUBE}

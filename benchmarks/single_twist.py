@@ -12,8 +12,8 @@ from benchmarks.levels import walk_and_kzk
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method.resolve import resolve
-from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.targets import Targets
+from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.support.units import STRESS_IN_GPA
 
 _SITES = [[0, 0, 0], [1 / 3, 1 / 3, 0.5], [0, 0, 0.382], [1 / 3, 1 / 3, 0.882]]

@@ -34,7 +34,7 @@ class Surface(NamedTuple):
         """The covariance is estimated as a walk's is, from few blocks at the `loosest` noise."""
         blocks = noise * rng.normal(size=(_blocks(noise, loosest), self.size))
         gradient, covariance = self.noisy_gradient(position, noise, rng), blocks.T @ blocks / len(blocks)
-        return Measurement(position, gradient, covariance, self.guide(position), stage, noise**-2)
+        return Measurement(position, gradient, covariance, self.reference(position), stage, noise**-2)
 
 
 class Result(NamedTuple):
@@ -56,7 +56,7 @@ def _euclidean(position: Array, others: Array) -> Array:
 
 
 def _guide_minimum(surface: Surface, start: Array) -> Minimum:
-    return minimum_with_curvature(surface.guide, start, TYPICAL_STIFFNESS * np.eye(surface.size))
+    return minimum_with_curvature(surface.reference, start, TYPICAL_STIFFNESS * np.eye(surface.size))
 
 
 def run_fssd(
@@ -106,7 +106,7 @@ def run_surrogate(
     position, hessian, target, history = guide.position, guide.hessian, STAGE_RATIO * noise, []
     while True:
         history.append(surface.measure(position, target, STAGE_RATIO * noise, rng))
-        proposal = surrogate.propose(history, surface.guide, hessian)
+        proposal = surrogate.propose(history, surface.reference, hessian)
         converged = surrogate.has_converged(proposal, shortfall)
         if converged or len(history) == max_steps:
             return Result.of(proposal.average, converged, history)

@@ -18,9 +18,9 @@ from pwafqmc.afqmc.walk import Walk
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method.resolve import resolve
-from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
 from pwafqmc.method.walking import run_walk, trial_at_twist
+from pwafqmc.settings.schema import AFQMCSettings
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.parallel import thread_pool
 from pwafqmc.support.ranks import Ranks

@@ -25,17 +25,18 @@ from pwafqmc.method import cost, effort, limits
 from pwafqmc.method.evaluation import Evaluation, evaluate, evidence_of
 from pwafqmc.method.folding import repeated_cell, unfolded, unfolding
 from pwafqmc.method.potentials import converged_cutoff_ry, without_core
-from pwafqmc.method.presets import QUALITIES
 from pwafqmc.method.progress import Reporter
-from pwafqmc.method.reduced import in_reduced_cell
 from pwafqmc.method.resolve import resolve
 from pwafqmc.method.scheme import Scheme
-from pwafqmc.method.settings import AFQMCSettings, DFTSettings, Settings, plain
 from pwafqmc.method.targets import Targets
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.pseudo.caveats import caveats
 from pwafqmc.pseudo.embedded import PREFIX, accurate_name
 from pwafqmc.pseudo.library import choose_pseudos, load_pseudos
+from pwafqmc.settings.presets import QUALITIES
+from pwafqmc.settings.reduced import in_reduced_cell
+from pwafqmc.settings.schema import AFQMCSettings, DFTSettings, Settings
+from pwafqmc.settings.values import plain
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.parallel import available_cores, thread_pool

@@ -57,8 +57,8 @@ def status() -> None:
 
 def plan(path: Path, config_file: Path | None, cores: int | None, as_json: bool = False) -> None:
     from pwafqmc.report.plan import describe_plan, plan_record
-    from pwafqmc.runs.config import CONFIG_FILE, Config
     from pwafqmc.runs.material import Material
+    from pwafqmc.settings.config import CONFIG_FILE, Config
     from pwafqmc.support.parallel import available_cores
 
     if config_file and not config_file.exists():

@@ -17,12 +17,12 @@ from ase.parallel import world
 
 from pwafqmc.descent.freedom import Freedom, as_crystal, atoms_within, usual_relax
 from pwafqmc.descent.state import Descent
-from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.optimize.averaging import Measurement
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.fssd import Point, noise_factor
 from pwafqmc.optimize.precision import with_errors
-from pwafqmc.support.arrays import Array
+from pwafqmc.settings.schema import RelaxSettings
+from pwafqmc.support.arrays import ATOMS, STRAIN, Array
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.units import BOHR_IN_ANGSTROM, FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_EV_PER_ANGSTROM3
 
@@ -224,13 +224,13 @@ class FSSD(Optimizer):
         gradient = matrix @ self._derivatives()
         measured = Measurement(point.position, gradient, np.zeros(0), gradient, point.stage)
         if evaluation := getattr(calculator, "_evaluation", None):
-            guide = (
+            reference = (
                 gradient
                 if evaluation.reference is None
                 else gradient + matrix @ (evaluation.reference - evaluation.corrected)[1:]
             )
             return replace(
-                measured, covariance=matrix @ evaluation.covariance[1:, 1:] @ matrix.T, guide=guide
+                measured, covariance=matrix @ evaluation.covariance[1:, 1:] @ matrix.T, reference=reference
             )
         results = getattr(calculator, "results", {})
         if "forces_error" in results:
@@ -261,14 +261,16 @@ class FSSD(Optimizer):
             getattr(self._atoms.calc, "results", {}).clear()
             rows.append(self._derivatives())
         variances = np.var(rows, axis=0, ddof=1)
-        return np.sqrt(np.repeat([variances[:-6].mean(), variances[-6:].mean()], [len(variances) - 6, 6]))
+        return np.sqrt(
+            np.repeat([variances[ATOMS].mean(), variances[STRAIN].mean()], [len(variances) - 6, 6])
+        )
 
     def _largest_force(self, measurement: Measurement) -> tuple[float, float]:
         """With its noise, in eV/Angstrom. A strain counts by the length that it is scaled to."""
         axes = self._coordinates.axes
-        strains = np.linalg.norm(axes[:, -6:], axis=0) > 1e-12
+        strains = np.linalg.norm(axes[:, STRAIN], axis=0) > 1e-12
         length = np.sqrt(len(self._atoms)) * self._coordinates.reference.spacing / 3
-        rows = np.hstack([axes[:, :-6], axes[:, -6:] * length * strains]).T * FORCE_IN_EV_PER_ANGSTROM
+        rows = np.hstack([axes[:, ATOMS], axes[:, STRAIN] * length * strains]).T * FORCE_IN_EV_PER_ANGSTROM
         forces = np.linalg.norm((rows @ measurement.gradient).reshape(-1, 3), axis=1)
         variances = np.einsum("ij,jk,ik->i", rows, measurement.covariance, rows).reshape(-1, 3).sum(axis=1)
         return float(forces.max()), float(np.sqrt(variances.max()))

@@ -9,9 +9,9 @@ import pytest
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method.resolve import resolve
-from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
 from pwafqmc.method.walking import run_walk, trial_at_twist
+from pwafqmc.settings.schema import AFQMCSettings
 from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, HARTREE_IN_EV, STRESS_IN_EV_PER_ANGSTROM3
 
 REPOSITORY = Path(__file__).parents[1]

@@ -13,10 +13,10 @@ import numpy as np
 from ase.build import bulk
 from ase.spacegroup import crystal as ase_crystal
 
-from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.terms import FiniteSize, FrozenCore
 from pwafqmc.runs.material import Material
 from pwafqmc.runs.relaxation import set_up
+from pwafqmc.settings.schema import RelaxSettings
 from tests.cases import DATA, REPOSITORY
 
 WURTZITE = bulk("AlN", "wurtzite", a=3.11, c=4.98, u=0.382)

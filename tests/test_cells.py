@@ -19,15 +19,15 @@ from pwafqmc.crystal.distances import lacks_neighbours
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
 from pwafqmc.crystal.vacuum import vacuum_normals
-from pwafqmc.method.reduced import in_reduced_cell
 from pwafqmc.method.resolve import resolve
-from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.walking import trial_at_twist
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.holding import LATTICE_NAMES, HeldCell
 from pwafqmc.planewave.ewald import ion_ion
 from pwafqmc.pseudo.library import load_pseudos
 from pwafqmc.runs.project import Project
+from pwafqmc.settings.reduced import in_reduced_cell
+from pwafqmc.settings.schema import RelaxSettings
 from tests.projects import make_project, relax_in_process
 from tests.spellings import random_crystal
 

@@ -4,9 +4,9 @@ import pytest
 from pwafqmc import InputError
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.method.resolve import resolve
-from pwafqmc.method.settings import DFTSettings, RelaxSettings
 from pwafqmc.pseudo.library import load_pseudos
-from pwafqmc.runs.config import Config
+from pwafqmc.settings.config import Config
+from pwafqmc.settings.schema import DFTSettings, RelaxSettings
 from tests.cases import REPOSITORY
 
 

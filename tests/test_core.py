@@ -19,9 +19,9 @@ from pwafqmc.cli import main
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method.potentials import deep_pseudos
-from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.terms import FrozenCore
 from pwafqmc.pseudo import table
+from pwafqmc.settings.schema import AFQMCSettings
 from pwafqmc.studies.design import Results, read_study
 from tests.cases import DFT_CASES, crystal_of, shared, vector_of
 from tests.projects import WITH_CORE, make_project, relax_in_process, study_in_process

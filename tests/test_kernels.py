@@ -18,10 +18,10 @@ from pwafqmc.afqmc.walk import Checkpoint
 from pwafqmc.afqmc.walkers import Walkers
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method.resolve import resolve
-from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
 from pwafqmc.method.walking import make_propagators, trial_at_twist
 from pwafqmc.runs.storage import load
+from pwafqmc.settings.schema import AFQMCSettings
 from pwafqmc.support.errors import Interrupted
 from tests.cases import MANY_BODY, REPOSITORY, crystal_of, raw_model, raw_settings, walk
 from tests.test_walk import StopAfter

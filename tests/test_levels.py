@@ -26,7 +26,6 @@ from pwafqmc.method.effort import shares
 from pwafqmc.method.evaluation import combine, evidence_of
 from pwafqmc.method.noise import sample_variances
 from pwafqmc.method.resolve import resolve
-from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.terms import CutoffLimit
 from pwafqmc.method.terms.cell_limit import shear_of_shape
 from pwafqmc.method.terms.cutoff_limit import to_the_limit
@@ -36,6 +35,7 @@ from pwafqmc.pipeline.publishing import describe_lengths
 from pwafqmc.report.relaxed_cif import relaxed_cif, with_uncertainty
 from pwafqmc.runs.outcome import Outcome
 from pwafqmc.runs.records import Run
+from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.support.units import STRESS_IN_GPA
 from tests.golden import RUTILE, WURTZITE
 from tests.projects import WITH_CORE, make_project, material_in, relax_in_process

@@ -24,10 +24,10 @@ from pwafqmc.dft.scf import ground_state
 from pwafqmc.dft.states import Discretisation
 from pwafqmc.method.electrons import MAGNETIC as MAGNETIC_MOMENT
 from pwafqmc.method.resolve import resolve
-from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
 from pwafqmc.pseudo.library import load_pseudos
 from pwafqmc.runs.pooling import error_of_mean
+from pwafqmc.settings.schema import AFQMCSettings
 from tests.cases import DATA, DFT_CASES, REPOSITORY, crystal_of, vector_of, walk
 from tests.projects import make_project, relax_in_process, snakemake, summary
 

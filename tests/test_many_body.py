@@ -13,11 +13,11 @@ from pwafqmc.afqmc.population import Population, Workers
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method.resolve import resolve
-from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Targets
 from pwafqmc.method.walking import compiled_engine, make_propagators, trial_at_twist
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.planewave.projectors import Projectors
+from pwafqmc.settings.schema import AFQMCSettings
 from pwafqmc.support.parallel import thread_pool
 from pwafqmc.support.ranks import Ranks
 from pwafqmc.support.units import BOHR_IN_ANGSTROM

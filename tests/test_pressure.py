@@ -81,7 +81,7 @@ def test_the_curves_give_the_transition_of_known_equations_of_state():
         path, true = PhasePath(crystals, murnaghan(volumes, *guide), None, {}), murnaghan(volumes, *truth)
         covariance = np.diag([1e-7, *[0] * 3, *[1e-10] * 6])
         walks = [
-            SimpleNamespace(corrected=true[n], reference=path.guide[n], covariance=covariance)
+            SimpleNamespace(corrected=true[n], reference=path.reference[n], covariance=covariance)
             for n in (2, 0, 4)
         ]
         found.append(many_body_curve(path, walks, 200, rng).enthalpies(pressures))
@@ -157,7 +157,7 @@ def test_the_phases_target(tmp_path):
         added = np.interp(
             middle.geometries.centre.volume,
             curve.volumes,
-            curve.energies[0] - dft_curve(stored, stored.guide).energies,
+            curve.energies[0] - dft_curve(stored, stored.reference).energies,
         )
         walked, error = (
             walks_less_kzk(results.point_folder(0), middle.scheme)[0],

@@ -9,8 +9,8 @@ from pwafqmc import AFQMC, InputError
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.method.potentials import cutoff_ry
 from pwafqmc.method.resolve import resolve
-from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.pseudo.library import choose_pseudos, load_pseudos
+from pwafqmc.settings.schema import AFQMCSettings
 from tests.cases import DATA, shared
 
 ODD_FORMS = json.loads((DATA / "odd_forms/expected.json").read_text())

@@ -19,12 +19,12 @@ from pwafqmc.method.calculations import Calculation, DFTResult
 from pwafqmc.method.cost import Cost
 from pwafqmc.method.evaluation import evidence_of
 from pwafqmc.method.resolve import resolve
-from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.terms.term import Term, Uncertainty, spin_warnings
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.report.choices import chosen_settings
 from pwafqmc.runs.material import ADJUSTABLE, MEANS, Material
 from pwafqmc.runs.relaxation import set_up
+from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.support.units import STRESS_IN_GPA
 from tests.golden import WURTZITE, material_of
 from tests.projects import make_project, relax_in_process

@@ -15,7 +15,7 @@ from ase.optimize import BFGS
 
 from pwafqmc import DFT
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.method.settings import RelaxSettings
+from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.studies import elastic, phonons
 from pwafqmc.studies.biases import _grade
 from pwafqmc.studies.design import Results, Subject, read_study

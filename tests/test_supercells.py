@@ -13,9 +13,9 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.families import families
 from pwafqmc.crystal.parents import Parent
 from pwafqmc.method.resolve import resolve
-from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.runs.frames import as_text
 from pwafqmc.runs.project import Project
+from pwafqmc.settings.schema import RelaxSettings
 from tests.projects import make_project, snakemake
 from tests.spellings import random_crystal
 

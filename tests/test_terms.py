@@ -12,12 +12,12 @@ from pwafqmc.afqmc.reference import NumpyEngine
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method.resolve import resolve
-from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.walking import make_propagators, trial_at_twist
 from pwafqmc.planewave.basis import Basis
 from pwafqmc.planewave.ewald import ewald_sum, ion_ion, self_image
 from pwafqmc.planewave.harmonics import solid_harmonics
 from pwafqmc.pseudo.library import load_pseudos
+from pwafqmc.settings.schema import AFQMCSettings
 from tests.cases import MANY_BODY, central_differences, crystal_of, raw_model
 
 TERMS = {

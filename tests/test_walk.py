@@ -23,10 +23,10 @@ from pwafqmc.dft.scf import ground_state
 from pwafqmc.method.effort import shares
 from pwafqmc.method.evaluation import evaluate
 from pwafqmc.method.resolve import resolve
-from pwafqmc.method.settings import AFQMCSettings, RelaxSettings
 from pwafqmc.method.targets import Targets
 from pwafqmc.method.walking import run_walk, trial_at_twist
 from pwafqmc.runs.storage import load, save
+from pwafqmc.settings.schema import AFQMCSettings, RelaxSettings
 from pwafqmc.support.errors import Interrupted
 from tests.cases import MANY_BODY, REPOSITORY, crystal_of, raw_model, raw_settings, vector_of, walk
 
@@ -78,16 +78,16 @@ def test_inherited_walkers_need_no_equilibration():
     """One window after they are handed over, the energy is as low as in a long walk at the new geometry."""
     crystal, model = raw_model("si2", ecut_ry=4, walkers=128, backprop_time=0.2, estimator="backprop")
     moved, heir = crystal.deformed(np.r_[0.05, np.zeros(5), 0.02, np.zeros(5)]), Supervisor()
-    heir.wants_legacy, heir.bequeath = True, lambda legacy: setattr(heir, "legacy", legacy)
+    heir.carries_walkers, heir.hand_over = True, lambda carried: setattr(heir, "carried", carried)
     walk(crystal, model, supervisor=heir)
     settled, short = (
         walk(moved, model),
-        walk(moved, model, Targets(None, None, windows=2), legacy=heir.legacy),
+        walk(moved, model, Targets(None, None, windows=2), carried=heir.carried),
     )
     assert short.health.walker_steps <= 3 * 128 * model.plan.lengths[0]
     trial = hartree_fock(Hamiltonian(moved, model.pseudos, (t := trial_at(moved, model)).basis), t).energy
     assert abs(short.mean[0] - settled.mean[0]) < 0.2 * (trial - settled.mean[0])
-    assert inherited(heir.legacy, trial_at(crystal.deformed(np.r_[1.5, 1.0, np.zeros(10)]), model)) is None
+    assert inherited(heir.carried, trial_at(crystal.deformed(np.r_[1.5, 1.0, np.zeros(10)]), model)) is None
 
 
 def trial_at(crystal, model):

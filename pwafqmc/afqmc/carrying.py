@@ -13,27 +13,27 @@ _LEAST_OVERLAP = 0.9
 
 
 @dataclass(frozen=True, eq=False)
-class Legacy:
+class CarriedWalkers:
     population: PopulationState
     miller: Array
     determinant: Array  # of its trial
 
 
-def inherited(legacy: Legacy, trial: Trial) -> PopulationState | None:
+def inherited(carried: CarriedWalkers, trial: Trial) -> PopulationState | None:
     """Each walker as the new trial plus its own departure from the old one. None if they differ too much."""
-    old, new = trial.basis.transfer(legacy.determinant, legacy.miller), trial.determinant
+    old, new = trial.basis.transfer(carried.determinant, carried.miller), trial.determinant
     orbitals = np.zeros(
-        (*legacy.population.orbitals.shape[:3], len(trial.basis), legacy.population.orbitals.shape[4]),
+        (*carried.population.orbitals.shape[:3], len(trial.basis), carried.population.orbitals.shape[4]),
         np.complex64,
     )
     for first, end, _ in trial.spin_blocks:
         left, overlaps, right = np.linalg.svd(new[first:end] @ old[first:end].conj().T)
         if overlaps.min() < _LEAST_OVERLAP:
             return None
-        for group, walkers in zip(orbitals, legacy.population.orbitals, strict=True):
+        for group, walkers in zip(orbitals, carried.population.orbitals, strict=True):
             departures = (
-                trial.basis.transfer(np.moveaxis(walkers[:, first:end], -1, 1), legacy.miller)
+                trial.basis.transfer(np.moveaxis(walkers[:, first:end], -1, 1), carried.miller)
                 - old[first:end]
             )
             group[:, first:end] = np.moveaxis(new[first:end] + left @ right @ departures, 1, -1)
-    return replace(legacy.population, orbitals=orbitals)
+    return replace(carried.population, orbitals=orbitals)

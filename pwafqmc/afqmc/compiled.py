@@ -49,8 +49,8 @@ class CompiledEngine:
             waves=make_plan(hamiltonian.basis, hamiltonian.grid),
             transfers=make_plan(hamiltonian.transfers, hamiltonian.grid),
             spin_blocks=trial.spin_blocks,
-            guide=_complex(propagator.half_stepped_trial),
-            guide_on_grid=_complex(on_grid.conj() * trial.multiplicities[:, None]),
+            half_stepped=_complex(propagator.half_stepped_trial),
+            half_stepped_on_grid=_complex(on_grid.conj() * trial.multiplicities[:, None]),
             half_amplitudes=_real(propagator.amplitudes / 2),
             mean_field=_real(propagator.mean_field),
             constant_term=_real(propagator.constant_term),
@@ -88,8 +88,8 @@ class CompiledEngine:
         ratio, log_scalar, log_shift, caps = self.unpack(factors).astype(complex).transpose(2, 0, 1, 3)
         return np.array([np.log(ratio) + log_scalar, log_shift, caps])
 
-    def retreat(self, bras: Array, history: Array, start: int, end: int, from_guide: bool) -> None:
-        step.retreat(self._tables, self._full, bras, history, start, end, from_guide, self._workspace())
+    def retreat(self, bras: Array, history: Array, start: int, end: int, from_trial: bool) -> None:
+        step.retreat(self._tables, self._full, bras, history, start, end, from_trial, self._workspace())
 
     def half_step(self, orbitals: Array) -> Array:
         result = self.copy(orbitals)
@@ -99,7 +99,7 @@ class CompiledEngine:
     def correlation_energies(self, kets: Array, pairs: Array, shares: int) -> Array:
         if not hasattr(self._per_thread, "for_energy"):
             self._per_thread.for_energy = (
-                _lanes(*self._tables.guide_on_grid.shape),
+                _lanes(*self._tables.half_stepped_on_grid.shape),
                 _lanes(2, len(self._kernel)),
             )
         results, memory = _lanes(len(kets)), (*self._per_thread.for_energy, self._workspace())
@@ -137,12 +137,14 @@ class CompiledEngine:
 
     def _load_kernels(self) -> None:
         """Call each kernel on no walkers."""
-        nobody, fields = _lanes(0, *self._tables.guide.shape[:2]), self._tables.mean_field.shape
+        nobody, fields = _lanes(0, *self._tables.half_stepped.shape[:2]), self._tables.mean_field.shape
         history, probes = _lanes(0, 1, *fields), np.zeros((0, len(self._hamiltonian.basis)))
         self.advance(nobody, np.zeros((0, 1, *fields, LANES)), history, 0)
         self.retreat(nobody, history, 0, 1, True)
         self.measure(self.half_step(nobody), nobody, np.zeros((0, LANES)), probes, probes)
-        blank = energy.EnergyTables(self._tables.guide, self._tables.guide, self._tables.guide, self._kernel)
+        blank = energy.EnergyTables(
+            self._tables.half_stepped, self._tables.half_stepped, self._tables.half_stepped, self._kernel
+        )
         no_pairs, memory = np.zeros((0, 2), dtype=np.intp), (_lanes(0, 0), _lanes(2, 0), self._workspace())
         energy.correlation_energies(self._tables, blank, nobody, no_pairs, 1, _lanes(0), *memory)
         self._per_thread = threading.local()
@@ -158,7 +160,7 @@ class CompiledEngine:
 
     def _workspace(self) -> step.Workspace:
         if not hasattr(self._per_thread, "workspace"):
-            (nx, ny, nz), count = self._hamiltonian.grid, len(self._tables.guide)
+            (nx, ny, nz), count = self._hamiltonian.grid, len(self._tables.half_stepped)
             self._per_thread.workspace = step.Workspace(
                 Scratch(_lanes(nx * (ny * nz + 1)), _lanes(ny * nz), _lanes(max(nx, ROWS) * nz)),
                 grid=_lanes(nx * ny * nz),
@@ -171,7 +173,7 @@ class CompiledEngine:
 
     def _buffers(self, probes: int) -> moments.Buffers:
         buffers = getattr(self._per_thread, "buffers", None)
-        orbitals, points = self._tables.guide_on_grid.shape
+        orbitals, points = self._tables.half_stepped_on_grid.shape
         if buffers is None or buffers.overlaps.shape[1] < probes * max(orbitals, WAVES):
             waves, transfers = len(self._hamiltonian.basis), len(self._kernel)
             buffers = self._per_thread.buffers = moments.Buffers(

@@ -24,14 +24,16 @@ class Engine(Protocol):
         """Take one step in place for each entry of `noise` (groups, steps, 2, Q, LANES).
 
         The shifted fields go to `history[:, start:]`. Walkers enter and leave with unit overlap with the
-        guide. Returns (3, groups, steps, LANES): ln S, where S is the overlap ratio; x.xb - xb.xb/2; and
+        half-stepped trial.
+
+        Returns (3, groups, steps, LANES): ln S, where S is the overlap ratio; x.xb - xb.xb/2; and
         how many components of xb were capped.
         """
 
-    def retreat(self, bras: Array, history: Array, start: int, end: int, from_guide: bool) -> None:
+    def retreat(self, bras: Array, history: Array, start: int, end: int, from_trial: bool) -> None:
         """Apply the adjoint steps end - 1, ..., start to `bras` in place, up to their last half step.
 
-        With `from_guide` the bras are the guide; otherwise they come from an earlier call.
+        With `from_trial` the bras are the half-stepped trial; otherwise they come from an earlier call.
         """
 
     def half_step(self, orbitals: Array) -> Array:

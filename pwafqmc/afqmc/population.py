@@ -91,7 +91,7 @@ class Population:
         self._field_shape = (*propagators[0].mean_field.shape, LANES)
         longest = int(np.diff(self._stops).max())
         marks, kept = (self._marks, window) if plan.estimator != "slopes" else ([], longest)
-        intermediate = plan.glances(self._stops)
+        intermediate = plan.intermediate_steps(self._stops)
         self._members = [Walkers(p, make_engine(p), held, marks, kept, intermediate) for p in propagators]
         self._everyone = self._members + [Walkers(p, make_engine(p), held, (), longest) for p in shadows]
         self._shadows = ShadowMemory(np.zeros((plan.memory, len(shadows), plan.groups * LANES)))

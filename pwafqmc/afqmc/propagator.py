@@ -12,7 +12,7 @@ diagonal in G. The textbook removes it by adding -s/2 to h, and needs a fourth-o
 normal-ordered form 1 + X + (X^2 + dt s)/2 removes it in place, and is as accurate at half the cost.
 
 Walkers are stored between exp(X) and the half step that follows it. Adjacent half steps then merge,
-and overlaps are taken with the half-stepped trial, exp(-dt h/2) |trial>, which the kernels call the guide.
+and overlaps are taken with the half-stepped trial, exp(-dt h/2) |trial>.
 """
 
 from functools import cached_property

@@ -67,10 +67,10 @@ class NumpyEngine:
         orbitals[:] = _by_group(walkers)
         return np.array([_by_group(np.transpose(part)) for part in (log_ratios, log_shifts, caps)])
 
-    def retreat(self, bras: Array, history: Array, start: int, end: int, from_guide: bool) -> None:
+    def retreat(self, bras: Array, history: Array, start: int, end: int, from_trial: bool) -> None:
         walkers = _by_walker(bras)
         for step in reversed(range(start, end)):
-            if step < end - 1 or not from_guide:
+            if step < end - 1 or not from_trial:
                 walkers = walkers @ self._full
             walkers = self._apply_fields(walkers, -_by_walker(history[:, step]).conj())
             for block, _ in self._blocks:

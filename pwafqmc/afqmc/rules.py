@@ -28,7 +28,7 @@ def describe_walk(plan: WalkPlan, electrons: int, magnetic: bool) -> list[tuple[
         (
             plan.back_propagates,
             "averages_along_path",
-            plan.has_glances,
+            plan.averages_along_path,
             "Beyond 16 electrons, that cuts the noise of forces and shear.",
         ),
         (

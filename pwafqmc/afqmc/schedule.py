@@ -77,12 +77,12 @@ class WalkPlan:
         return round(_MEMORY * float(np.mean(self.lengths)))
 
     @property
-    def has_glances(self) -> bool:
+    def averages_along_path(self) -> bool:
         return self.smooths_shear and self.back_propagates and len(self.lengths) == 1
 
-    def glances(self, stops: Sequence[int]) -> list[int]:
+    def intermediate_steps(self, stops: Sequence[int]) -> list[int]:
         """Which of those steps of a window get an intermediate measurement."""
-        if not self.has_glances:
+        if not self.averages_along_path:
             return []
         chosen = [0]
         for stop in stops:

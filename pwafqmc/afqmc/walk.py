@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pwafqmc.afqmc.carrying import Legacy, inherited
+from pwafqmc.afqmc.carrying import CarriedWalkers, inherited
 from pwafqmc.afqmc.engine import LANES, Engine
 from pwafqmc.afqmc.population import Population, PopulationState, ShadowWindow, Workers
 from pwafqmc.afqmc.propagator import Propagator
@@ -58,13 +58,13 @@ class Supervisor:
     """What a walk tells, and asks of, whoever runs it. This one does nothing."""
 
     checkpoint_seconds = np.inf
-    wants_legacy = False
+    carries_walkers = False
 
     def report(self, progress: Progress) -> None: ...
 
     def save(self, checkpoint: Checkpoint) -> None: ...
 
-    def bequeath(self, legacy: Legacy) -> None: ...
+    def hand_over(self, carried: CarriedWalkers) -> None: ...
 
     def stop_requested(self) -> bool:
         return False
@@ -113,9 +113,9 @@ class Walk:
         self._slope_sums = [] if sums is None else list(sums)
         self._moments = [] if checkpoint.samples.moments is None else list(checkpoint.samples.moments)
 
-    def inherit(self, legacy: Legacy) -> None:
+    def inherit(self, carried: CarriedWalkers) -> None:
         """One window then brings the walkers to this geometry."""
-        if not self._projects_briefly and (state := inherited(legacy, self._trial)):
+        if not self._projects_briefly and (state := inherited(carried, self._trial)):
             self._population.adopt(state)
             self._counters.windows = self._counters.inherited_windows = self._burn_in - 1
 
@@ -160,9 +160,9 @@ class Walk:
                 supervisor.report(self._progress(goal))
                 reported = counters.seconds
         result, trial = self._result(goal), self._trial
-        hands_over = supervisor.wants_legacy and not self._projects_briefly
+        hands_over = supervisor.carries_walkers and not self._projects_briefly
         if hands_over and (whole := self._population.joined(self._population.local_state())):
-            supervisor.bequeath(Legacy(whole, trial.basis.miller, trial.determinant))
+            supervisor.hand_over(CarriedWalkers(whole, trial.basis.miller, trial.determinant))
         supervisor.report(Progress(np.sqrt(np.diag(result.covariance)), 0.0))
         return result
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pwafqmc.crystal.electrons import collinear_moments, refuse_net_charge, stated_moments
-from pwafqmc.support.arrays import Array, strain_tensor
+from pwafqmc.support.arrays import ATOMS, STRAIN, Array, strain_tensor
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.units import BOHR_IN_ANGSTROM
 
@@ -95,9 +95,11 @@ class Crystal:
         return self.fractional @ self.cell
 
     def deformed(self, deformation: Array) -> Crystal:
-        """The crystal with its atoms displaced by `deformation[:-6]`, then strained by `deformation[-6:]`."""
-        moved = self.fractional + deformation[:-6].reshape(-1, 3) @ np.linalg.inv(self.cell)
-        return replace(self, cell=self.cell @ (np.eye(3) + strain_tensor(deformation[-6:])), fractional=moved)
+        """With its atoms displaced by `deformation[ATOMS]`, and then strained by `deformation[STRAIN]`."""
+        moved = self.fractional + deformation[ATOMS].reshape(-1, 3) @ np.linalg.inv(self.cell)
+        return replace(
+            self, cell=self.cell @ (np.eye(3) + strain_tensor(deformation[STRAIN])), fractional=moved
+        )
 
     def repeated(self, matrix: Array) -> Crystal:
         """The supercell with vectors `matrix @ cell`. Its atoms come copy by copy."""

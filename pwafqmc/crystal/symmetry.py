@@ -12,7 +12,7 @@ import numpy as np
 import spglib
 
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.support.arrays import Array, from_voigt, to_voigt
+from pwafqmc.support.arrays import ATOMS, STRAIN, Array, from_voigt, to_voigt
 from pwafqmc.support.errors import InputError
 
 # In Bohr. Tight, so that a deliberate small displacement is never symmetrised away.
@@ -142,8 +142,8 @@ def actions(crystal: Crystal, group: SpaceGroup) -> Iterator[Array]:
         cartesian = to_cartesian @ rotation @ np.linalg.inv(to_cartesian)
         permutation = np.eye(count)[:, _images(crystal, rotation, translation)[0]]
         matrix = np.zeros((3 * count + 6, 3 * count + 6))
-        matrix[:-6, :-6] = np.kron(permutation - 1 / count, cartesian)
-        matrix[-6:, -6:] = to_voigt(cartesian @ from_voigt(np.eye(6)) @ cartesian.T).T
+        matrix[ATOMS, ATOMS] = np.kron(permutation - 1 / count, cartesian)
+        matrix[STRAIN, STRAIN] = to_voigt(cartesian @ from_voigt(np.eye(6)) @ cartesian.T).T
         yield matrix
 
 

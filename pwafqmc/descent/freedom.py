@@ -13,7 +13,7 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.constraints import free_directions
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
 from pwafqmc.optimize.coordinates import Coordinates, Relax
-from pwafqmc.support.arrays import Array, to_voigt
+from pwafqmc.support.arrays import ATOMS, STRAIN, Array, to_voigt
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.units import BOHR_IN_ANGSTROM
 
@@ -102,7 +102,7 @@ class FilteredCoordinates(Coordinates):
 
     def gradient_matrix(self, position: Array) -> Array:
         matrix, rescaling = self._linear.gradient_matrix(position), self._rescaling(position)
-        by_forces, by_stress = matrix[:, :-6] * rescaling, matrix[:, -6:] * rescaling**3
+        by_forces, by_stress = matrix[:, ATOMS] * rescaling, matrix[:, STRAIN] * rescaling**3
         if self._freedom.hydrostatic:
             # As in ASE, a masked axis counts in the mean stress.
             by_stress = by_stress @ _ISOTROPIC

@@ -9,12 +9,12 @@ from ase import Atoms
 
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.descent.freedom import FilteredCoordinates, Freedom
-from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.optimize.averaging import Average, Measurement
 from pwafqmc.optimize.convergence import judge, soap_between
 from pwafqmc.optimize.fssd import Point, default_first_step, descend
 from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS
 from pwafqmc.runs import storage
+from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.units import BOHR_IN_ANGSTROM

@@ -87,8 +87,8 @@ def _shadows(crystal: Crystal, level: Level) -> int:
     return {"backprop": 0, "corrected": 1, "slopes": level.directions(crystal)}[level.plan.estimator]
 
 
-def _glances(level: Level) -> int:
-    return len(level.plan.glances(range(0, level.plan.lengths[0], 2)))
+def _intermediate_steps(level: Level) -> int:
+    return len(level.plan.intermediate_steps(range(0, level.plan.lengths[0], 2)))
 
 
 def trial_cost(crystal: Crystal, level: Level, threads: int = 1) -> Cost:
@@ -107,7 +107,7 @@ def walk_bytes(crystal: Crystal, level: Level, threads: int, ranks: int = 1, mem
     determinant, fields = held * sizes.waves, 8 * sizes.waves
     groups = -(-plan.groups // ranks)
     past = (
-        determinant * (len(plan.lengths) + _glances(level)) + fields * plan.lengths[0]
+        determinant * (len(plan.lengths) + _intermediate_steps(level)) + fields * plan.lengths[0]
         if plan.estimator != "slopes"
         else 0.0
     )
@@ -133,7 +133,9 @@ def window_seconds(crystal: Crystal, level: Level) -> tuple[float, float]:
     measuring = (1 + shadows) * (0.6 * energies * step + blocks * 3 * n**2 * sizes.transform_seconds)
     if plan.back_propagates:
         moments = blocks * (10 * n**2 + 4 * n + 4) * sizes.transform_seconds + 3 * algebra
-        measuring += (0.75 * plan.lengths[0] + 2.2 * _glances(level)) * step + len(plan.lengths) * moments
+        measuring += (0.75 * plan.lengths[0] + 2.2 * _intermediate_steps(level)) * step + len(
+            plan.lengths
+        ) * moments
     return (1 + shadows) * plan.lengths[0] * step, measuring
 
 

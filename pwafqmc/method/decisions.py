@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.method.settings import AFQMCSettings, plain
+from pwafqmc.settings.schema import AFQMCSettings
+from pwafqmc.settings.values import plain
 
 
 @dataclass(frozen=True)

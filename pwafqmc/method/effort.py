@@ -9,8 +9,8 @@ from pwafqmc.method.level import Level
 from pwafqmc.method.limits import check_atoms, check_memory, check_plane_waves
 from pwafqmc.method.noise import pressure_and_shear, sample_variances
 from pwafqmc.method.scheme import Scheme
-from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.targets import Share, Targets
+from pwafqmc.settings.schema import AFQMCSettings
 from pwafqmc.support.arrays import ENERGY, NORMAL_STRESS
 from pwafqmc.support.errors import InputError
 

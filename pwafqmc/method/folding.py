@@ -9,8 +9,8 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.parents import Parent
 from pwafqmc.crystal.symmetry import EXACT
 from pwafqmc.method.evaluation import Evaluation
-from pwafqmc.method.reduced import is_a_density
-from pwafqmc.method.settings import AFQMCSettings
+from pwafqmc.settings.reduced import is_a_density
+from pwafqmc.settings.schema import AFQMCSettings
 from pwafqmc.support.arrays import Array
 
 

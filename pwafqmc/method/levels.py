@@ -1,9 +1,7 @@
-"""The choice of what is walked: cells, twists, time steps, populations and estimators."""
+"""The choice of what is walked: cells, twists, time steps and populations."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from math import ceil
-from typing import Any
 
 import numpy as np
 
@@ -13,23 +11,22 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import (
     baldereschi_point,
     fold_points,
-    nearest_lattice,
     rotations_of_supercell,
     scattered_points,
-    with_images,
 )
 from pwafqmc.crystal.parents import Parent
 from pwafqmc.crystal.stars import balanced_for_lattice, balanced_twists
 from pwafqmc.crystal.supercells import compact_supercell, is_same_lattice, supercell_of_width
-from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, idealised
+from pwafqmc.crystal.symmetry import SpaceGroup
 from pwafqmc.crystal.vacuum import is_isolated
 from pwafqmc.dft.states import count_electrons
 from pwafqmc.method.decisions import Choices
-from pwafqmc.method.electrons import Magnetism, has_noisy_slopes
+from pwafqmc.method.electrons import Magnetism
+from pwafqmc.method.estimators import choose_estimator
 from pwafqmc.method.level import Level
-from pwafqmc.method.reduced import points_in
-from pwafqmc.method.settings import USUAL_BACKPROP_TIME, AFQMCSettings
 from pwafqmc.pseudo.potential import Pseudopotential
+from pwafqmc.settings.reduced import points_in
+from pwafqmc.settings.schema import AFQMCSettings
 from pwafqmc.support.arrays import Array
 
 _MOST_ATOMS = 64  # that a cell is enlarged to unasked
@@ -38,9 +35,6 @@ _FEW_ELECTRONS = 2.5
 _HIGHEST_TO_EXTRAPOLATE = 60.0  # Ry
 # Each step walks a few windows however few samples it needs, so a large population would be wasted.
 _FEW_WALKERS, _LARGE_CELL = 32, 32  # half as many in a cell with more electrons
-# Under the strong correlation of a magnet, back-propagation's stress can be off by several GPa.
-_MOST_SLOPES, _MOST_IN_A_MAGNET = 3, 12
-_SHEARED = 0.2  # Bohr: how far k-points without a crystal's symmetry may have moved its minimum from it
 
 
 @dataclass
@@ -68,7 +62,9 @@ class Levels:
             supercell_of_width(self._smallest, 0.0, self._even(self._smallest))
         )
         self._choose_extrapolations(_copies(self._parents_cell) > _copies(self._primitive_cell))
-        self._choose_estimator(self._electrons(supercell))
+        choose_estimator(
+            self.choices, self.pseudos, self._electrons(supercell), bool(self.magnetism), self.directions
+        )
         self.main = self._level("main", supercell, self.choices["ecut_ry"], pressure_only=False)
 
     def primitive(self) -> Level:
@@ -102,29 +98,6 @@ class Levels:
             return bool(self.parent) or self.choices[key] == "pressure"
         relaxing = getattr(given, "tolerance", None) and given.relaxed in ("all", "cell")
         return bool(relaxing and not written and given.extrapolate_cutoff is not True)
-
-    def kpoints(self, key: str, grid: Callable[[Crystal, float], Any], spacing: float) -> Array:
-        """Those of this setting, with any images that keep them from shearing a released cell."""
-        given, crystal = self._given, self._crystal
-        relaxes = given.preset.keeps_symmetry and given.relaxed != "none" and not given.raw
-        ideal = idealised(crystal, _SHEARED) if relaxes and self.at_minimum else crystal
-        reason = f"Its points are at most {spacing:g}/Bohr apart."
-        points = points_in(key, self.choices.setting(key, lambda: grid(ideal, spacing), reason), crystal)
-        if relaxes and not given.starts_at_dft:
-            ideal = nearest_lattice(crystal.cell)
-        elif not (relaxes and self.at_minimum):
-            return points
-        rotations = find_space_group(ideal).rotations
-        symmetric = with_images(points, rotations)
-        if len(symmetric) > len(points) and len(fold_points(symmetric, self.group.rotations)[0]) == len(
-            fold_points(points, self.group.rotations)[0]
-        ):
-            return points  # the group that is kept averages over them already
-        if symmetric is not points:
-            self.choices.add_to_reason(
-                key, "Their images under the symmetry that the crystal nearly has are added."
-            )
-        return symmetric
 
     def _electrons(self, supercell: Array) -> int:
         return round(count_electrons(self._crystal, self.pseudos) * _copies(supercell))
@@ -188,48 +161,6 @@ class Levels:
                 choices.setting(key, not obstacle, obstacle or reason)
         if not has_smaller_cell:
             choices.decide("extrapolate_cell", False, "There is no smaller cell than the simulation cell.")
-
-    def _choose_estimator(self, electrons: int) -> None:
-        """Back-propagation gives every derivative at once, and is biased mainly in the pressure.
-
-        A slope has no such bias, and costs about what back-propagation does for each direction.
-        """
-        given, magnetic, count = self._given, bool(self.magnetism), self.directions
-        # A relaxation's error targets may change as it goes, so they must not decide.
-        by_targets = given.relaxed == "none" or not given.preset.ignores_effort
-        forces_alone = given.relaxed == "atoms" or (
-            by_targets and given.force_error and not given.stress_error_gpa
-        )
-        noisy = not given.raw and has_noisy_slopes(self.pseudos, electrons, magnetic)
-        automatic = self.choices.first_that_holds(
-            "estimator",
-            (given.path_restoration != "none", "backprop", "`path_restoration` needs it."),
-            (magnetic and count <= _MOST_IN_A_MAGNET, "slopes", "Back-propagation is biased in a magnet."),
-            (given.preset.estimator == "backprop", "backprop", f"`defaults: {given.defaults}` takes it."),
-            (noisy, "backprop", "Slopes are very noisy in compounds of the early transition metals."),
-            (forces_alone, "backprop", "Only forces are needed, and it gives them all at once."),
-            (
-                count <= _MOST_SLOPES,
-                "slopes",
-                f"They have no bias, and symmetry leaves only {count} to measure.",
-            ),
-            (
-                True,
-                "corrected",
-                f"Slopes along all {count} directions would cost too much, so only the pressure is one.",
-            ),
-        )
-        self.choices.setting("estimator", automatic, self.choices.decisions["estimator"].reason)
-        usual = ("auto", automatic) if given.preset.settings_are_independent else ("auto",)
-        if forces_alone and given.estimator in usual and given.preset.estimator == "auto":
-            reason = (
-                "Forces converge along the path far sooner than stress does, and a short one is less noisy."
-            )
-            self.choices.setting("backprop_time", USUAL_BACKPROP_TIME / 2, reason)
-        else:
-            self.choices.setting(
-                "backprop_time", USUAL_BACKPROP_TIME, "The stress has converged by then, in 1/Ha."
-            )
 
     def _level(self, role: str, supercell: Array, ecut_ry: float, pressure_only: bool = True) -> Level:
         if role in self.chosen:

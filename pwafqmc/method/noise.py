@@ -39,7 +39,7 @@ def variances(crystal: Crystal, level: Level) -> Variances:
     slope = 3.6e-4 * density**2 * min(24 / level.electrons, 1) * _NOISY_SLOPE**noisy
     pressure = (path * size if plan.estimator == "backprop" else slope) / 3
     # One measurement at a path's start rests on fewer ancestors, the larger the cell.
-    if plan.has_glances or len(plan.lengths) > 1:
+    if plan.averages_along_path or len(plan.lengths) > 1:
         return Variances(2 * force * charges**2.5, pressure, 3.8 * path)
     shear = slope if plan.estimator == "slopes" else path * max(size, 8)
     return Variances(force * size * charges**1.3, pressure, shear)

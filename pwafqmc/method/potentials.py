@@ -5,12 +5,12 @@ from dataclasses import replace
 from math import ceil, inf
 
 from pwafqmc.dft.atom import solve_atom
-from pwafqmc.method.presets import QUALITIES
-from pwafqmc.method.settings import DENSE_TOO_LOW, AFQMCSettings
 from pwafqmc.pseudo.embedded import SOFT, accurate_name, embedded_potential
 from pwafqmc.pseudo.library import Pseudos, choose_pseudos, load_pseudos, pbe_counterpart
 from pwafqmc.pseudo.potential import Pseudopotential
 from pwafqmc.pseudo.table import ELEMENTS, WITH_A_DEEP_SHELL, deep_recipe
+from pwafqmc.settings.presets import QUALITIES
+from pwafqmc.settings.schema import DENSE_TOO_LOW, AFQMCSettings
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.libxc import Semilocal
 

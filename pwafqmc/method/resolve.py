@@ -17,11 +17,11 @@ from pwafqmc.method.electrons import Magnetism, choose_magnetism, choose_metal, 
 from pwafqmc.method.evaluation import evidence_of
 from pwafqmc.method.levels import Levels, obstacle_to_extrapolating
 from pwafqmc.method.potentials import cutoffs_for, pseudo_names, walked_pseudos
-from pwafqmc.method.presets import NEWEST_DEFAULTS
 from pwafqmc.method.scheme import Scheme
-from pwafqmc.method.settings import AFQMCSettings
 from pwafqmc.method.terms import TERMS
 from pwafqmc.pseudo.library import Pseudos
+from pwafqmc.settings.presets import NEWEST_DEFAULTS
+from pwafqmc.settings.schema import AFQMCSettings
 from pwafqmc.support.arrays import NORMAL_STRESS
 from pwafqmc.support.units import STRESS_IN_GPA
 

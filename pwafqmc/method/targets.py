@@ -9,7 +9,7 @@ import numpy as np
 from pwafqmc.afqmc.results import RELIABLE_BLOCKS
 from pwafqmc.afqmc.schedule import Goal
 from pwafqmc.afqmc.statistics import FEWEST_FOR_A_REGRESSION
-from pwafqmc.method.settings import AFQMCSettings
+from pwafqmc.settings.schema import AFQMCSettings
 from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
 
 FEWEST_WINDOWS = 2

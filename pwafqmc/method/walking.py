@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pwafqmc.afqmc.carrying import Legacy
+from pwafqmc.afqmc.carrying import CarriedWalkers
 from pwafqmc.afqmc.engine import LANES, Engine
 from pwafqmc.afqmc.hamiltonian import Hamiltonian
 from pwafqmc.afqmc.local_energy import hartree_fock
@@ -88,7 +88,7 @@ def run_walk(
     ranks: Ranks | None = None,
     supervisor: Supervisor | None = None,
     checkpoint: Checkpoint | None = None,
-    legacy: Legacy | None = None,
+    carried: CarriedWalkers | None = None,
     make_engine: Callable[[Propagator], Engine] = compiled_engine,
 ) -> WalkResult:
     pairs = zip(geometries.coefficients, geometries.members, strict=True)
@@ -110,8 +110,8 @@ def run_walk(
             )
             if checkpoint:
                 walk.resume(checkpoint)
-            elif legacy:
-                walk.inherit(legacy)
+            elif carried:
+                walk.inherit(carried)
             return walk.run(replace(goal, forecast=forecast), supervisor)
 
     ranks = ranks or Ranks()

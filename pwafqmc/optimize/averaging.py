@@ -13,7 +13,7 @@ import numpy as np
 from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS
 from pwafqmc.support.arrays import Array
 
-# The relative error allowed for in the guide's curvature.
+# The relative error allowed for in the reference's curvature.
 _CURVATURE_ERROR = 0.2
 # Anharmonicity and few steps make a fit invent soft modes, so none may be below this part of the typical one.
 _SOFTEST = 0.05
@@ -26,7 +26,7 @@ class Measurement:
     position: Array
     gradient: Array
     covariance: Array  # of the gradient
-    guide: Array  # the gradient of a similar surface that has no noise
+    reference: Array  # the gradient of a similar surface that has no noise
     stage: int
     effort: float = 1.0  # in proportion to the samples behind the gradient
 
@@ -55,8 +55,8 @@ def average(window: Sequence[Measurement], hessian: Array) -> Average:
 
 
 def fit_hessian(history: Sequence[Measurement], centre: Array, step_length: float) -> Array:
-    """The symmetric least-squares fit to the guide's gradients, which trusts steps near `centre` most."""
-    positions, gradients = np.array([s.position for s in history]), np.array([s.guide for s in history])
+    """The symmetric least-squares fit to the reference's gradients, which trusts steps near `centre` most."""
+    positions, gradients = np.array([s.position for s in history]), np.array([s.reference for s in history])
     # Anharmonicity grows as the square of the distance.
     weights = 1 / (np.square(positions - centre).sum(axis=1) + step_length**2)
     x, g = (

@@ -41,19 +41,19 @@ def judge(
     stages: int,
     fewest_steps: int,
     distances: Distances,
-    guide: Minimum | None = None,
+    reference: Minimum | None = None,
 ) -> Verdict:
     """Go on to `proposal`, open the next stage at the averaged position, or end the run.
 
-    The curvature comes from the `guide`'s minimum if that is near. Otherwise it is fitted to the steps,
+    The curvature comes from the `reference`'s minimum if that is near. Otherwise it is fitted to the steps,
     which leave the soft modes of a large cell too little explored for good error bars.
     """
     stage = history[-1].stage
     steps = [step for step in history if step.stage == stage]
     length, last_stage = proposal.step_length, stage >= stages - 1
     centre = np.mean([step.position for step in steps[-fewest_steps:]], axis=0)
-    measured = guide and guide.found and np.linalg.norm(guide.position - centre) < _SAME_BASIN
-    hessian = guide.hessian if guide and measured else fit_hessian(history, centre, length)
+    measured = reference and reference.found and np.linalg.norm(reference.position - centre) < _SAME_BASIN
+    hessian = reference.hessian if reference and measured else fit_hessian(history, centre, length)
     window = _window(steps, hessian, length, fewest_steps)
     estimate = average(window, hessian)
 

@@ -12,7 +12,7 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.crystal.symmetry import symmetriser as symmetriser_of
 from pwafqmc.optimize.holding import HeldCell
-from pwafqmc.support.arrays import Array, strain_tensor, to_voigt
+from pwafqmc.support.arrays import ATOMS, NORMAL_STRESS, STRAIN, Array, strain_tensor, to_voigt
 
 Relax = Literal["all", "atoms", "cell", "none"]
 
@@ -43,34 +43,34 @@ class Coordinates:
         axes = vectors[:, levels > 0.5].T * shear * free
         if len(axes) and (held or reference.free is not None):
             axes = _constrained(axes, reference, held, shear)
-        axes[:, -6:] /= length
+        axes[:, STRAIN] /= length
         return cls(reference, axes, held)
 
     def __len__(self) -> int:
         return len(self.axes)
 
     def crystal(self, position: Array) -> Crystal:
-        return self.reference.deformed(np.append(position @ self.axes[:, :-6], self._strain(position)[0]))
+        return self.reference.deformed(np.append(position @ self.axes[:, ATOMS], self._strain(position)[0]))
 
     def gradient(self, position: Array, vector: Array) -> Array:
         """The enthalpy's, from (energy, forces, stress) there."""
         matrix = self.gradient_matrix(position)
-        return matrix @ vector[1:] + self.pressure * matrix[:, -6:-3].sum(axis=1)
+        return matrix @ vector[1:] + self.pressure * matrix[:, NORMAL_STRESS].sum(axis=1)
 
     def gradient_matrix(self, position: Array) -> Array:
         """The matrix that turns (forces, stress) at a position into the energy's gradient."""
         strain, tangents = self._strain(position)
         stretch = np.eye(3) + strain_tensor(strain)
-        moves = self.axes[:, :-6].reshape(len(self), len(self.reference), 3) @ stretch
+        moves = self.axes[:, ATOMS].reshape(len(self), len(self.reference), 3) @ stretch
         strains = to_voigt(np.linalg.inv(stretch) @ strain_tensor(tangents))
         pairing = np.array([1, 1, 1, 2, 2, 2])
         return np.hstack(
-            [-moves.reshape(self.axes[:, :-6].shape), self.crystal(position).volume * strains * pairing]
+            [-moves.reshape(self.axes[:, ATOMS].shape), self.crystal(position).volume * strains * pairing]
         )
 
     def _strain(self, position: Array) -> tuple[Array, Array]:
         """Also its derivative by each coordinate. The axes hold a length or an angle only to first order."""
-        strain, tangents = position @ self.axes[:, -6:], self.axes[:, -6:]
+        strain, tangents = position @ self.axes[:, STRAIN], self.axes[:, STRAIN]
         if not self.held or not self.held.names:
             return strain, tangents
         mending = self._mending
@@ -84,9 +84,9 @@ class Coordinates:
     def _mending(self) -> Array:
         """The strains that change what is held, and keep the crystal's symmetry."""
         assert self.held
-        keeps = symmetriser_of(self.reference, find_space_group(self.reference))[-6:, -6:]
+        keeps = symmetriser_of(self.reference, find_space_group(self.reference))[STRAIN, STRAIN]
         # Where the axes break that symmetry, it was released.
-        stresses = self.axes[:, -6:] * _AS_STRESS
+        stresses = self.axes[:, STRAIN] * _AS_STRESS
         keeps = keeps if np.allclose(stresses @ keeps.T, stresses, atol=1e-8) else np.eye(6)
         return self.held.slopes(np.zeros(6)) @ keeps.T / _AS_STRESS
 
@@ -96,13 +96,13 @@ def _constrained(axes: Array, reference: Crystal, held: HeldCell | None, shear: 
     atoms, violations = len(reference), []
     if reference.free is not None:
         # The axes keep the centre still. Shifting all atoms costs nothing, and keeps the held ones still.
-        fixed, moves = np.eye(3) - reference.free, axes[:, :-6].reshape(len(axes), atoms, 3)
+        fixed, moves = np.eye(3) - reference.free, axes[:, ATOMS].reshape(len(axes), atoms, 3)
         shifts = np.einsum("aij,naj->ni", fixed, moves) @ np.linalg.pinv(fixed.sum(axis=0), 1e-8)
         moves = moves - shifts[:, None]
-        axes = np.hstack([moves.reshape(len(axes), -1), axes[:, -6:]])
+        axes = np.hstack([moves.reshape(len(axes), -1), axes[:, STRAIN]])
         violations.append(np.einsum("aij,naj->nai", fixed, moves).reshape(len(axes), -1))
     if held:
-        violations.append(axes[:, -6:] @ held.slopes(np.zeros(6)).T)
+        violations.append(axes[:, STRAIN] @ held.slopes(np.zeros(6)).T)
     left, sizes, _ = np.linalg.svd(np.hstack(violations))
     kept = left[:, np.count_nonzero(sizes > 1e-5) :].T @ axes
     return np.linalg.qr((kept / shear).T)[0].T * shear

@@ -14,9 +14,8 @@ import numpy as np
 
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.symmetry import actions, find_space_group
-from pwafqmc.support.arrays import Array, from_voigt, to_voigt
+from pwafqmc.support.arrays import ATOMS, STRAIN, Array, from_voigt, to_voigt
 
-MOVES, STRAIN = slice(None, -6), slice(-6, None)
 _ZERO = 1e-6
 _DIGITS = 7
 
@@ -43,7 +42,7 @@ class Distortions:
 
     def crystal(self, distortion: Array) -> Crystal:
         squares, axes = np.linalg.eigh(np.eye(3) + 2 * self.strain(distortion))
-        moves = distortion[MOVES].reshape(-1, 3) @ np.linalg.inv(self.ideal.cell)
+        moves = distortion[ATOMS].reshape(-1, 3) @ np.linalg.inv(self.ideal.cell)
         cell = self.ideal.cell @ (axes * np.sqrt(squares)) @ axes.T
         return replace(self.ideal, cell=cell, fractional=self.ideal.fractional + moves)
 

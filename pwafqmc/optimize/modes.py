@@ -5,10 +5,10 @@ import numpy as np
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.symmetry import find_space_group, idealised
 from pwafqmc.optimize.coordinates import Coordinates
-from pwafqmc.optimize.distortions import MOVES, STRAIN, Distortions, ways_to_break
+from pwafqmc.optimize.distortions import Distortions, ways_to_break
 from pwafqmc.optimize.precision import jacobian
 from pwafqmc.optimize.smooth import Minimum
-from pwafqmc.support.arrays import Array
+from pwafqmc.support.arrays import ATOMS, STRAIN, Array
 
 _NEARLY = 0.02  # Bohr; the saddle is found only so well, and its symmetry is taken within this
 _AMPLITUDE = 0.1  # Bohr; any would leave the same group
@@ -35,8 +35,8 @@ def describe_mode(coordinates: Coordinates, position: Array, modes: Array, basis
     space = Distortions(ideal := idealised(coordinates.crystal(position), _NEARLY))
     mode = _most_symmetric(space, jacobian(space.of, coordinates, position) @ modes.T)
     cell = ideal.in_basis(basis).cell
-    moves = _past_held_atoms(ideal, mode[MOVES].reshape(-1, 3))
-    sizes = np.linalg.norm(mode[MOVES]), np.linalg.norm(mode[STRAIN])
+    moves = _past_held_atoms(ideal, mode[ATOMS].reshape(-1, 3))
+    sizes = np.linalg.norm(mode[ATOMS]), np.linalg.norm(mode[STRAIN])
     parts = []
     if sizes[0] > _MINOR * max(sizes):
         parts.append(_describe_moves(ideal.symbols, moves, cell))

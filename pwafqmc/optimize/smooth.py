@@ -14,7 +14,7 @@ TYPICAL_STIFFNESS = 0.3  # Ha/Bohr^2, in the optimiser's coordinates
 SOFTEST = 0.005  # of the mean stiffness; no mode is taken to be softer
 _LONGEST_STEP = 0.3  # Bohr
 _DIFFERENCE_STEP = 0.02  # Bohr
-_GUIDE_TOLERANCE = 1e-3  # Bohr
+_REFERENCE_TOLERANCE = 1e-3  # Bohr
 _MAX_ITERATIONS = 100
 # One-sided differences leave the sign in doubt of a mode below this share of the mean stiffness.
 _DOUBTFUL = 0.05
@@ -87,7 +87,7 @@ def minimum_with_curvature(gradient: Gradient, start: Array, hessian: Array) -> 
 
     Steps along the gradient never break a symmetry, so they can end on a saddle.
     """
-    minimum = minimise(gradient, start, hessian, _GUIDE_TOLERANCE)
+    minimum = minimise(gradient, start, hessian, _REFERENCE_TOLERANCE)
     stiffness, modes = _measured_modes(gradient, minimum.position, _DIFFERENCE_STEP)
     minimum = replace(minimum, hessian=_positive(stiffness, modes))
     if not minimum.found:

@@ -1,4 +1,4 @@
-"""The DFT-guided optimiser: relax on the guide's surface plus the measured difference of gradients.
+"""The DFT-guided optimiser: relax on the reference's surface plus the measured difference of gradients.
 
 That difference d(x) is small and smooth. Near a point y it is taken as d(y) + M (x - y) + a remainder,
 with M and the remainder random and of a set size. Generalised least squares then pools all measurements
@@ -20,7 +20,7 @@ from pwafqmc.optimize.smooth import Gradient, minimise
 from pwafqmc.support.arrays import Array
 
 TRUST_RADIUS = 0.3  # Bohr
-# The size of M over that of the guide's Hessian, and the distance in Bohr at which the remainder matches it.
+# The size of M over the reference's Hessian, and the distance in Bohr at which the remainder matches it.
 _CURVATURE_ERROR, _ANHARMONIC_LENGTH = 0.2, 0.5
 # The targets tighten at most this much from one measurement to the next, so little is spent far away.
 _FASTEST_TIGHTENING = 3.0
@@ -52,7 +52,7 @@ def pool(history: Sequence[Measurement], centre: Array, hessian: Array) -> Poole
     weighted = np.linalg.solve(smoothed + 1e-20 * np.eye(len(smoothed)), design).T
     weights = np.linalg.solve(weighted @ design, weighted)
     measured = block_diag(*(step.covariance for step in history)) + from_distance
-    differences = np.concatenate([step.gradient - step.guide for step in history])
+    differences = np.concatenate([step.gradient - step.reference for step in history])
     return Pooled(weights @ differences, weights @ measured @ weights.T)
 
 
@@ -72,17 +72,17 @@ def _covariance_at_unit_effort(history: Sequence[Measurement]) -> Array:
     return np.asarray(mean + np.trace(mean) / len(mean) * np.eye(len(mean))) / 2
 
 
-def propose(history: Sequence[Measurement], guide: Gradient, hessian: Array) -> Proposal:
+def propose(history: Sequence[Measurement], reference: Gradient, hessian: Array) -> Proposal:
     last, compliance = history[-1], np.linalg.inv(hessian)
 
     def surrogate(position: Array) -> Array:
-        return guide(position) + pool(history, position, hessian).difference
+        return reference(position) + pool(history, position, hessian).difference
 
     here = pool(history, last.position, hessian)
-    # The guide's minimum need only be found to well within the noise, along the stiffest mode too.
+    # The reference's minimum need only be found to well within the noise, along the stiffest mode too.
     tolerance = max(0.3 * np.sqrt(np.diag(here.covariance).mean()) / np.linalg.eigvalsh(hessian).max(), 1e-4)
     minimum = minimise(
-        surrogate, last.position, hessian, tolerance, TRUST_RADIUS, last.guide + here.difference
+        surrogate, last.position, hessian, tolerance, TRUST_RADIUS, last.reference + here.difference
     )
     covariance = pool(history, minimum.position, hessian).covariance
     noise = compliance @ covariance @ compliance
@@ -92,7 +92,7 @@ def propose(history: Sequence[Measurement], guide: Gradient, hessian: Array) -> 
 
 
 def has_converged(proposal: Proposal, shortfall: Shortfall) -> bool:
-    # The first measurement is made at the guide's minimum; only a second one tests the surrogate.
+    # The first measurement is made at the reference's minimum; only a second one tests the surrogate.
     tested = proposal.inside_trust_region and proposal.average.steps > 1
     return tested and shortfall(proposal.average.noise, proposal.gradient_covariance) <= 1
 

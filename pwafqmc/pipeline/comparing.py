@@ -6,7 +6,6 @@ from typing import Any
 
 from pwafqmc import __version__
 from pwafqmc.method.progress import logger
-from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.pipeline.index import PHASES, write_index
 from pwafqmc.pipeline.job import Job
 from pwafqmc.pipeline.studying import tasks_of
@@ -14,6 +13,7 @@ from pwafqmc.runs.material import Material
 from pwafqmc.runs.phase_groups import Phase
 from pwafqmc.runs.relaxation import grids_of, set_up
 from pwafqmc.runs.storage import FORMAT_VERSION, load, save
+from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.studies.design import StudySetup
 from pwafqmc.studies.phases import PhasePath, follow_path, walks_along
 from pwafqmc.studies.transitions import compare
@@ -37,7 +37,13 @@ def phase_setup(job: Job) -> None:
     save(
         job.output,
         StudySetup(
-            "phases", material.run_id, setup.crystal, points[1].scheme, points[1].targets, tasks, path.guide
+            "phases",
+            material.run_id,
+            setup.crystal,
+            points[1].scheme,
+            points[1].targets,
+            tasks,
+            path.reference,
         ),
         tasks[0].provenance,
     )

@@ -4,11 +4,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.runs.material import Material
 from pwafqmc.runs.records import Run, Task
 from pwafqmc.runs.relaxation import task_of_step
 from pwafqmc.runs.storage import load
+from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.studies.design import read_study
 from pwafqmc.support.ranks import Ranks
 

@@ -12,10 +12,10 @@ from importlib import import_module
 from pathlib import Path
 
 from pwafqmc.method.progress import logger
-from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.pipeline.job import Job
 from pwafqmc.pipeline.terminal import LIVE, MARK
 from pwafqmc.runs.material import Material
+from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.support.errors import USER_ERRORS, Interrupted
 from pwafqmc.support.locks import exclusive
 from pwafqmc.support.ranks import Ranks

@@ -12,7 +12,6 @@ from pwafqmc.method.evaluation import evidence_of
 from pwafqmc.method.folding import unfolding
 from pwafqmc.method.potentials import digests
 from pwafqmc.method.progress import logger
-from pwafqmc.method.reduced import in_reduced_cell
 from pwafqmc.method.resolve import resolve
 from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.targets import Targets
@@ -25,6 +24,7 @@ from pwafqmc.runs.material import MEANS, short_hash
 from pwafqmc.runs.records import Task
 from pwafqmc.runs.storage import load, save
 from pwafqmc.runs.tasks import read_evaluation, result_files
+from pwafqmc.settings.reduced import in_reduced_cell
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import ConvergenceError, InputError, WalkError
 from pwafqmc.support.files import write_atomically

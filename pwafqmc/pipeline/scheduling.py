@@ -13,7 +13,6 @@ from typing import Any, NamedTuple, NoReturn
 
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method import cost, effort
-from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.targets import Share, Targets
 from pwafqmc.pipeline.cluster import keep_allocation
 from pwafqmc.pipeline.job import task_in
@@ -24,6 +23,7 @@ from pwafqmc.runs.project import Project
 from pwafqmc.runs.records import Run, Setup, Task
 from pwafqmc.runs.relaxation import next_step, set_up
 from pwafqmc.runs.tasks import result_files
+from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.studies.design import point_folder, read_study
 from pwafqmc.support.errors import InputError
 

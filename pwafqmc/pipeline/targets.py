@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.method.reduced import in_reduced_cell
 from pwafqmc.method.resolve import resolve
 from pwafqmc.method.targets import Targets
 from pwafqmc.pipeline.scheduling import FALLBACK, Needs, Scheduler, stop
@@ -15,6 +14,7 @@ from pwafqmc.runs.frames import Frame, Frames, as_text
 from pwafqmc.runs.material import RESULTS, folder_name, short_hash
 from pwafqmc.runs.phase_groups import Phase, phase_groups
 from pwafqmc.runs.records import Task
+from pwafqmc.settings.reduced import in_reduced_cell
 from pwafqmc.support.errors import InputError
 
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pwafqmc.method.reduced import in_users_cell
-from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.runs.material import ADJUSTABLE
 from pwafqmc.runs.records import Setup
+from pwafqmc.settings.reduced import in_users_cell
+from pwafqmc.settings.schema import RelaxSettings
 
 _LONGEST_VALUE = 70  # characters
 

@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from pwafqmc.optimize.holding import LATTICE_NAMES
 from pwafqmc.runs.outcome import Outcome
 from pwafqmc.runs.records import Step
+from pwafqmc.support.arrays import FORCES, STRESS
 from pwafqmc.support.units import BOHR_IN_ANGSTROM, FORCE_IN_EV_PER_ANGSTROM, HARTREE_IN_EV, STRESS_IN_GPA
 
 
@@ -48,8 +49,8 @@ def convergence(steps: Sequence[Step], outcome: Outcome, averaged: int) -> str:
         numbers, (values[:, 0] - values[-averaged:, 0].mean()) * per_atom, errors[:, 0] * per_atom, fmt="."
     )
     for axes, entries, factor in (
-        (force, slice(1, -6), FORCE_IN_EV_PER_ANGSTROM),
-        (stress, slice(-6, None), STRESS_IN_GPA),
+        (force, FORCES, FORCE_IN_EV_PER_ANGSTROM),
+        (stress, STRESS, STRESS_IN_GPA),
     ):
         for array, style, label in (
             (np.abs(values), ".-", "largest component"),
@@ -68,7 +69,7 @@ def convergence(steps: Sequence[Step], outcome: Outcome, averaged: int) -> str:
         axes.set_ylabel(label)
         axes.axvspan(len(steps) - averaged + 0.5, len(steps) + 0.5, color="grey", alpha=0.15, linewidth=0)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    force.set_visible(bool(errors[:, 1:-6].max() > 1e-10))
+    force.set_visible(bool(errors[:, FORCES].max() > 1e-10))
     for axes in (lengths, angles, force, stress):
         axes.legend(fontsize=8)
     for axes in (energy, force, stress):

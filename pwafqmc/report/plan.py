@@ -10,13 +10,13 @@ from pwafqmc.dft.states import count_electrons
 from pwafqmc.method.cost import Sizes
 from pwafqmc.method.decisions import Decision
 from pwafqmc.method.electrons import is_metal
-from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.terms import CellLimit, CutoffLimit, FiniteSize, FrozenCore
 from pwafqmc.report.choices import chosen_settings, shortened
 from pwafqmc.runs.frames import Frames
 from pwafqmc.runs.material import Material
 from pwafqmc.runs.plan import Forecast, forecast_labels, forecast_relaxation
 from pwafqmc.runs.records import Setup
+from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.support.libxc import NAMES
 from pwafqmc.support.units import duration
 

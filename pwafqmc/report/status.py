@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.optimize.precision import with_errors
 from pwafqmc.runs.frames import Frames
 from pwafqmc.runs.material import Material
 from pwafqmc.runs.optimisers import optimiser_of
 from pwafqmc.runs.records import Check, Run
 from pwafqmc.runs.relaxation import next_step
+from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.units import BOHR_IN_ANGSTROM, duration
 

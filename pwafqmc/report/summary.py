@@ -17,7 +17,6 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.method.evaluation import evidence_of
 from pwafqmc.method.scheme import Scheme
-from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.terms.core import FUNCTIONALS, FrozenCore
 from pwafqmc.optimize.holding import LATTICE_NAMES
 from pwafqmc.optimize.modes import saddle_warnings
@@ -29,6 +28,7 @@ from pwafqmc.runs.outcome import Outcome
 from pwafqmc.runs.pooling import error_of_mean
 from pwafqmc.runs.records import DFTStructures, Run, Setup, Step
 from pwafqmc.runs.storage import FORMAT_VERSION, load
+from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.units import (
     BOHR_IN_ANGSTROM,

@@ -18,8 +18,8 @@ from pwafqmc.method import limits
 from pwafqmc.method.folding import repeated_cell
 from pwafqmc.method.potentials import digests
 from pwafqmc.method.resolve import shared_by
-from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.runs.material import MEANS, Material, short_hash
+from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.extxyz import fingerprint

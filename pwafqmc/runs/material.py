@@ -18,12 +18,12 @@ from pwafqmc.crystal.reading import Reading, read_file
 from pwafqmc.crystal.symmetry import EXACT, idealised, primitive_cell
 from pwafqmc.crystal.vacuum import vacuum_normals
 from pwafqmc.method.potentials import digests
-from pwafqmc.method.presets import NEWEST_DEFAULTS
-from pwafqmc.method.reduced import in_reduced_cell
-from pwafqmc.method.settings import USUAL_BACKPROP_TIME, RelaxSettings
 from pwafqmc.optimize.holding import HeldCell
 from pwafqmc.runs.records import Run, Task
 from pwafqmc.runs.storage import load
+from pwafqmc.settings.presets import NEWEST_DEFAULTS
+from pwafqmc.settings.reduced import in_reduced_cell
+from pwafqmc.settings.schema import USUAL_BACKPROP_TIME, RelaxSettings
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.textfiles import read_text
 from pwafqmc.support.units import BOHR_IN_ANGSTROM

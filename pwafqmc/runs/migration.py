@@ -12,7 +12,12 @@ _DECIDED = "pseudos ecut_ry dense_ecut_ry dense_kpts supercell twist twists time
 def _renamed(old: Tree) -> Tree:
     cores = old.get("core_corrections")
     variants = {} if cores is None else {"core": cores}
-    return old | {"scheme": old.get("model"), "nearby": old.get("extrapolation"), "variants": variants}
+    return old | {
+        "scheme": old.get("model"),
+        "nearby": old.get("extrapolation"),
+        "reference": old.get("guide"),
+        "variants": variants,
+    }
 
 
 def _scheme(old: Tree) -> Tree:
@@ -69,4 +74,6 @@ def _evaluation(old: Tree) -> Tree:
 
 # By the name of the class that is read.
 UPGRADES: dict[str, Upgrade] = {"Scheme": _scheme, "Evaluation": _evaluation}
-UPGRADES |= dict.fromkeys(("Setup", "Task", "ReferenceMinimum", "StudySetup", "PhasePath"), _renamed)
+UPGRADES |= dict.fromkeys(
+    ("Setup", "Task", "Measurement", "ReferenceMinimum", "StudySetup", "PhasePath"), _renamed
+)

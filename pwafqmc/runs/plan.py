@@ -6,10 +6,8 @@ from dataclasses import dataclass, replace
 
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.method import cost, effort, limits
-from pwafqmc.method.reduced import in_reduced_cell
 from pwafqmc.method.resolve import resolve
 from pwafqmc.method.scheme import Scheme
-from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.targets import Targets
 from pwafqmc.runs.frames import Frames
 from pwafqmc.runs.material import Material
@@ -17,6 +15,8 @@ from pwafqmc.runs.optimisers import optimiser_of
 from pwafqmc.runs.records import Setup
 from pwafqmc.runs.relaxation import chooses_again, set_up
 from pwafqmc.runs.stiffness import expected_targets
+from pwafqmc.settings.reduced import in_reduced_cell
+from pwafqmc.settings.schema import RelaxSettings
 
 _START_UP_SECONDS = 0.25  # of each job
 _COMPARISON = 4  # the three DFT structures, in core corrections

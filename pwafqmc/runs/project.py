@@ -11,9 +11,9 @@ from pwafqmc.crystal.readers.names import format_of, name_of
 from pwafqmc.method import limits
 from pwafqmc.method.effort import check_limits
 from pwafqmc.method.resolve import resolve
-from pwafqmc.runs.config import CONFIG_FILE, Config
 from pwafqmc.runs.frames import Frames
 from pwafqmc.runs.material import Material, folder_name
+from pwafqmc.settings.config import CONFIG_FILE, Config
 from pwafqmc.support.errors import InputError
 
 STRUCTURES = Path("structures")

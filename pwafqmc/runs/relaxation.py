@@ -8,10 +8,8 @@ import numpy as np
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
 from pwafqmc.method.effort import shares
-from pwafqmc.method.reduced import in_reduced_cell
 from pwafqmc.method.resolve import resolve
 from pwafqmc.method.scheme import Scheme
-from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.terms import FiniteSize, FrozenCore
 from pwafqmc.optimize.averaging import Measurement, fit_hessian
 from pwafqmc.optimize.coordinates import Coordinates
@@ -25,6 +23,8 @@ from pwafqmc.runs.pooling import effective_windows, pooled, residuals_of
 from pwafqmc.runs.records import Check, ReferenceMinimum, Run, Setup, Step, Task
 from pwafqmc.runs.reference import ReferenceSurface
 from pwafqmc.runs.tasks import Evaluated
+from pwafqmc.settings.reduced import in_reduced_cell
+from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.support.units import BOHR_IN_ANGSTROM, FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
 
 _START_UP_SECONDS = 3.0  # of all the jobs of a step

@@ -14,11 +14,11 @@ from pwafqmc.dft.scf import ground_state
 from pwafqmc.dft.states import Discretisation, WarmStart
 from pwafqmc.method import cost, effort, noise
 from pwafqmc.method.electrons import Probe
-from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.targets import Targets
 from pwafqmc.optimize.smooth import finite_difference_hessian
 from pwafqmc.runs.optimisers import optimiser_of
 from pwafqmc.runs.records import Setup
+from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import ConvergenceError
 from pwafqmc.support.units import STRESS_IN_GPA

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from pwafqmc.afqmc.carrying import Legacy
+from pwafqmc.afqmc.carrying import CarriedWalkers
 from pwafqmc.afqmc.results import WalkResult
 from pwafqmc.afqmc.walk import Checkpoint, Progress, Supervisor
 from pwafqmc.method.calculations import WalkRun
@@ -72,7 +72,7 @@ def make_walk(
             ranks=ranks,
             supervisor=supervisor,
             checkpoint=checkpoint,
-            legacy=load(before, Legacy) if before and not checkpoint else None,
+            carried=load(before, CarriedWalkers) if before and not checkpoint else None,
         )
         if ranks.index == 0:
             save(output, FinishedWalk(result, task.targets), task.provenance)
@@ -150,13 +150,13 @@ def _of_last_step(output: Path, kind: type[Record]) -> Record | None:
 class _Checkpointer(Supervisor):
     _reporter: Reporter
     _path: Path
-    _legacy: Path
+    _carried: Path
     _provenance: dict[str, Any]
     checkpoint_seconds: float = np.inf
     _signalled: bool = False
 
     def __post_init__(self) -> None:
-        self.wants_legacy = self._legacy.parents[1].name == "steps"
+        self.carries_walkers = self._carried.parents[1].name == "steps"
 
     @contextmanager
     def catching_signals(self) -> Iterator[None]:
@@ -174,8 +174,8 @@ class _Checkpointer(Supervisor):
     def save(self, checkpoint: Checkpoint) -> None:
         save(self._path, checkpoint, self._provenance)
 
-    def bequeath(self, legacy: Legacy) -> None:
-        save(self._legacy, legacy, self._provenance)
+    def hand_over(self, carried: CarriedWalkers) -> None:
+        save(self._carried, carried, self._provenance)
 
     def stop_requested(self) -> bool:
         return self._signalled

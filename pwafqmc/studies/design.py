@@ -15,11 +15,11 @@ from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method.evaluation import Evaluation
 from pwafqmc.method.resolve import resolve
 from pwafqmc.method.scheme import Scheme
-from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.targets import Targets
 from pwafqmc.runs.records import Task
 from pwafqmc.runs.storage import load
 from pwafqmc.runs.tasks import read_evaluation, read_reference
+from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.support.arrays import Array
 
 if TYPE_CHECKING:

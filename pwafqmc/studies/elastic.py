@@ -15,7 +15,7 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.symmetry import EXACT, actions, conventional_basis, find_space_group
 from pwafqmc.studies.design import Design, Findings, Results, Study, Subject, resampled, with_error
 from pwafqmc.studies.differences import DISPLACEMENT, STRAIN, difference_point
-from pwafqmc.support.arrays import Array
+from pwafqmc.support.arrays import ATOMS, STRESS, Array
 from pwafqmc.support.units import STRESS_IN_GPA
 
 _MODULI = {"k_voigt": "bulk_modulus_voigt", "k_reuss": "bulk_modulus_reuss", "g_vrh": "shear_modulus_hill"}
@@ -59,7 +59,11 @@ def elastic_constants(crystal: Crystal, deformations: Array, changes: Array) -> 
     outputs = np.concatenate([changes[..., 1:] @ action.T for action in on_results], axis=-2)
     response = np.linalg.pinv(inputs, 1e-6) @ outputs
     # Rows are deformations. The coupling comes from the strains' forces, which are measured best.
-    stiffness, coupling, clamped = -response[..., :-6, :-6], -response[..., -6:, :-6], response[..., -6:, -6:]
+    stiffness, coupling, clamped = (
+        -response[..., ATOMS, ATOMS],
+        -response[..., STRESS, ATOMS],
+        response[..., STRESS, STRESS],
+    )
     stiffness, clamped = ((matrix + matrix.swapaxes(-1, -2)) / 2 for matrix in (stiffness, clamped))
     softening = coupling @ np.linalg.pinv(stiffness, 1e-6, hermitian=True) @ coupling.swapaxes(-1, -2)
     return clamped * STRESS_IN_GPA, (clamped - softening / crystal.volume) * STRESS_IN_GPA

@@ -18,7 +18,6 @@ from pwafqmc.method.electrons import is_metal
 from pwafqmc.method.evaluation import Evaluation
 from pwafqmc.method.resolve import resolve
 from pwafqmc.method.scheme import Scheme
-from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.targets import Targets
 from pwafqmc.method.terms import CutoffLimit, FrozenCore
 from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS, minimise
@@ -26,6 +25,7 @@ from pwafqmc.runs.comparison import COMPARED, AccurateDFT
 from pwafqmc.runs.phase_groups import Phase
 from pwafqmc.runs.records import Setup
 from pwafqmc.runs.reference import ReferenceSurface
+from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.studies.design import Point
 from pwafqmc.support.arrays import NORMAL_STRESS, Array
 from pwafqmc.support.errors import InputError
@@ -45,7 +45,7 @@ class PhasePath:
     """path.h5. Vectors are (energy, forces, stress) at each crystal."""
 
     crystals: tuple[Crystal, ...]
-    guide: Array
+    reference: Array
     functionals: Array | None  # for each of `COMPARED`, with accurate potentials
     variants: dict[str, Array]  # in the middle, of the terms that have some
 
@@ -64,21 +64,21 @@ class Curve(NamedTuple):
 def follow_path(setup: Setup, pressures_gpa: tuple[float, float], threads: int) -> PhasePath:
     require_twists(setup.crystal, setup.scheme)
     position, hessian = np.zeros(len(setup.axes)), TYPICAL_STIFFNESS * np.eye(len(setup.axes))
-    surface, crystals, guide, variants = ReferenceSurface(setup, threads), [], [], {}
+    surface, crystals, reference, variants = ReferenceSurface(setup, threads), [], [], {}
     for index, pressure in enumerate(np.interp(_ALONG, (0, 1), pressures_gpa) / STRESS_IN_GPA):
         surface.setup = replace(setup, pressure=pressure)
         hessian = minimise(surface, position, hessian, _TOLERANCE).hessian
         position, vectors = surface.visited[-1]
         crystals.append(setup.coordinates.crystal(position))
-        guide.append(vectors.sum(axis=0))
+        reference.append(vectors.sum(axis=0))
         if index == _MIDDLE:
             variants = surface.variants(position, vectors)
     if not setup.scheme.term(FrozenCore).accurate:
-        return PhasePath(tuple(crystals), np.array(guide), None, variants)
+        return PhasePath(tuple(crystals), np.array(reference), None, variants)
     dft, points = AccurateDFT(setup.scheme, threads), [Geometries.single(crystal) for crystal in crystals]
     corrections = np.array([dft.kpoint_correction(point) for point in points])
     functionals = np.array([[dft(point, functional) for point in points] for functional in COMPARED])
-    return PhasePath(tuple(crystals), np.array(guide), functionals + corrections, variants)
+    return PhasePath(tuple(crystals), np.array(reference), functionals + corrections, variants)
 
 
 def require_twists(crystal: Crystal, scheme: Scheme) -> None:
@@ -149,8 +149,8 @@ def many_body_curve(
     path: PhasePath, evaluations: list[Evaluation], draws: int, rng: np.random.Generator
 ) -> Curve:
     """The first row is the estimate, and the others are drawn by its errors."""
-    guide, volumes = (
-        dft_curve(path, path.guide),
+    reference, volumes = (
+        dft_curve(path, path.reference),
         np.array([path.crystals[n].volume for n in (_MIDDLE, 0, -1)]),
     )
     pick = block_diag(*(_observed(len(e.corrected), v) for e, v in zip(evaluations, volumes, strict=True)))
@@ -164,5 +164,5 @@ def many_body_curve(
     weights = 1 / np.sqrt(np.diag(covariance))
     solver = np.linalg.pinv(matrix * weights[:, None]) * weights
     data = np.vstack([beyond_dft, rng.multivariate_normal(beyond_dft, covariance, draws, method="eigh")])
-    added = data @ solver.T @ _design_matrix(guide.volumes, volumes[0], 2)[:, 0].T
-    return Curve(guide.volumes, guide.energies + added)
+    added = data @ solver.T @ _design_matrix(reference.volumes, volumes[0], 2)[:, 0].T
+    return Curve(reference.volumes, reference.energies + added)

@@ -149,14 +149,14 @@ def _dispersion(
     lda: Array,
     many_body: Array,
     note: str,
-    guide: str,
+    reference: str,
 ) -> Figure:
     x, ticks, labels = axis
     figure = Figure(figsize=(6.4, 4.4), layout="constrained")
     axes = figure.subplots()
     for band in range(value.shape[1]):
         first = band == 0
-        axes.plot(x, lda[:, band], "--", color="grey", linewidth=1, label=guide * first)
+        axes.plot(x, lda[:, band], "--", color="grey", linewidth=1, label=reference * first)
         axes.fill_between(
             x, (value - error)[:, band], (value + error)[:, band], color="C0", alpha=0.3, linewidth=0
         )

@@ -84,7 +84,7 @@ def _enthalpies(phase: Phase, pressures_gpa: Array, rng: np.random.Generator) ->
     evaluations, middle = results.evaluations, results.setup.tasks[0]
     crystal, pressures = middle.geometries.reference, pressures_gpa / STRESS_IN_GPA
     in_ev = HARTREE_IN_EV / crystal.formula_units
-    curves = {"guide": path.guide} | dict(
+    curves = {"guide": path.reference} | dict(
         zip(COMPARED, () if path.functionals is None else path.functionals, strict=False)
     )
     warnings = [text for evaluation in evaluations for text in evaluation.warnings]

@@ -9,6 +9,8 @@ Array = NDArray[Any]
 
 # The parts of a vector (energy, forces, stress), along its last axis.
 ENERGY, FORCES, STRESS, NORMAL_STRESS = 0, slice(1, -6), slice(-6, None), slice(-6, -3)
+# The parts of a deformation, and of the (forces, stress) that are dual to it.
+ATOMS, STRAIN = slice(None, -6), slice(-6, None)
 
 _ROWS = [0, 1, 2, 1, 0, 0]
 _COLUMNS = [0, 1, 2, 2, 2, 1]

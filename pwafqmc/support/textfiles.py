@@ -33,7 +33,7 @@ def read_text(path: Path, may_be_empty: bool = False, largest_mb: int = LARGEST_
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        # In the formats read here, a legacy code page can only affect comments and citations.
+        # In the formats read here, a carried code page can only affect comments and citations.
         text = data.decode("cp1252", "replace")
     if "\0" in text:
         raise InputError(f"{path}: is not a text file (UTF-16 needs a byte-order mark)")

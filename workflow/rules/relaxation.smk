@@ -28,7 +28,7 @@ rule fssd_step:
         "{params.job} step {output:q} --threads {threads} --material {params.material:q} --log {log:q}"
 
 
-# This one relaxes on the guide's surface, so it is no local rule.
+# This one relaxes on the reference's surface, so it is no local rule.
 rule surrogate_step:
     wildcard_constraints:
         name=scheduler.names_relaxed_by("surrogate"),

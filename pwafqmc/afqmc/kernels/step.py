@@ -41,8 +41,8 @@ class Tables(NamedTuple):
     waves: Plan
     transfers: Plan
     spin_blocks: Array
-    guide: Array
-    guide_on_grid: Array  # conjugated, times each orbital's multiplicity
+    half_stepped: Array
+    half_stepped_on_grid: Array  # conjugated, times each orbital's multiplicity
     half_amplitudes: Array
     mean_field: Array
     constant_term: Array
@@ -87,7 +87,7 @@ def _shift_fields(
     """Store y = x - xb in `fields`, and the last three of the step's `factors`."""
     clear(work.grid, len(work.grid))
     for row in range(len(theta)):
-        add_on_grid(tables.waves, theta[row], work.scratch, (tables.guide_on_grid[row], work.grid))
+        add_on_grid(tables.waves, theta[row], work.scratch, (tables.half_stepped_on_grid[row], work.grid))
     from_grid(tables.transfers, work.transfers, work.scratch, work.grid)
     half = len(tables.half_amplitudes)
     projection = log_shift = caps = broadcast(0.0)
@@ -149,10 +149,10 @@ def advance(
         for step in range(noise.shape[1]):
             fields = history[group, start + step]
             _one_body(full_step, tables.waves, walkers, work)
-            ratio = make_theta(tables.guide, walkers, tables.spin_blocks, work.matrices)
+            ratio = make_theta(tables.half_stepped, walkers, tables.spin_blocks, work.matrices)
             _shift_fields(tables, walkers, noise[group, step], fields, factors[group, step], work)
             _two_body(tables, fields, False, walkers, work)
-            ratio *= make_theta(tables.guide, walkers, tables.spin_blocks, work.matrices)
+            ratio *= make_theta(tables.half_stepped, walkers, tables.spin_blocks, work.matrices)
             store(factors[group, step], 0, ratio)
 
 
@@ -164,12 +164,12 @@ def retreat(
     history: Array,
     start: int,
     end: int,
-    from_guide: bool,
+    from_trial: bool,
     work: Workspace,
 ) -> None:
     for group in range(len(bras)):
         for step in range(end - 1, start - 1, -1):
-            if step < end - 1 or not from_guide:
+            if step < end - 1 or not from_trial:
                 _one_body(full_step, tables.waves, bras[group], work)
             _two_body(tables, history[group, step], True, bras[group], work)
             if step % 4 == 0:

@@ -21,6 +21,7 @@ from pwafqmc.crystal.kpoints import expand_kpoints, shifted_grid_with_spacing
 from pwafqmc.method.calculations import Calculation, CrystalDFT, DFTResult
 from pwafqmc.method.cost import Cost, Sizes
 from pwafqmc.method.decisions import Choices
+from pwafqmc.method.grids import choose_kpoints
 from pwafqmc.method.potentials import accurate_pseudos, deep_pseudos, with_a_deep_shell
 from pwafqmc.method.terms.finite_size import FiniteSize
 from pwafqmc.method.terms.term import Evidence, Term, Uncertainty, Weights, per_unit, spin_warnings
@@ -77,7 +78,7 @@ class FrozenCore(Term):
         names = dict.fromkeys(accurate, accurate_name(given.core_xc))
         choices.warnings += caveats(names, accurate, given.core_xc, choices["core_ecut_ry"])
         spacing = _RELATIVE_SPACING * given.preset.kpoint_spacing
-        points = levels.kpoints("core_kpts", shifted_grid_with_spacing, spacing)
+        points = choose_kpoints(levels, "core_kpts", shifted_grid_with_spacing, spacing)
         reason = "The 2s and 2p shells of Al to Ar are corrected at `quality: accurate`."
         if not choices.setting("deep_core", given.preset.deep_core, reason) and set(accurate) & set(
             WITH_A_DEEP_SHELL

@@ -16,6 +16,7 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import grid_with_spacing, symmetric_grid
 from pwafqmc.dft.occupations import overlap_warning
 from pwafqmc.method.calculations import Calculation, CrystalDFT, KZKRun
+from pwafqmc.method.grids import choose_kpoints
 from pwafqmc.method.terms.term import Term, Weights, spin_warnings
 from pwafqmc.support.arrays import Array
 
@@ -45,7 +46,7 @@ class FiniteSize(Term):
     def choose(cls, levels: Levels) -> Self:
         choices, preset = levels.choices, levels.choices.given.preset
         grid = symmetric_grid if preset.adapts_to_the_crystal else grid_with_spacing
-        points = levels.kpoints("dense_kpts", grid, preset.kpoint_spacing)
+        points = choose_kpoints(levels, "dense_kpts", grid, preset.kpoint_spacing)
         return cls(choices["dense_ecut_ry"], points)
 
     def dense_lda(self, scheme: Scheme) -> CrystalDFT:

@@ -30,7 +30,7 @@ class MainWalk(Term):
 
     def uncertainty(self, evidence: Evidence) -> Uncertainty:
         main = evidence.scheme.main
-        force = _FORCE_BIAS_ALONG_THE_PATH if main.plan.has_glances else _FORCE_BIAS
+        force = _FORCE_BIAS_ALONG_THE_PATH if main.plan.averages_along_path else _FORCE_BIAS
         covariance = evidence.typical(
             _PRESSURE_BIAS[main.plan.estimator] * main.density(evidence.crystal), force
         )

@@ -1,9 +1,9 @@
 """The optimisers of `pwafqmc.optimize`, applied to a stored run."""
 
-from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.runs.optimisers.base import Optimiser
 from pwafqmc.runs.optimisers.fssd import FSSD
 from pwafqmc.runs.optimisers.surrogate import Surrogate
+from pwafqmc.settings.schema import RelaxSettings
 
 
 def optimiser_of(settings: RelaxSettings) -> Optimiser:

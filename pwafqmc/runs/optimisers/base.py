@@ -8,7 +8,6 @@ from typing import ClassVar
 import numpy as np
 
 from pwafqmc.method.effort import SHEAR_LEVERAGE
-from pwafqmc.method.settings import RelaxSettings
 from pwafqmc.method.targets import Targets
 from pwafqmc.optimize.averaging import Measurement
 from pwafqmc.optimize.convergence import Verdict
@@ -16,6 +15,7 @@ from pwafqmc.optimize.fssd import Point
 from pwafqmc.optimize.precision import shortfall
 from pwafqmc.optimize.surrogate import Proposal, Shortfall
 from pwafqmc.runs.records import Check, Run, Setup, Step
+from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.support.arrays import STRESS, Array
 
 _FEWEST_BLOCKS_IN_A_ROUGH_STEP = 4

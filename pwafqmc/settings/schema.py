@@ -2,11 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from difflib import get_close_matches
-from os import PathLike, fspath
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from ase.data import atomic_numbers
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -18,99 +16,30 @@ from pydantic import (
     model_validator,
 )
 
-from pwafqmc.method.presets import NEWEST_DEFAULTS, QUALITIES, Preset, preset_of
+from pwafqmc.settings.presets import NEWEST_DEFAULTS, QUALITIES, Preset, preset_of
+from pwafqmc.settings.values import (
+    CellParameter,
+    Count,
+    Extent,
+    Moment,
+    Number,
+    Points,
+    Positive,
+    Pressure,
+    Pressures,
+    Supercell,
+    Word,
+    as_list,
+    distinct,
+    not_a_grid,
+    of_elements,
+    plain,
+    pseudos_by_element,
+)
 from pwafqmc.support.errors import InputError
 
 USUAL_BACKPROP_TIME = 2.0  # 1/Ha
 DENSE_TOO_LOW = "dense_ecut_ry: {:g} is below the walk's `ecut_ry`, {:g}, which it is to correct"
-
-
-def plain(value: Any) -> Any:
-    """Lists, numbers and strings in place of arrays, NumPy scalars and paths."""
-    if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, PathLike):
-        return fspath(value)
-    if isinstance(value, str) and value == "None":  # YAML has only `null`, but people type this
-        return None
-    return plain(value.kpts) if hasattr(value, "kpts") else value
-
-
-def _not_a_switch(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("a number is needed")
-    return value
-
-
-def pseudos_by_element(value: Any) -> Any:
-    """One name or folder stands for all elements."""
-    if not isinstance(value, dict):
-        return {} if value is None else {"default": value}
-    keys = {key: "default" if key == "default" else str(key).strip().capitalize() for key in value}
-    for written, key in keys.items():
-        if key != "default" and not atomic_numbers.get(key):
-            raise ValueError(f"{written!r} is not an element symbol")
-    return {keys[written]: choice for written, choice in value.items()}
-
-
-def _as_matrix(value: Any) -> Any:
-    array = np.array(value, dtype=object)
-    if value is None:
-        return None
-    if array.shape not in ((), (3,), (3, 3)) or any(type(entry) is not int for entry in array.flat):
-        raise ValueError("a size such as 2 or [2, 2, 1], or a 3 x 3 matrix of whole numbers, is needed")
-    if any(abs(entry) > 20 for entry in array.flat) or (array.ndim < 2 and min(array.flat) < 1):
-        raise ValueError("a size runs from 1 to 20, and a matrix entry from -20 to 20")
-    matrix = array.astype(int) if array.ndim == 2 else np.eye(3, dtype=int) * array.astype(int)
-    if abs(np.linalg.det(matrix)) < 0.5:
-        raise ValueError("the matrix is singular")
-    return matrix.tolist()
-
-
-def _as_list(value: Any) -> Any:
-    words = value.replace(",", " ").split() if isinstance(value, str) else value
-    return sorted({str(word).strip().lower() for word in words}) if isinstance(words, list) else words
-
-
-def _not_a_grid(twist: tuple[float, ...] | None) -> tuple[float, ...] | None:
-    if twist and any(twist) and not any(entry % 1 for entry in twist):
-        raise ValueError("whole numbers are the Gamma point; for a grid of that size, write `twists`")
-    return twist
-
-
-def _with_true_switches(points: Any) -> Any:
-    """ASE would take any word for true."""
-    for key in ("gamma", "even"):
-        if isinstance(points, dict) and points.get(key) not in (None, True, False):
-            raise ValueError(f"`{key}` needs true or false, without quotes")
-    return points
-
-
-def _of_elements(value: Any) -> Any:
-    if isinstance(value, dict) and "default" in value:
-        raise ValueError("'default' is not an element symbol")
-    return pseudos_by_element(value) if isinstance(value, dict) else value
-
-
-def _distinct(pressures: float | list[float]) -> float | list[float]:
-    return sorted(set(pressures)) if isinstance(pressures, list) else pressures
-
-
-Number = Annotated[float, BeforeValidator(_not_a_switch)]
-Moment = Annotated[Number, Field(ge=-20, le=20)]
-Pressure = Annotated[Number, Field(ge=-100, le=10_000)]
-Pressures = Annotated[list[Pressure], Field(min_length=1)]
-Points = Annotated[Any, AfterValidator(_with_true_switches)]
-CellParameter = Literal["a", "b", "c", "alpha", "beta", "gamma"]
-_Word = BeforeValidator(lambda value: str(value).strip().lower())
-Supercell = Annotated[list[list[int]] | None, BeforeValidator(_as_matrix)]
-Positive = Annotated[Number, Field(gt=0)]
-Extent = bool | Literal["pressure"] | None  # of an extrapolation; true takes in forces and shear
-Count = Annotated[int, BeforeValidator(_not_a_switch), Field(gt=0)]
 
 
 class Settings(BaseModel):
@@ -119,9 +48,9 @@ class Settings(BaseModel):
     ecut_ry: Positive | None = None  # None: from the pseudopotentials
     pseudos: dict[str, str] = {}  # element or "default" -> name, file or folder
     # For each atom or element, or 0 for none. None: the structure's.
-    magmoms: Annotated[
-        list[Moment] | dict[str, Moment] | Literal[0] | None, BeforeValidator(_of_elements)
-    ] = None
+    magmoms: Annotated[list[Moment] | dict[str, Moment] | Literal[0] | None, BeforeValidator(of_elements)] = (
+        None
+    )
     threads: Count | None = None  # None: all the cores that the job has
 
     @field_validator("pseudos", mode="before")
@@ -152,7 +81,7 @@ class Settings(BaseModel):
 
 
 class DFTSettings(Settings):
-    xc: Annotated[Literal["lda", "kzk", "pbe", "pbesol", "r2scan"], _Word] = "lda"
+    xc: Annotated[Literal["lda", "kzk", "pbe", "pbesol", "r2scan"], Word] = "lda"
     kpts: Points = None  # any of ASE's forms; None: a grid that converges an insulator
     smearing_ry: Annotated[Positive, Field(ge=1e-3, le=0.1)] | None = None  # Gaussian, of a metal
     total_magmom: Number | None = None  # None: free
@@ -161,10 +90,10 @@ class DFTSettings(Settings):
 
 class AFQMCSettings(Settings):
     defaults: Annotated[Count, Field(le=NEWEST_DEFAULTS)] | None = None  # None: the newest, or a stored run's
-    quality: Annotated[Literal["quick", "standard", "accurate"], _Word] = "standard"
+    quality: Annotated[Literal["quick", "standard", "accurate"], Word] = "standard"
     supercell: Supercell = None
     # In reciprocal-lattice units. None: the Baldereschi point.
-    twist: Annotated[tuple[float, float, float] | None, AfterValidator(_not_a_grid)] = None
+    twist: Annotated[tuple[float, float, float] | None, AfterValidator(not_a_grid)] = None
     twists: Points = None  # a set to average over, in any of ASE's forms for k-points
     twist_images: bool | None = None  # None: unless `twist` is given
     extrapolate_cell: Extent = None  # None: in an insulator, as the quality has it
@@ -173,7 +102,7 @@ class AFQMCSettings(Settings):
     dense_kpts: Points = None
     drop_core_correction: bool = False
     core_correction: bool | None = None  # None: for the elements on an embedded soft potential
-    core_xc: Annotated[Literal["r2scan", "pbe", "pbesol"], _Word] = "r2scan"
+    core_xc: Annotated[Literal["r2scan", "pbe", "pbesol"], Word] = "r2scan"
     deep_core: bool | None = None  # None: at `quality: accurate`
     core_ecut_ry: Positive | None = None  # None: from the accurate potentials
     core_kpts: Points = None
@@ -185,9 +114,9 @@ class AFQMCSettings(Settings):
     raw: bool = False
     trial_u_ev: Annotated[Number, Field(ge=0, le=20)] | None = None  # None: as needed
     timestep: Annotated[Positive, Field(ge=1e-4, le=1)] | None = None  # 1/Ha; None: from the cutoff
-    estimator: Annotated[Literal["auto", "slopes", "corrected", "backprop"], _Word] = "auto"
+    estimator: Annotated[Literal["auto", "slopes", "corrected", "backprop"], Word] = "auto"
     backprop_time: Annotated[Positive, Field(le=20)] | None = None  # 1/Ha; None: by what is waited for
-    path_restoration: Annotated[Literal["none", "partial", "full"], _Word] = "none"
+    path_restoration: Annotated[Literal["none", "partial", "full"], Word] = "none"
     memory_gb: Positive | None = None  # that one process may use; None: what this machine has
 
     @property
@@ -249,12 +178,12 @@ class Tolerance(BaseModel):
 
 
 class RelaxSettings(AFQMCSettings):
-    optimizer: Annotated[Literal["fssd", "surrogate"], _Word] = "fssd"
+    optimizer: Annotated[Literal["fssd", "surrogate"], Word] = "fssd"
     tolerance: Tolerance | None = None  # None: the two error targets
-    start: Annotated[Literal["dft", "input"], _Word] | None = None  # None: DFT's minimum, unless raw
-    relax: Annotated[Literal["all", "atoms", "cell", "none"], _Word] = "all"
-    pressure_gpa: Annotated[Pressure | Pressures, AfterValidator(_distinct)] = 0.0
-    hold: Annotated[list[CellParameter] | None, BeforeValidator(_as_list)] = None  # None: any vacuum
+    start: Annotated[Literal["dft", "input"], Word] | None = None  # None: DFT's minimum, unless raw
+    relax: Annotated[Literal["all", "atoms", "cell", "none"], Word] = "all"
+    pressure_gpa: Annotated[Pressure | Pressures, AfterValidator(distinct)] = 0.0
+    hold: Annotated[list[CellParameter] | None, BeforeValidator(as_list)] = None  # None: any vacuum
     symmetry: bool = True
     stages: Annotated[Count, Field(le=6)] = 2
     step_size: Positive | None = None  # Angstrom, in the first stage; None: from the degrees of freedom

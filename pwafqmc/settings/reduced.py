@@ -7,7 +7,7 @@ import numpy as np
 
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import expand_kpoints
-from pwafqmc.method.settings import Settings
+from pwafqmc.settings.schema import Settings
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import InputError
 

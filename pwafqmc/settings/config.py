@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 
-from pwafqmc.method.settings import RelaxSettings
+from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.textfiles import read_text
 

@@ -1,0 +1,1 @@
+"""What the user writes: the settings, their presets and the config file."""
