@@ -7,8 +7,8 @@ seed: 1
 
 # ecut_ry: 25
 # supercell: 2
-# extrapolate_cutoff: true  # as it is when `ecut_ry` is left out
-# extrapolate_cell: true  # as it is when `supercell` is left out
+# extrapolate_cutoff: pressure  # true takes in forces and shear, and false switches it off
+# extrapolate_cell: pressure
 # twists: [2, 2, 2]
 # pseudos: {Si: gth-q4, O: pseudos/O.upf}
 # core_correction: true  # for those too

@@ -53,6 +53,12 @@ class Levels:
     def __post_init__(self) -> None:
         self._crystal, self._given = self.choices.crystal, self.choices.given
         self._smallest = self.parent.crystal if self.parent else self._crystal
+        self._isolated = self._given.preset.shares_schemes and is_isolated(self._crystal)
+        if self._isolated:
+            self.choices.decide(
+                "isolated", True, "The one atom has no neighbour, so it needs one cell and one twist."
+            )
+        self._metal = self.choices["metal"] and not self._isolated
         supercell = self._choose_cell()
         self._parents_cell = supercell
         if self.parent and _copies(supercell) <= _copies(self._wide_cell(self._crystal)):
@@ -120,7 +126,7 @@ class Levels:
 
     def _choose_cell(self) -> Array:
         crystal, preset, setting = self._crystal, self._given.preset, self.choices.setting
-        if preset.shares_schemes and is_isolated(crystal):
+        if self._isolated:
             return np.array(
                 setting("supercell", np.eye(3, dtype=int), "An isolated atom is walked in its own box.")
             )
@@ -140,7 +146,7 @@ class Levels:
     def _choose_extrapolations(self, has_smaller_cell: bool) -> None:
         choices = self.choices
         of_cell = obstacle_to_extrapolating(self._given, "supercell")
-        if choices["metal"]:
+        if self._metal:
             of_cell = "KZK is exact for the electron gas, and leaves a metal no error that goes as 1/volume."
         of_cutoff = obstacle_to_extrapolating(self._given, "ecut_ry", choices["ecut_ry"])
         for key, obstacle, reason in (
@@ -231,7 +237,7 @@ class Levels:
 
     def _twists(self, choices: Choices, supercell: Array, pressure_only: bool) -> Array:
         given, crystal = self._given, self._crystal
-        if given.twists is not None or (self.choices["metal"] and given.chooses_twists):
+        if given.twists is not None or (self._metal and given.chooses_twists):
             reason = "A metal needs many. They are scattered, since a grid's points have degenerate levels."
             form = choices.setting("twists", scattered_points(given.preset.metal_twists).tolist(), reason)
             choices.decide("twist_images", False, "A set of twists needs none.")
@@ -244,7 +250,7 @@ class Levels:
             given.preset.keeps_symmetry or bool(given.preset.cell_width and self.at_minimum)
         )
         reason = "They cancel the shear of one twist." if wanted else "One twist is walked as it is."
-        if not choices.setting("twist_images", wanted and not is_isolated(crystal), reason):
+        if not choices.setting("twist_images", wanted and not self._isolated, reason):
             choices.add_to_reason(
                 "twist_images", "What symmetry does not average away is a shear of about 1 GPa."
             )

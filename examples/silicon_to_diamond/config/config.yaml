@@ -1,4 +1,5 @@
 # Figure 2 of Chen and Zhang (2023): eight silicon atoms find the diamond structure.
+defaults: 2  # as the manual's figures were made
 start: input  # and not where DFT has its minimum
 core_correction: false  # symmetry fixes where the atoms end
 relax: atoms

@@ -72,7 +72,8 @@ class FiniteSize(Term):
         if scheme.raw:
             return []
         texts = overlap_warning(results["lda"].band_overlap)
-        if results["lda"].smeared and (scheme.settings["twists"] is None or len(scheme.main.twists) == 1):
+        one_twist = scheme.settings["twists"] is None or len(scheme.main.twists) == 1  # or only its images
+        if results["lda"].smeared and one_twist and not scheme.decided("isolated"):
             texts.append(
                 "the crystal is a metal in LDA, and one twist leaves a large shell error; set `twists`"
             )
