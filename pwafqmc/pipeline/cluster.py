@@ -13,6 +13,7 @@ from pwafqmc.support.errors import InputError
 _SAVED = "PWAFQMC_ALLOCATION"
 # Not the cores of a task: mpiexec starts one helper on each node, and all its ranks would share those.
 _ALLOCATION = "CONF NODELIST JOB_NODELIST NNODES JOB_NUM_NODES NTASKS NPROCS TASKS_PER_NODE JOB_CPUS_PER_NODE"
+_BINDING = "OMPI_MCA_hwloc_base_binding_policy", "PRTE_MCA_hwloc_default_binding_policy"  # Open MPI 4, and 5
 
 
 def keep_allocation() -> None:
@@ -41,11 +42,19 @@ def launch(launcher: str, ranks: int, threads: int, queued: bool) -> str:
     if ranks == 1:
         return ""
     launcher = _unquoted(launcher)
+    if Path(shlex.split(launcher)[0]).name != "srun":
+        return f"{launcher} -n {ranks}"
     # srun does not take the cores of a task from the allocation.
-    cores = f" --cpus-per-task {threads if queued else max(threads // ranks, 1)}" * (
-        Path(shlex.split(launcher)[0]).name == "srun"
-    )
-    return f"{launcher} -n {ranks}{cores}"
+    return f"{launcher} -n {ranks} --cpus-per-task {threads if queued else max(threads // ranks, 1)}"
+
+
+def leave_ranks_unbound() -> None:
+    """Open MPI would bind a rank with all its threads to one core, and every local walk to the same cores.
+
+    Other launchers ignore these variables. The user's own, and `--bind-to`, come first.
+    """
+    if not any(name in os.environ for name in _BINDING):
+        os.environ.update(dict.fromkeys(_BINDING, "none"))
 
 
 def require_mpi(launcher: str) -> None:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, NoReturn
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method import cost, effort
 from pwafqmc.method.targets import Share, Targets
-from pwafqmc.pipeline.cluster import keep_allocation
+from pwafqmc.pipeline.cluster import keep_allocation, leave_ranks_unbound
 from pwafqmc.pipeline.job import task_in
 from pwafqmc.pipeline.launching import own_process, share_this_package, through_a_server
 from pwafqmc.runs.material import RESULTS, Material
@@ -50,6 +50,7 @@ class Scheduler:
         self.taken_as_absent: set[Path] = set()  # in a dry run, what a real one would set aside
         if not workflow.is_main_process:
             keep_allocation()
+        leave_ranks_unbound()
         share_this_package()
         origin = ", ".join(map(str, workflow.overwrite_configfiles)) or "--config"
         try:
@@ -248,5 +249,7 @@ def _task_of_setup(setup: Setup) -> Task:
 
 def stop(message: str) -> NoReturn:
     """Snakemake would wrap an exception in a traceback."""
-    print(message, file=sys.stderr, end="\n" * bool(message), flush=True)
+    if message:
+        print(message, file=sys.stderr)
+    sys.stderr.flush()
     os._exit(1)
