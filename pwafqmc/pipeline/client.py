@@ -1,4 +1,4 @@
-"""Stands in for a job that `server.py` runs: ADDRESS RULE ... It runs without `site`, to start fast."""
+"""Stands in for a job that `server.py` runs: RULE OUTPUT ... It runs without `site`, to start fast."""
 
 import marshal
 import os
@@ -6,6 +6,9 @@ import signal
 import socket
 import sys
 from contextlib import suppress
+
+# The server's address. It differs in each run, so it is kept out of the parameters that Snakemake records.
+ADDRESS = "PWAFQMC_SERVER"
 
 
 def delegated(address: str, arguments: list[str]) -> int | None:
@@ -26,10 +29,12 @@ def delegated(address: str, arguments: list[str]) -> int | None:
 
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, forward)
-        return int(answers.readline() or 1)
+        status = int(answers.readline() or 1)
+        # As a shell reports a signal.
+        return 128 - status if status < 0 else status
 
 
 if __name__ == "__main__":
-    if (status := delegated(sys.argv[1], sys.argv[2:])) is None:
-        os.execv(sys.executable, [sys.executable, "-P", "-m", "pwafqmc.pipeline.jobs", *sys.argv[2:]])
+    if (status := delegated(os.environ.get(ADDRESS, ""), sys.argv[1:])) is None:
+        os.execv(sys.executable, [sys.executable, "-P", "-m", "pwafqmc.pipeline.jobs", *sys.argv[1:]])
     sys.exit(status)

@@ -7,21 +7,19 @@ import os
 import sys
 import traceback
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from importlib import import_module
 from pathlib import Path
 
 from pwafqmc.method.progress import logger
+from pwafqmc.pipeline.failures import FAILED, INTERRUPTED, error_line
 from pwafqmc.pipeline.job import Job
-from pwafqmc.pipeline.terminal import LIVE, MARK
+from pwafqmc.pipeline.terminal import LIVE, MARK, without_live_line
 from pwafqmc.runs.material import Material
 from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.support.errors import USER_ERRORS, Interrupted
 from pwafqmc.support.locks import exclusive
 from pwafqmc.support.ranks import Ranks
-
-INTERRUPTED = 75  # EX_TEMPFAIL: the same command will go on from here
-
 
 # Each rule's job is the function of its name in this module. Only that module is imported.
 MODULES = {
@@ -65,7 +63,8 @@ def _stream(name: str, rule: str) -> logging.Handler:
                 "labels",
                 "compare_phases",
             )
-            return f"{MARK}{name}{MARK}" + "\n" * (not passing) + super().format(record)
+            text = super().format(record)
+            return f"{MARK}{name}{MARK}{text}" if passing else without_live_line(name, text)
 
     return Marking()
 
@@ -88,11 +87,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     logger.addHandler(
         _stream(name, arguments.rule) if os.environ.get(LIVE) and not queued else logging.StreamHandler()
     )
+    log = logging.FileHandler(arguments.log, encoding="utf-8", delay=True)
+    logger.addHandler(log)
     logging.raiseExceptions = False  # a full disk is reported once, by the result that cannot be written
     try:
         with ExitStack() as stack:
             if ranks.index == 0:
-                logger.addHandler(logging.FileHandler(arguments.log, encoding="utf-8", delay=True))
                 # A job that outlived a killed Snakemake may still be making this file.
                 stack.enter_context(exclusive(arguments.log.with_name(f"{arguments.log.stem}.lock")))
             if not ranks.first(arguments.output.suffix == ".h5" and arguments.output.exists()):
@@ -110,11 +110,28 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Interrupted:
         logger.info(f"{name}: stopped; the walk is saved, and the same command continues it")
         return INTERRUPTED
-    except Exception as error:
-        logger.error(f"error: {name}: {error}" if isinstance(error, USER_ERRORS) else traceback.format_exc())
+    except KeyboardInterrupt:
+        logger.info(f"{name}: stopped; the same command continues")
         ranks.abort()
-        return 1
+        return INTERRUPTED
+    except Exception as error:
+        # The line is printed before the log is opened, which may fail too.
+        with suppress(OSError):
+            logger.error(error_line(name, _cause(error, arguments.rule), arguments.log))
+            if not isinstance(error, USER_ERRORS):
+                log.handle(logging.makeLogRecord({"msg": traceback.format_exc()}))
+        ranks.abort()
+        return FAILED
     return 0
+
+
+def _cause(error: Exception, rule: str) -> str:
+    text = " ".join(str(error).splitlines())
+    if isinstance(error, USER_ERRORS):
+        return text
+    if isinstance(error, MemoryError):
+        return f"job {rule} ran out of memory: use fewer cores or `walkers`, or more memory"
+    return f"job {rule} met an unexpected {type(error).__name__}: {text}"
 
 
 if __name__ == "__main__":

@@ -11,6 +11,8 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+from pwafqmc.pipeline import client
+
 _PYTHON = ["env", "OPENBLAS_NUM_THREADS=1", sys.executable, "-P"]
 _LONGEST_WAIT = 2.0  # seconds; jobs that outlive Snakemake keep the server waiting
 
@@ -38,7 +40,8 @@ def through_a_server(module: str) -> str:
             atexit.register(
                 _end, subprocess.Popen(command, stdin=subprocess.PIPE, pass_fds=[listener.fileno()])
             )
-            return shlex.join([*_PYTHON, "-S", str(Path(__file__).with_name("client.py")), address])
+            os.environ[client.ADDRESS] = address
+            return shlex.join([*_PYTHON, "-S", client.__file__])
     return own_process()
 
 

@@ -27,27 +27,45 @@ _SIGNALS = signal.SIGINT, signal.SIGTERM
 def serve(listener: socket.socket) -> None:
     for number in _SIGNALS:
         signal.signal(number, signal.SIG_IGN)
-    # Waiting for the children adds their CPU time to this process's, and so to Snakemake's.
-    signal.signal(signal.SIGCHLD, lambda *_: _collect(os.WNOHANG))
-    while listener in select.select([listener, sys.stdin], [], [])[0]:
-        with listener.accept()[0] as connection, suppress(OSError, EOFError, ValueError):
-            streams = socket.recv_fds(connection, 1, 3)[1]
+    # A job's end wakes the loop through this pair.
+    ended, waker = socket.socketpair()
+    waker.setblocking(False)
+    signal.set_wakeup_fd(waker.fileno(), warn_on_full_buffer=False)
+    signal.signal(signal.SIGCHLD, lambda *_: None)
+    clients: dict[int, socket.socket] = {}  # by their job's process
+    while sys.stdin not in (ready := select.select([listener, ended, sys.stdin], [], [])[0]):
+        if ended in ready:
+            ended.recv(4096)
+            _collect(clients, os.WNOHANG)
+        if listener in ready:
+            connection = listener.accept()[0]
             try:
-                with connection.makefile("rb", buffering=0) as request:
-                    folder, environment, arguments = marshal.loads(request.readall())
-                _prepare(arguments[0])
-                if not os.fork():
-                    listener.close()
-                    _run(connection, streams, folder, environment, arguments)
-            finally:
-                for stream in streams:
-                    os.close(stream)
+                clients[_fork(connection, [listener, ended, waker, *clients.values()])] = connection
+            except (OSError, EOFError, ValueError):
+                connection.close()
     with suppress(OSError):
         address = Path(listener.getsockname())
         address.unlink()
         address.parent.rmdir()
     listener.close()
-    _collect(0)
+    _collect(clients, 0)
+
+
+def _fork(connection: socket.socket, unneeded: Sequence[socket.socket]) -> int:
+    streams = socket.recv_fds(connection, 1, 3)[1]
+    try:
+        with connection.makefile("rb", buffering=0) as request:
+            folder, environment, arguments = marshal.loads(request.readall())
+        _prepare(arguments[0])
+        if not (process := os.fork()):
+            signal.set_wakeup_fd(-1)
+            for other in unneeded:
+                other.close()
+            _run(connection, streams, folder, environment, arguments)
+        return process
+    finally:
+        for stream in streams:
+            os.close(stream)
 
 
 @cache
@@ -61,10 +79,14 @@ def _prepare(rule: str) -> None:
     gc.freeze()
 
 
-def _collect(options: int) -> None:
+def _collect(clients: dict[int, socket.socket], options: int) -> None:
+    """Only a parent learns which signal killed a job. Waiting also adds the job's CPU time to Snakemake's."""
     with suppress(ChildProcessError):
-        while os.waitpid(-1, options)[0]:
-            pass
+        while (child := os.waitpid(-1, options))[0]:
+            process, status = child
+            if connection := clients.pop(process, None):
+                with connection, suppress(OSError):
+                    connection.sendall(b"%d\n" % os.waitstatus_to_exitcode(status))
 
 
 def _run(

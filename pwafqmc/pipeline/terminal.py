@@ -12,6 +12,11 @@ MARK = "\x1f"
 _END = b"\0\n"
 
 
+def without_live_line(name: str, text: str) -> str:
+    """Text that ends the material's live line, and stays."""
+    return f"{MARK}{name}{MARK}\n{text}" if os.environ.get(LIVE) else text
+
+
 @contextmanager
 def live_lines() -> Iterator[None]:
     """All jobs and Snakemake write to standard error, so that is what is taken over."""
