@@ -23,7 +23,7 @@ dependencies:
       - pyyaml>=6.0
       - rich>=13.7
       - scipy>=1.15
-      - snakemake>=9.0
+      - snakemake>=9.16,<9.28
       - snakemake-executor-plugin-slurm>=2.5
       - spglib>=2.5
       - threadpoolctl>=3.2

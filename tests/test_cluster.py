@@ -58,3 +58,19 @@ def test_a_missing_piece_of_mpi_stops_the_run_at_its_start(missing, tmp_path, mo
     flags = "--retries", "20", "--set-resources", f"afqmc:mpi='{launcher}'"
     output = snakemake(make_project(tmp_path, ranks=2), *flags, succeeds=False)
     assert output.count("error:") == 1 and missing in output and not list(tmp_path.glob("results/**/*.h5"))
+
+
+def test_frames_get_the_walks_launcher_and_unbound_ranks(tmp_path):
+    pytest.importorskip("mpi4py")
+    launcher = tmp_path / "launcher"
+    launcher.write_text(
+        "#!/bin/sh\n"
+        "echo $2 $OMPI_MCA_hwloc_base_binding_policy $PRTE_MCA_hwloc_default_binding_policy > launched\n"
+        "kill -SEGV $$\n"
+    )
+    launcher.chmod(0o755)
+    make_project(tmp_path, relax="none", ranks=2)
+    resources = f"afqmc:mpi='{launcher}'", "frame:runtime=5"
+    output = snakemake(tmp_path, "--set-resources", *resources, succeeds=False)
+    assert (tmp_path / "launched").read_text().split() == ["2", "none", "none"]
+    assert "error: Si: job frame was killed by SIGSEGV" in output

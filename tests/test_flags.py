@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import json
 import os
 import pty
 import re
@@ -11,7 +12,9 @@ import sys
 
 import pyte
 import pytest
+from ase.build import bulk
 
+from pwafqmc.pipeline import claims
 from tests.projects import (
     SNAKEMAKE,
     make_project,
@@ -50,6 +53,25 @@ def test_a_forced_run_is_made_anew_beside_the_old(flags, finished):
     assert len(list(kept.rglob("*.h5"))) == len(before) and (kept / "summary.json").exists()
     guide = finished / f"results/Si/runs/{old['run']}/lda_structure.h5"
     assert (stored(finished)[guide] == before[guide]) == ("-R" in flags)
+
+
+@pytest.mark.parametrize("flags", [["--touch", "--forceall"], ["all", "no_such_target", "--forceall"]])
+def test_forcing_sets_nothing_aside_if_nothing_will_be_computed(flags, finished):
+    old, before = summary(finished), stored(finished)
+    snakemake(finished, *flags, succeeds="--touch" in flags)
+    assert summary(finished) == old and stored(finished) == before
+
+
+def test_another_machines_run_is_left_alone_until_it_is_unlocked(finished):
+    locks, before = finished / claims.LOCKS, stored(finished)
+    locks.mkdir(parents=True)
+    (locks / "a.claim").write_text(json.dumps(claims.Claim("login2", "another", 1, 0.0)._asdict()))
+    (locks / "0.output.lock").write_text("results/Si/summary.json\n")
+    output = snakemake(finished, "--delete-all-output", succeeds=False)
+    assert output.count("error:") == 1 and "login2" in output and "--unlock" in output
+    assert summary(finished) and stored(finished) == before and len(list(locks.iterdir())) == 2
+    snakemake(finished, "--unlock")
+    assert not list(locks.glob("*"))
 
 
 def test_forcing_a_study_leaves_the_relaxation(finished):
@@ -111,14 +133,16 @@ def test_live_lines_stand_together_below_what_scrolls(tmp_path):
 
 
 def test_a_terminal_has_one_live_line_for_each_material(tmp_path):
-    """Whether the two are live at once is up to the scheduler."""
-    make_project(make_project(tmp_path, "[red]A"), "B", max_steps=2)
+    """On one core, the smaller cell is published before the other begins."""
+    make_project(make_project(tmp_path, "[red]A"), "B", bulk("Si", a=5.4), max_steps=2)
     seen = set()
     for shown in screens_of(SNAKEMAKE, tmp_path):
         live = [line.split()[0].rstrip(":") for line in shown if re.search(r"step \d|degrees", line)]
         assert len(set(live)) == len(live) and "force error" not in "".join(shown)
         seen.update(live)
     results = [line.split(":")[0] for line in shown if "Fd-3m, a = " in line]
-    assert not live and sorted(seen) == sorted(results) == ["B", "[red]A"]
+    assert not live and seen == set(results) and results == ["[red]A", "B"]
+    published = (tmp_path / "results/[red]A/summary.json").stat().st_mtime_ns
+    assert published <= next(tmp_path.glob("results/B/**/structure.h5")).stat().st_mtime_ns
     log = next(tmp_path.glob("results/B/**/0001/logs/afqmc-0.log")).read_text()
     assert "step 1" in log and "\x1f" not in log

@@ -3,24 +3,51 @@
 import errno
 import os
 import signal
-import subprocess
 import time
+from contextlib import suppress
 
+import ase.io
 import numpy as np
 import psutil
 import pytest
+from ase.build import bulk
 
 from pwafqmc import InputError
 from pwafqmc.afqmc.walk import Counters
 from pwafqmc.runs import storage
 from pwafqmc.support.errors import StorageError
+from tests.cases import REPOSITORY
 from tests.projects import SNAKEMAKE, make_project, relax_in_process, snakemake, stored, summary
 
 
-def start(folder):
-    return psutil.Popen(
-        SNAKEMAKE, cwd=folder, start_new_session=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    )
+def start(folder, *flags):
+    with (folder / "output.txt").open("w") as output:
+        return psutil.Popen(
+            [*SNAKEMAKE, *flags],
+            cwd=folder,
+            start_new_session=True,
+            stdout=output,
+            stderr=output,
+            # A shell hides Ctrl-C from what it runs in the background.
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        )
+
+
+def ending_of(process, folder):
+    """What it printed. It must fail, and leave no process behind."""
+    try:
+        assert process.wait(300) != 0
+        others = [other for other in psutil.pids() if session_of(other) == process.pid]
+        assert all(psutil.Process(other).status() == psutil.STATUS_ZOMBIE for other in others)
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+    return (folder / "output.txt").read_text()
+
+
+def session_of(number):
+    with suppress(ProcessLookupError):
+        return os.getsid(number)
 
 
 def wait_until(condition, process):
@@ -61,20 +88,61 @@ def test_twenty_kills_change_nothing(tmp_path):
     )
 
 
-def test_sigterm_saves_the_walk_and_a_rerun_continues_it(tmp_path):
-    process = start(make_project(tmp_path, raw=True, max_steps=1, stress_error_gpa=1e-3))
+def test_a_stopped_walk_continues_under_the_projects_own_profile(tmp_path):
+    make_project(tmp_path, raw=True, max_steps=1, stress_error_gpa=1e-3)
+    (tmp_path / "profiles/default").mkdir(parents=True)
+    (tmp_path / "profiles/default/config.yaml").write_text("rerun-incomplete: true")
 
-    def walking():
-        logs = list(tmp_path.glob("results/**/afqmc-0.log"))
-        return logs and "left" in logs[0].read_text()
+    def started_until(words):
+        process = start(tmp_path)
+        assert wait_until(lambda: words in (tmp_path / "output.txt").read_text(), process)
+        return process
 
-    assert wait_until(walking, process)
+    process = started_until("left")
     for job in process.children(recursive=True):
         if "python" in job.name():
             job.terminate()
-    assert process.wait() != 0 and list(tmp_path.glob("results/**/afqmc-0.checkpoint.h5"))
-    assert "continuing from" in snakemake(tmp_path, "--cores", "2", "--config", "stress_error_gpa=2")
+    assert "the walk is saved" in ending_of(process, tmp_path)
+
+    process = started_until("continuing from")
+    os.killpg(process.pid, signal.SIGINT)
+    output = ending_of(process, tmp_path)
+    assert "Si: stopped" in output and "error:" not in output and "Traceback" not in output
+
+    process = started_until("continuing from")
+    (walk,) = [
+        job for child in process.children() for job in child.children() if "--log" not in job.cmdline()
+    ]
+    walk.kill()
+    output = ending_of(process, tmp_path)
+    (line,) = [line for line in output.splitlines() if "error:" in line.lower()]
+    assert all(words in line for words in ("Si", "SIGKILL", "memory", "afqmc-0.log"))
+    assert "--material" not in output
+
+    output = snakemake(tmp_path, "--cores", "2", "--config", "stress_error_gpa=2")
+    assert "continuing from" in output and "100%" not in output and summary(tmp_path)["steps"] == 1
     assert not list(tmp_path.glob("results/**/*.checkpoint.h5"))
+
+
+def test_sigterm_ends_a_labelling_run_at_the_worst_moment(tmp_path):
+    """Snakemake holds its lock, as one frame has just ended. The other's endless walk misses the signal."""
+    make_project(tmp_path, relax="none", raw=True, ecut_ry=4, stress_error_gpa=1e-3)
+    (tmp_path / "structures/Si.cif").unlink()
+    ase.io.write(tmp_path / "structures/set.extxyz", [bulk("H", "sc", a=0.8), bulk("Si")])
+    (tmp_path / "Snakefile").write_text(
+        f"""include: {str(REPOSITORY / "Snakefile")!r}
+import os, signal
+from snakemake.jobs import Job
+
+def signalled(*arguments, original=Job.postprocess, **options):
+    os.kill(os.getpid(), signal.SIGTERM)
+    return original(*arguments, **options)
+
+Job.postprocess = signalled
+"""
+    )
+    output = ending_of(start(tmp_path, "all", "-s", "Snakefile", "--cores", "2"), tmp_path)
+    assert "the same command continues" in output and len(list(tmp_path.rglob("label.h5"))) == 1
 
 
 def test_a_damaged_result_is_named_and_can_be_computed_again(tmp_path):

@@ -88,7 +88,10 @@ def test_a_study_is_a_target_and_joins_the_report(tmp_path):
     assert "back-propagation time" in snakemake(tmp_path, "all", "backprop")
     assert "Backprop" in (tmp_path / "results/LiH/report.html").read_text()
     configure(tmp_path, relax="atoms", memory_gb=0.01, ecut_ry=7)
-    assert "lower `walkers`" in snakemake(tmp_path, succeeds=False)
+    output = snakemake(tmp_path, succeeds=False)
+    (line,) = [line for line in output.splitlines() if "error:" in line.lower()]
+    assert "lower `walkers`" in line and "--material" not in output
+    assert line in (tmp_path / line.rpartition("(log: ")[2].removesuffix(")")).read_text()
 
 
 def test_plan_prints_what_was_read_and_the_cost(tmp_path, monkeypatch, capsys):

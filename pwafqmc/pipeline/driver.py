@@ -1,97 +1,115 @@
-"""What is done around Snakemake's own actions: running, deleting outputs, and drawing graphs.
+"""What is done around Snakemake's own actions: running, deleting outputs, and drawing graphs."""
 
-Snakemake has no hooks for these, and sets its flags only after it has read the Snakefile.
-"""
-
-import logging
-import re
-import shutil
+import os
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
-from pwafqmc.pipeline import flags
+from pwafqmc.pipeline import claims, flags
 from pwafqmc.pipeline.cluster import own_launcher, require_mpi
+from pwafqmc.pipeline.hooks import Hooks, Request, version_fault
 from pwafqmc.pipeline.index import write_index
-from pwafqmc.pipeline.scheduling import Scheduler, stop
+from pwafqmc.pipeline.messages import tidy_messages
+from pwafqmc.pipeline.scheduling import Needs, Scheduler, stop
+from pwafqmc.pipeline.stopping import stop_on_signals
 from pwafqmc.pipeline.terminal import live_lines
+from pwafqmc.pipeline.turns import Turns, cheapest_first
 from pwafqmc.report.plan import describe_plan
 from pwafqmc.runs.frames import failures_file
-from pwafqmc.runs.material import RESULTS
 from pwafqmc.studies import rule_of
-from pwafqmc.support.errors import InputError
-from pwafqmc.support.locks import exclusive, is_held
+from pwafqmc.support.errors import InputError, StorageError
 from pwafqmc.support.parallel import available_cores
-
-# Snakemake prints these at every job even when quiet, and they bury the progress.
-_CHATTER = re.compile("Select jobs to|Execute \\d+ jobs|DAG of jobs will be updated|Updating checkpoint")
 
 
 class Driver:
     def __init__(self, workflow: Any, scheduler: Scheduler) -> None:
-        self._workflow, self._scheduler, self._lifetime = workflow, scheduler, ExitStack()
-        if not workflow.is_main_process:
+        if fault := version_fault():
+            stop(f"error: {fault}")
+        self._scheduler = scheduler
+        self._hooks = Hooks(workflow)
+        # A frame's job holds its walks.
+        self._hooks.inherit_resources("frame", "afqmc")
+        tidy_messages(workflow.output_settings, self._name_in)
+        self._is_main = workflow.is_main_process
+        if not self._is_main:
             return
-        logging.getLogger("snakemake.logging").addFilter(lambda record: not _CHATTER.match(str(record.msg)))
-        self._alone = not is_held(RESULTS / ".lock")
-        if self._lifetime.enter_context(exclusive(RESULTS / ".lock", wait=False)):
-            # No other run is alive, so Snakemake's locks are stale. Outputs are never half written.
-            for leftover in ("locks", "incomplete"):
-                shutil.rmtree(Path(".snakemake", leftover), ignore_errors=True)
-        self._around("execute", self._running)
-        self._around("delete_output", self._deleting)
-        for graph in ("printrulegraph", "printdag", "printfilegraph", "printd3dag"):
-            self._around(graph, self._drawing)
+        claims.clear_dead_locks()
+        self._turns = Turns(
+            cheapest_first(scheduler.project), self._hooks.running_jobs, self._hooks.ready_jobs
+        )
+        # Jobs in a queue outlast SIGTERM, as Snakemake has it.
+        self._guard_signals = cache(lambda: stop_on_signals(with_jobs=not scheduler.queued))
+        selector = SimpleNamespace(select_jobs=self._select_jobs, dag_updated=lambda: None)
+        self._hooks.around_running(self._running, selector)
+        self._hooks.around_deleting(self._deleting)
+        self._hooks.before_drawing(lambda: setattr(scheduler, "draws", True))
 
-    def _around(self, name: str, context: Callable[..., AbstractContextManager[None]]) -> None:
-        action = getattr(self._workflow, name)
+    def shared(self, name: str, needs: Needs, ranks: int) -> Needs:
+        """What a job gets of its needs."""
+        if self._scheduler.queued or not self._is_main or self._scheduler.material(name).settings.threads:
+            return needs
+        return self._turns.shared(needs, self._scheduler.local_cores, ranks)
 
-        def surrounded(*arguments: Any, **options: Any) -> Any:
-            with context(**options):
-                return action(*arguments, **options)
+    def _select_jobs(self, *arguments: Any) -> list[Any]:
+        # Not in `onstart`, which `--no-hooks` or a Snakefile that includes ours would take away.
+        self._guard_signals()
+        return self._turns.select_jobs(*arguments)
 
-        setattr(self._workflow, name, surrounded)
+    def _name_in(self, folder: str) -> str:
+        material = self._scheduler.project.materials.get(folder)
+        return material.name if material else "workflow"
 
     @contextmanager
-    def _running(self, executor_plugin: Any, **_: Any) -> Iterator[None]:
-        asked, dry = self._workflow.dag_settings, executor_plugin.common_settings.dryrun_exec
-        materials = self._scheduler.project.materials.values()
-        if any(material.settings.ranks > 1 for material in materials) and not dry:
+    def _running(self, asked: Request) -> Iterator[None]:
+        if not asked.dry and asked.locks and (elsewhere := claims.run_elsewhere()):
+            stop(f"error: {elsewhere}")
+        if asked.computes:
             self._require_mpi()
-        forcerun, targets = list(map(str, asked.forcerun)), list(map(str, asked.targets))
-        self._set_aside(flags.forced(materials, targets, forcerun, asked.forceall), dry)
-        asked.targets = type(asked.targets)(map(rule_of, asked.targets))
+        targets = [rule_of(target) for target in asked.targets]
+        # Nothing is set aside for a run that only touches, or that Snakemake will refuse.
+        if not asked.touches and all(map(self._is_known, [*targets, *asked.forcerun])):
+            materials = self._scheduler.project.materials.values()
+            self._set_aside(flags.forced(materials, asked.targets, asked.forcerun, asked.forceall), asked.dry)
         # Or else each step would be forced again as it joins the graph.
-        asked.forceall, asked.forcerun = False, flags.left_to_snakemake(forcerun)
-        if dry:
-            self._list_costs()
-        for frames in self._scheduler.project.frames.values():
-            # So that the frames which failed are tried again.
-            if failures_file(frames.material).exists() and not dry:
-                frames.labelled_file.unlink(missing_ok=True)
-        with ExitStack() if dry else live_lines():
+        self._hooks.amend(targets, flags.left_to_snakemake(asked.forcerun), asked.forceall and asked.touches)
+        with ExitStack() as stack:
+            if asked.dry:
+                self._list_costs()
+            else:
+                try:
+                    stack.enter_context(claims.claimed())
+                except StorageError as error:
+                    stop(f"error: {error}")
+            if asked.computes:
+                self._retry_failed_frames()
+                stack.enter_context(live_lines())
             yield
 
     @contextmanager
-    def _deleting(self, only_temp: bool = False, dryrun: bool = False) -> Iterator[None]:
+    def _deleting(self, asked: Request) -> Iterator[None]:
+        if not asked.dry:
+            _require_no_other_run()
         yield
-        if not only_temp:
-            targets, materials = (
-                list(map(str, self._workflow.dag_settings.targets)),
-                self._scheduler.project.materials,
-            )
-            self._set_aside(flags.forced(materials.values(), targets, (), True), dryrun)
+        materials = self._scheduler.project.materials.values()
+        self._set_aside(flags.forced(materials, asked.targets, (), True), asked.dry)
 
-    @contextmanager
-    def _drawing(self) -> Iterator[None]:
-        self._scheduler.draws = True
-        yield
+    def _is_known(self, target: str) -> bool:
+        return Path(target).exists() or any(
+            map(self._hooks.can_make, (target, os.path.relpath(target or ".")))
+        )
+
+    def _retry_failed_frames(self) -> None:
+        for frames in self._scheduler.project.frames.values():
+            if failures_file(frames.material).exists():
+                frames.labelled_file.unlink(missing_ok=True)
 
     def _set_aside(self, redone: list[flags.Redo], dry: bool) -> None:
-        if redone and not dry and not self._alone:
-            stop("error: another run is at work in this folder; stop it first")
+        if redone and not dry:
+            _require_no_other_run()
         for redo in redone:
             verb = "would be" if dry else "is"
             print(
@@ -119,12 +137,18 @@ class Driver:
                     )
 
     def _require_mpi(self) -> None:
-        chosen = (
-            self._workflow.resource_settings.overwrite_resources.get("afqmc", {}).get("mpi") or own_launcher()
-        )
-        # Snakemake keeps a resource as its text, or wrapped.
-        texts = [chosen, *(getattr(chosen, name, None) for name in ("raw", "orig_arg"))]
+        rules = {
+            "frame" if material.given.relax == "none" else "afqmc"
+            for material in self._scheduler.project.materials.values()
+            if material.settings.ranks > 1
+        }
         try:
-            require_mpi(next((text for text in texts if isinstance(text, str)), sys.executable))
+            for launcher in {self._hooks.launcher_of(rule) or own_launcher() for rule in rules}:
+                require_mpi(launcher)
         except InputError as error:
             stop(f"error: {error}")
+
+
+def _require_no_other_run() -> None:
+    if other := claims.other_run():
+        stop(f"error: {other}")

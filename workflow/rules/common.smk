@@ -1,4 +1,5 @@
 REPORT_REFUSALS = "test {params.refused} = 0 || (echo 'error: {params.refused} structure(s) or frame(s) left out: see the top' | tee {log:q} >&2; exit 1)"
+REPORT_FAILED_FRAMES = """for file in {params.failures:q}; do test ! -e "$file" || (echo "error: some frames failed: see $file" | tee {log:q} >&2; exit 1); done"""
 
 
 wildcard_constraints:
@@ -23,10 +24,11 @@ def material(wildcards):
 
 def needs(job, wildcards):
     if job == "frame":
-        return labelling.needs(wildcards.name, wildcards.frame)
-    job = wildcards.get("calculation", job)
-    folder = wildcards.get("task") or f"runs/{wildcards.get('run')}"
-    return scheduler.needs(job, wildcards.name, folder, int(wildcards.get("part", 0)))
+        alone = labelling.needs(wildcards.name, wildcards.frame)
+    else:
+        folder = wildcards.get("task") or f"runs/{wildcards.get('run')}"
+        alone = scheduler.needs(wildcards.get("calculation", job), wildcards.name, folder, int(wildcards.get("part", 0)))
+    return driver.shared(wildcards.name, alone, ranks(wildcards) if job in ("afqmc", "frame") else 1)
 
 
 def threads_for(job):

@@ -1,5 +1,4 @@
-# Snakemake applies this to every run of the workflow.
-keep-going: true  # one material's failure does not stop the others
-scheduler: greedy  # starts faster than the default, and these jobs need no planning
+# Snakemake applies this to every run, unless the project has its own. Runs do not depend on it.
+scheduler: greedy  # spares the search for a solver; the workflow orders its own jobs
 quiet: [rules, progress, host]  # the jobs report their own progress
-rerun-triggers: [mtime]  # changed inputs get a new run folder instead
+rerun-triggers: [mtime]  # so that `--summary` agrees with a run
