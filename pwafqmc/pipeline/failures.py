@@ -59,7 +59,11 @@ class FailureLines(logging.Handler):
             print(line, file=sys.stderr, flush=True)
 
     def _line(self, record: logging.LogRecord) -> str | None:
-        status, details = self._statuses.pop(record.thread, None), vars(record)
+        status = self._statuses.pop(record.thread, None)
+        details = vars(record)
+        # Neither a status nor a queue's report: older releases of Snakemake repeat each failure at the end.
+        if status is None and not details.get("rule_msg"):
+            return None
         if status in (FAILED, INTERRUPTED) or not details["log"]:
             return None
         log, *logs_of_queue = map(Path, details["log"])
@@ -68,7 +72,7 @@ class FailureLines(logging.Handler):
         if status is not None:
             cause = cause_of(status)
         else:
-            report = str(details.get("rule_msg") or "").partition("For further error details")[0]
+            report = str(details["rule_msg"]).partition("For further error details")[0]
             cause = "failed: " + (" ".join(report.split()).rstrip(".") or "no cause is known")
         name = self._name_in(log.parts[1] if len(log.parts) > 1 else "")
         line = error_line(name, f"job {details['rule_name']} {cause}", (logs_of_queue or [log])[0])

@@ -1,5 +1,5 @@
 REPORT_REFUSALS = "test {params.refused} = 0 || (echo 'error: {params.refused} structure(s) or frame(s) left out: see the top' | tee {log:q} >&2; exit 1)"
-REPORT_FAILED_FRAMES = """for file in {params.failures:q}; do test ! -e "$file" || (echo "error: some frames failed: see $file" | tee {log:q} >&2; exit 1); done"""
+REPORT_FAILED_FRAMES = """for file in {params.failures:q}; do test ! -e "$file" || (echo "error: some frames failed: see $file" | tee {log:q} >&2; exit 1); done; """
 
 
 wildcard_constraints:
