@@ -14,7 +14,7 @@ from pwafqmc.runs.material import RESULTS, Material
 from pwafqmc.runs.records import Run
 from pwafqmc.studies import STUDIES, needs_relaxing
 
-_OF_AN_EVALUATION = {"trial", "afqmc", "kzk", "dense_lda", "core_correction"}
+_OF_AN_EVALUATION = {"trial", "afqmc", "kzk", "dense_lda", "core_correction", "calculation"}
 _OF_A_STEP = _OF_AN_EVALUATION | {"fssd_step", "surrogate_step", "check"}
 _BEFORE_THE_STEPS = {"structure", "lda_structure"}
 
