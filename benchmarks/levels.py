@@ -49,7 +49,7 @@ def measure(case: str) -> str:
     geometries = Geometries.single(Crystal.from_atoms(bulk(name, solid["structure"], a=solid["a"])))
     model = resolve(geometries.reference, AFQMCSettings.checked(settings)).main
     per_cent = 0.03 * solid["bulk_modulus_gpa"]
-    goal = Targets(None, float(percent) * per_cent, fewest_blocks=3).goal(len(geometries.reference))
+    goal = Targets(None, float(percent) * per_cent).goal(len(geometries.reference))
     walk, kzk = walk_and_kzk(geometries, model, goal, zlib.crc32(case.encode()))
     excess, waves = walk.mean - kzk, len(model.waves(geometries.reference, 0).bases[0])
     errors = np.sqrt(np.diag(walk.covariance))

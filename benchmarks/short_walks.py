@@ -21,8 +21,8 @@ from pwafqmc.afqmc.schedule import Goal
 from pwafqmc.afqmc.statistics import reblock
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.method.model import Model
-from pwafqmc.method.settings import AFQMCSettings
+from pwafqmc.method.resolve import resolve
+from pwafqmc.settings.schema import AFQMCSettings
 from pwafqmc.support.arrays import NORMAL_STRESS, Array
 from pwafqmc.support.units import STRESS_IN_GPA
 
@@ -79,7 +79,7 @@ def measure(case: str) -> list[str]:
     settings = {"supercell": CELLS[int(cells)], "ecut_ry": float(ecut_ry), "walkers": 32}
     settings |= {key: json.loads(value) for key, value in (entry.split("=") for entry in more)}
     crystal = Crystal.from_atoms(bulk(name, SOLIDS[name]["structure"], a=SOLIDS[name]["a"]))
-    model = Model.build(crystal, AFQMCSettings.checked(settings))
+    model = resolve(crystal, AFQMCSettings.checked(settings)).main
     goal = Goal(np.full(3 * len(crystal) + 7, np.inf), windows=int(windows))
     walk, kzk = walk_and_kzk(Geometries.single(crystal), model, goal, zlib.crc32(case.encode()))
     mean, error = estimate(walk.samples, slice(None))
