@@ -121,7 +121,6 @@ def reference_minimum(name: str, **settings: Any) -> float:
     scheme = scheme_of(solid(name), **settings)
 
     def at(length: float) -> float:
-        nonlocal last
         vector = reference_at(Geometries.single(solid(name, length)), scheme)
         return pressure(vector)
 

@@ -76,9 +76,7 @@ def plan(path: Path, config_file: Path | None, cores: int | None, as_json: bool 
             print(json.dumps(records if materials[0].pressures else records[0], indent=1))
         else:
             for number, material in enumerate(materials):
-                lines = (
-                    f"{label and label + ':':20}{text}" for label, text in describe_plan(material, cores)
-                )
+                lines = (f"{label + ':':20}{text}" for label, text in describe_plan(material, cores))
                 print(*[""][:number], *lines, sep="\n")
     except InputError as error:
         raise InputError(error.about(path)) from None

@@ -53,14 +53,14 @@ def configure(folder, **settings):
     (folder / "config/config.yaml").write_text(json.dumps({**TINY, **settings}))
 
 
-def snakemake(folder, *flags, succeeds=True, command=SNAKEMAKE):
+def snakemake(folder, *flags, succeeds=True, command=SNAKEMAKE, timeout=600):
     done = subprocess.run(
         [*command, *flags],
         cwd=folder,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
-        timeout=600,
+        timeout=timeout,
     )
     assert (done.returncode == 0) == succeeds, done.stdout
     return done.stdout

@@ -40,7 +40,13 @@ def test_a_relaxation_through_slurm(launcher, tmp_path):
             "0",
         ]
         flags += ["--slurm-init-seconds-before-status-checks", "3", "--seconds-between-status-checks", "2"]
-        snakemake(project, *flags, *launcher, command=[*cluster, *SNAKEMAKE[:-2]])
+        try:
+            snakemake(project, *flags, *launcher, command=[*cluster, *SNAKEMAKE[:-2]], timeout=300)
+        except subprocess.TimeoutExpired:
+            logs = "".join(path.read_text() for path in project.glob(".snakemake/slurm_logs/**/*.log"))
+            if "mpi/pmi2: invalid client request" not in logs:
+                raise
+            pytest.skip("SLURM's PMI lost a message inside MPI_Init, as it can on a busy machine")
         jobs = Path(state, "jobs.txt").read_text().splitlines()
     # The trial, then the walk. The cheap rules stayed local.
     assert ["JobState=COMPLETED" in job and job.split("ProcCnt=")[1][0] for job in jobs] == ["1", "4"]

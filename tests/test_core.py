@@ -43,6 +43,7 @@ def test_the_calculator_adds_the_difference_of_two_dft_calculations():
         return vector_of(calculator.results)
 
     walk = {**CHEAP, "walkers": 8, "force_error": None, "stress_error_gpa": None, "seed": 1, "threads": 1}
+    walk["twist"] = 0.1, 0.2, 0.3
     with pytest.warns(RuntimeWarning, match="soft potential has no core correction"):
         plain = vector(AFQMC(**walk, core_correction=False))
     dft = {"xc": "r2scan", "kpts": (2, 2, 2), "threads": 1}
@@ -108,7 +109,7 @@ def test_an_element_that_misses_is_named_everywhere(tmp_path, monkeypatch, capsy
     assert words in (tmp_path / "results/Si/report.html").read_text()
     for calculator in (
         DFT(kpts=(2, 2, 2), threads=1),
-        AFQMC(**CHEAP, walkers=8, stress_error_gpa=None, threads=1),
+        AFQMC(**CHEAP, walkers=8, stress_error_gpa=None, threads=1, twist=(0.5, 0.5, 0.5)),
     ):
         with pytest.warns(RuntimeWarning, match=words):
             calculator.get_stress(bulk("Si"))

@@ -13,13 +13,13 @@ def test_default_silicon_has_the_pressure_of_the_convergence_tests():
     A relaxation by release 9b4fc80 has no pressure at this lattice constant, within 0.6 GPa.
     """
     atoms = bulk("Si", a=5.389)
-    atoms.calc = AFQMC(stress_error_gpa=0.5, seed=1, threads=1)
+    atoms.calc = AFQMC(stress_error_gpa=0.6, seed=1, threads=1)
     atoms.get_stress()
     result = atoms.calc._evaluation
     error = -Derivatives(result.errors).pressure * STRESS_IN_GPA
     total, of_dft = (
         Derivatives(vector).pressure * STRESS_IN_GPA for vector in (result.corrected, result.reference)
     )
-    assert len(result.contributions) == 6 and error < 0.55
+    assert len(result.contributions) == 6 and error < 0.65
     assert abs(total - of_dft + 2.8) < 3 * (error**2 + 0.3**2) ** 0.5
     assert abs(total) < 3 * (error**2 + 0.6**2) ** 0.5

@@ -97,15 +97,15 @@ def test_a_narrow_band_is_not_swollen_by_its_smearing():
 
 def test_the_cache_may_be_damaged_or_unwritable(tmp_path, monkeypatch):
     recipe, make = soft_recipe("H"), embedded.embedded_potential.__wrapped__
-    monkeypatch.setattr(embedded, "_folder", lambda: tmp_path)
-    first, path = make(recipe), next(tmp_path.iterdir())
+    monkeypatch.setattr(embedded, "cache_folder", lambda: tmp_path)
+    first, path = make(recipe), next(tmp_path.glob("*/*"))
     written = path.stat().st_mtime_ns
     results = [make(recipe)]
     assert path.stat().st_mtime_ns == written
     for content in (path.read_bytes()[:2000], b"", b"text"):
         path.write_bytes(content)
         results.append(make(recipe))
-    monkeypatch.setattr(embedded, "_folder", lambda: path / "below a file")
+    monkeypatch.setattr(embedded, "cache_folder", lambda: path / "below a file")
     for other in [*results, make(recipe)]:
         assert (other.digest, other.angular_momenta, other.valence) == (first.digest, (0,), 1)
         np.testing.assert_allclose(other.local, first.local, atol=1e-9)

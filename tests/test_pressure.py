@@ -168,7 +168,7 @@ def test_the_phases_target(tmp_path):
 
 @pytest.mark.parametrize(("wide", "extrapolated"), [(False, [True, False]), (True, [False, False])])
 def test_no_phase_is_extrapolated_if_one_cannot_be_and_a_metal_never(wide, extrapolated, tmp_path):
-    make_project(tmp_path, "diamond", twist=None, walkers=None)
+    make_project(tmp_path, "diamond", twist=None, materials={"tin": {"supercell": 1}} if wide else {})
     other = beta_tin().repeat((2, 2, 1) if wide else 1)
     other.rattle(0.1 * wide, seed=1)
     ase.io.write(tmp_path / "structures/tin.cif", other)

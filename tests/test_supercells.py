@@ -100,7 +100,9 @@ def test_a_cell_and_its_cube_have_the_same_labels(tmp_path):
         assert abs(per_atom(atoms, "energy") - per_atom(cube, "energy")) < 3.5 * error
         assert abs((atoms.get_stress() - cube.get_stress())[:3].mean()) * 160.2 < 0.7
         assert atoms.info["simulated_atoms"] == 8 and atoms.arrays["forces_systematic_error"].min() > 0
-        assert 0.01 < per_atom(atoms, "energy_systematic_error") < 1
+        assert per_atom(atoms, "energy_systematic_error") == pytest.approx(
+            per_atom(cube, "energy_systematic_error"), rel=0.05
+        )
 
 
 def test_nearby_frames_share_an_anchor_that_new_frames_leave_alone(tmp_path):

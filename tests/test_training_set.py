@@ -56,10 +56,10 @@ def test_every_name_that_a_trainer_reads_holds_our_label_or_nothing():
 
 
 def test_a_file_that_is_labelled_again_keeps_both_older_labels():
-    (first,) = written(silicon({"REF_energy": 9.0}), info={"warnings": "few blocks"})
-    (second,) = written(first, info={"warnings": ""}, arrays={"forces_systematic_error": np.ones((2, 3))})
+    (first,) = written(silicon({"REF_energy": 9.0}), warnings=["few blocks"])
+    (second,) = written(first, warnings=["one", "two"], systematic_error=Derivatives(np.ones(13)))
     assert second.info["old_REF_energy"] == 9.0 and second.info["old_REF_energy_"] == first.info["REF_energy"]
-    assert (second.info["warnings"], second.info["old_warnings"]) == ("", "few blocks")
+    assert (second.info["warnings"], second.info["old_warnings"]) == ("one | two", "few blocks")
     assert second.arrays["forces_systematic_error"].shape == (2, 3)
 
 

@@ -32,7 +32,7 @@ def test_a_relaxation_from_start_to_finish(tmp_path, monkeypatch, capsys):
     assert (frames[1].get_volume() - frames[0].get_volume()) * frames[0].get_stress()[0] < 0
     for path in stored(tmp_path):
         with h5py.File(path) as file:
-            assert file.attrs["format_version"] == 1 and "input_hashes" in file.attrs["provenance"]
+            assert file.attrs["format_version"] == 2 and "input_hashes" in file.attrs["provenance"]
     for page in (folder / "report.html", tmp_path / "results/index.html"):
         assert "&lt;b&gt;&#39;&amp;" in page.read_text() and "http" not in page.read_text().split("base64")[0]
     assert not list(tmp_path.rglob("hacked"))

@@ -11,8 +11,9 @@ from pwafqmc.crystal.distances import shortest_distance
 from pwafqmc.crystal.symmetry import EXACT, primitive_cell
 from pwafqmc.support.arrays import Array
 
-# Of the shortest distance between atoms. Thermal motion stays within it nearly up to the melting point.
-_RATTLED = 1 / 3
+# Of the shortest distance between atoms. Thermal motion mostly stays within it, and the shuffle of 0.29
+# that would make a hexagonal close packing a lattice of one atom does not.
+_RATTLED = 1 / 4
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from pwafqmc.afqmc.engine import LANES
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.dft.states import count_electrons
 from pwafqmc.method.level import Level
-from pwafqmc.method.noise import windows_to_reach
+from pwafqmc.method.noise import with_forecast
 from pwafqmc.method.targets import Share, Targets
 from pwafqmc.pseudo.library import Pseudos
 
@@ -154,8 +154,11 @@ def walk_cost(
 
     Correlated members cancel all but a fiftieth of the variance.
     """
-    goal, walkers = targets.goal(len(crystal), share), level.plan.groups * LANES
-    needed = 1.15 * windows_to_reach(crystal, level, goal) * (1 if members == 1 else 0.02)
+    goal, walkers = (
+        with_forecast(crystal, level, targets.goal(len(crystal), share)),
+        level.plan.groups * LANES,
+    )
+    needed = 1.15 * goal.forecast * (1 if members == 1 else 0.02)
     forward, measuring = window_seconds(crystal, level)
     windows = goal.windows or max(needed, goal.fewest_windows if pooled else goal.fewest_samples)
     burn_in = 1 if carried else level.plan.burn_in_windows(0.15)

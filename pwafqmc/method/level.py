@@ -31,6 +31,7 @@ class Level:
     pressure_only: bool = False  # with the energy: it reports no forces and no shear
     # If it walks the smaller crystal that the given one repeats. `supercell` may then hold fractions.
     parent: Parent | None = None
+    shares_blocks: bool = False  # whether its twists together need as many as one would
 
     @property
     def copies(self) -> float:

@@ -196,6 +196,7 @@ class Levels:
             electrons,
             pressure_only,
             None if role == "main" else self.parent,
+            shares_blocks=given.preset.shares_schemes and given.relaxed == "none",
         )
         return self.chosen[role]
 

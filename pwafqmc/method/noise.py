@@ -3,6 +3,8 @@
 The constants are fits to runs; `docs/performance.md` says how well they do.
 """
 
+from dataclasses import replace
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -75,3 +77,11 @@ def windows_to_reach(crystal: Crystal, level: Level, goal: Goal) -> float:
     energy = _ENERGY_VARIANCE * level.electrons / level.copies**2 / allowed.energy**2
     samples = max(energy, force / allowed.forces.min() ** 2, stress / allowed.stress.min() ** 2)
     return float(samples) / (level.plan.groups * LANES)
+
+
+def with_forecast(crystal: Crystal, level: Level, goal: Goal) -> Goal:
+    """Twists share the fewest blocks only under loose targets, where no walk can stop on a lucky error."""
+    forecast, blocks = windows_to_reach(crystal, level, goal), goal.fewest_blocks
+    if level.shares_blocks:
+        blocks = min(blocks, max(ceil(forecast), ceil(blocks / len(level.twists)), 2))
+    return replace(goal, forecast=forecast, fewest_blocks=blocks)

@@ -21,7 +21,7 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.dft.states import WarmStart
 from pwafqmc.method.level import Level
-from pwafqmc.method.noise import windows_to_reach
+from pwafqmc.method.noise import with_forecast
 from pwafqmc.method.progress import logger
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.parallel import thread_pool
@@ -95,7 +95,7 @@ def run_walk(
     reductions = np.array([coefficient * level.reduction(crystal) for coefficient, crystal in pairs])
     # Back-propagation's bias cancels in a difference between nearby geometries.
     plan = level.plan if len(trials) == 1 else replace(level.plan, estimator="backprop")
-    forecast = windows_to_reach(geometries.reference, level, goal) if len(trials) == 1 else 0.0
+    goal = with_forecast(geometries.reference, level, goal) if len(trials) == 1 else goal
 
     def walked(walking: Ranks) -> WalkResult:
         with thread_pool(threads) as pool:
@@ -112,7 +112,7 @@ def run_walk(
                 walk.resume(checkpoint)
             elif carried:
                 walk.inherit(carried)
-            return walk.run(replace(goal, forecast=forecast), supervisor)
+            return walk.run(goal, supervisor)
 
     ranks = ranks or Ranks()
     if ranks.count > plan.groups:

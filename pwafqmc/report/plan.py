@@ -45,10 +45,7 @@ def describe_plan(material: Material, cores: int) -> Rows:
         *(("note", text) for text in _notes(material, forecast)),
         *(("warning", text) for text in _warnings(material, forecast)),
         *(("error", text) for text in errors),
-        *(
-            ("decisions" if not n else "", _in_a_line(each))
-            for n, each in enumerate(forecast.scheme.decisions)
-        ),
+        *(("decision", _in_a_line(each)) for each in forecast.scheme.decisions),
     ]
 
 
