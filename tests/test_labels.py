@@ -5,9 +5,11 @@ from contextlib import chdir
 import ase.io
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.build import bulk
 
 from pwafqmc import AFQMC
+from pwafqmc.method.resolve import resolve
 from pwafqmc.runs.project import Project
 from tests.projects import TINY, make_project, snakemake, stored
 
@@ -78,3 +80,15 @@ def test_all_frames_share_the_cutoffs_and_a_damaged_one_hides_no_other(tmp_path)
         2,
     ] and "frame 1: line 5: counts 2 atoms" in frames.refusals[0]
     assert frames.settings.ecut_ry == 19
+
+
+def test_an_isolated_atom_gets_a_box_its_moment_and_one_cell(tmp_path):
+    boxed = Atoms("O", cell=[6, 6, 6], pbc=False)
+    with chdir(project(tmp_path, [Atoms("Si"), boxed], twist=None)):
+        frames = Project.find().checked().frames["set"]
+    for (_, frame), edge in zip(frames.usable, (7.2, 6), strict=True):
+        assert frame.crystal.moments == [2] and frame.crystal.to_atoms().cell.lengths() == pytest.approx(edge)
+        scheme = resolve(frame.crystal, frames.settings, probe=False)
+        assert [(level.copies, len(level.twists), level.unpaired) for level in scheme.levels] == [
+            (1, 1, 2)
+        ] * 2

@@ -115,6 +115,21 @@ np.save({str(tmp_path)!r} + f"/{{world.size}}-{{world.rank}}", vector_of(calcula
         )
 
 
+def test_a_rank_without_walkers_waits_for_the_others():
+    pytest.importorskip("mpi4py")
+    program = """
+from tests.cases import *
+from pwafqmc.support.ranks import Ranks
+crystal, level = raw_model("si2", ecut_ry=3, walkers=8)
+short = Targets(None, None, windows=2)
+alone, shared = (walk(crystal, level, short, ranks=ranks) for ranks in (Ranks(), Ranks.launched()))
+np.testing.assert_allclose(shared.mean, alone.mean, atol=1e-9)
+"""
+    command = [Path(sys.executable).with_name("mpiexec"), "-n", "2", sys.executable, "-c", program]
+    done = subprocess.run(command, cwd=REPOSITORY, check=True, timeout=300, capture_output=True, text=True)
+    assert "only 1 of 2 MPI ranks walk" in done.stderr
+
+
 def test_seeds_repeat_and_calculations_do_not():
     atoms, settings = (
         crystal_of(MANY_BODY["lih"]).to_atoms(),

@@ -71,6 +71,9 @@ class CellLimit(Term):
         crystal, main = evidence.crystal, evidence.scheme.main
         remedy = "use a larger `supercell`, with `extrapolate_cell: true`"
         left = _kzk_term(crystal, main) * (1 if evidence.scheme.raw else _LEFT_BY_KZK)
+        if evidence.scheme.decided("isolated") and evidence.contributions:
+            # KZK is made for a cell that is full of electrons, so all of its term is in doubt.
+            left, remedy = abs(evidence.contributions.get("finite_size", [left])[ENERGY]), "use a larger box"
         shear = np.append(0, evidence.symmetriser[:, STRESS] @ shear_of_shape(crystal, main))
         twists = _among_twists(evidence)
         covariance, of_twists = twists + np.outer(shear, shear), twists[ENERGY, ENERGY] ** 0.5
