@@ -19,6 +19,7 @@ from pwafqmc.method.levels import Levels, obstacle_to_extrapolating
 from pwafqmc.method.potentials import cutoffs_for, pseudo_names, walked_pseudos
 from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.terms import TERMS
+from pwafqmc.pseudo.caveats import spin_orbit_warnings
 from pwafqmc.pseudo.library import Pseudos
 from pwafqmc.settings.presets import NEWEST_DEFAULTS
 from pwafqmc.settings.schema import AFQMCSettings
@@ -96,6 +97,7 @@ def _choose_potentials(choices: Choices) -> None:
     )
     reason = f"Elements that `pseudos` leaves out take {given.preset.pseudos}, or else GTH's."
     choices.decide("pseudos", pseudo_names(symbols, given), reason)
+    choices.warnings += spin_orbit_warnings(symbols)
     lost = "It takes at most {:g} Ha of kinetic energy from each electron of the free atoms."
     reasons = {
         "ecut_ry": lost.format(given.preset.walk_tolerance),
