@@ -8,12 +8,13 @@ import numpy as np
 from benchmarks import published
 from pwafqmc.optimize import surrogate
 from pwafqmc.optimize.averaging import Average, Measurement
-from pwafqmc.optimize.convergence import Distances, judge
+from pwafqmc.optimize.convergence import Distances, judge, suited_opening
 from pwafqmc.optimize.fssd import STAGE_RATIO, Point, default_first_step, descend, noise_factor
 from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS, Gradient, Minimum, minimum_with_curvature
 from pwafqmc.support.arrays import Array
 
 _STAGES, _AVERAGING_STEPS, _FEWEST_BLOCKS = 2, 8, 4
+_MOST_STEPS = 100
 
 
 def _blocks(noise: float, loosest: float) -> int:
@@ -22,7 +23,7 @@ def _blocks(noise: float, loosest: float) -> int:
 
 class Surface(NamedTuple):
     gradient: Gradient
-    guide: Gradient
+    reference: Gradient
     size: int
 
     def noisy_gradient(self, position: Array, noise: float, rng: np.random.Generator) -> Array:
@@ -65,7 +66,7 @@ def run_fssd(
     noise: float,
     rng: np.random.Generator,
     distances: Distances = _euclidean,
-    max_steps: int = 100,
+    max_steps: int = _MOST_STEPS,
 ) -> Result:
     """`noise` is that of one step in the last stage."""
     point, history = Point.opening(start, 0, default_first_step(surface.size)), []
@@ -80,6 +81,23 @@ def run_fssd(
         )
         point = verdict.next_point
         if verdict.converged or len(history) == max_steps:
+            return Result.of(verdict.average, verdict.converged, history)
+
+
+def run_fssd_from_guide(surface: Surface, noise: float, rng: np.random.Generator, suited: bool) -> Result:
+    """As a relaxation runs by default, with a first step that is `suited` to the distance or not."""
+    guide = _guide_minimum(surface, np.zeros(surface.size))
+    point, history = Point.opening(guide.position, 0, default_first_step(surface.size)), []
+    while True:
+        target, loosest = (noise * noise_factor(stage, _STAGES) for stage in (point.stage, 0))
+        history.append(surface.measure(point.position, target, loosest, rng, point.stage))
+        if suited and len(history) == 1:
+            point = suited_opening(history[0], guide.hessian, point.step_length, _STAGES)
+            continue
+        fewest = _AVERAGING_STEPS // (1 + (point.stage < _STAGES - 1))
+        verdict = judge(history, descend(point, history[-1].gradient), _STAGES, fewest, _euclidean, guide)
+        point = verdict.next_point
+        if verdict.converged or len(history) == _MOST_STEPS:
             return Result.of(verdict.average, verdict.converged, history)
 
 

@@ -5,12 +5,14 @@ import pytest
 from ase.build import bulk
 from scipy.signal import lfilter
 
+from benchmarks import first_step
 from benchmarks.published import converged_from
 from benchmarks.synthetic import Surface, run_fssd, run_surrogate
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.soap import soap_distances
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
 from pwafqmc.optimize.averaging import Measurement, average
+from pwafqmc.optimize.convergence import suited_opening
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.fssd import Point, descend
 from pwafqmc.optimize.surrogate import pool
@@ -170,3 +172,25 @@ def test_a_step_that_was_too_short_does_not_spoil_the_average():
     )
     assert alone.noise[0, 0] == pytest.approx(1e-6 / 8) and with_it.noise < alone.noise
     assert with_it.position == pytest.approx([0.01], abs=2e-5)
+
+
+@pytest.mark.parametrize(("size", "distance"), [(1, 0.02), (3, 0.4)])
+def test_a_suited_first_step_saves_steps_and_keeps_the_error_bars(size, distance):
+    fixed, suited = (first_step.measure(size, distance, 5e-4, each, seeds=60) for each in (False, True))
+    assert suited[0] < fixed[0] - 2
+    # Three standard errors of a root mean square of 60.
+    assert suited[2] == pytest.approx(1, abs=0.27)
+
+
+@pytest.mark.parametrize(
+    ("distance", "noise", "position", "stage"),
+    [(0.05, 1e-6, 0.05, 1), (0.05, 0.06, 0.0, 1), (0.25, 1e-6, 0.25, 0), (0.9, 1e-6, 0.3, 0)],
+)
+def test_the_first_step_goes_as_far_as_is_known(distance, noise, position, stage):
+    """Noise is not followed, and a long way keeps the stage of long steps."""
+    origin = np.zeros(1)
+    first = Measurement(origin, np.array([-2 * distance]), np.array([[(2 * noise) ** 2]]), origin, 0)
+    point = suited_opening(first, np.array([[2.0]]), 0.08, 2)
+    assert (*point.position, point.stage, point.step_length) == pytest.approx(
+        (position, stage, 0.08 / 4**stage)
+    )

@@ -74,6 +74,22 @@ def judge(
     )
 
 
+def suited_opening(first: Measurement, hessian: Array, length: float, stages: int) -> Point:
+    """Where to go on from one measurement at the reference's minimum, whose `hessian` tells the distance.
+
+    Newton's step is taken as far as it stands out from its noise. Stages whose steps are longer than what
+    may then be left would only walk away and back, and are skipped. `length` is the first stage's.
+    """
+    newton = average([first], hessian)
+    square, noise = float(newton.shift @ newton.shift), float(np.trace(newton.noise))
+    trust = 1 - noise / square if square > noise else 0.0
+    position = first.position + trust * (newton.position - first.position)
+    untaken = np.linalg.norm(first.position + newton.shift - newton.position)
+    left = untaken * trust + np.sqrt(trust * np.trace(newton.covariance))
+    stage = max((n for n in range(stages) if left < _REACH * length / STAGE_RATIO**n), default=0)
+    return Point.opening(position, stage, length / STAGE_RATIO**stage)
+
+
 def _window(
     steps: Sequence[Measurement], hessian: Array, length: float, fewest: int
 ) -> Sequence[Measurement]:

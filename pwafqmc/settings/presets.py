@@ -40,6 +40,7 @@ class Preset:
     shares_schemes: bool = True  # among frames and phases, and between a cell and its supercells
     keeps_symmetry: bool = True  # by images of twists and k-points, wherever a result could lose it
     has_error_floors: bool = True
+    suits_the_first_step: bool = True  # FSSD's, to the distance that is measured at the DFT minimum
 
 
 QUALITIES = {
@@ -78,6 +79,7 @@ _OLDER: dict[int, dict[str, Any]] = {
         "shares_schemes": False,
         "keeps_symmetry": False,
         "has_error_floors": False,
+        "suits_the_first_step": False,
     },
     1: {
         "pseudos": "gth",

@@ -8,7 +8,7 @@ import numpy as np
 
 from pwafqmc.method.targets import FEWEST_WINDOWS, Targets
 from pwafqmc.optimize.averaging import Average, Measurement
-from pwafqmc.optimize.convergence import Verdict, judge, soap_between
+from pwafqmc.optimize.convergence import Verdict, judge, soap_between, suited_opening
 from pwafqmc.optimize.fssd import Point, descend, noise_factor
 from pwafqmc.runs.optimisers.base import Optimiser, rough
 from pwafqmc.runs.records import Check, Run, Setup, Step
@@ -22,10 +22,10 @@ class FSSD(Optimiser):
     takes_many_steps = True
 
     def typical_targets(self, setup: Setup) -> list[Targets]:
-        stages = range(self.settings.stages)
-        return [
-            self._of_stage(setup, stage) for stage in stages for _ in range(self._typical_steps(setup, stage))
-        ]
+        counts = {stage: self._typical_steps(setup, stage) for stage in range(self.settings.stages)}
+        if self._suits_the_first_step:
+            counts = {0: 1, max(counts): counts[max(counts)]}
+        return [self._of_stage(setup, stage) for stage, count in counts.items() for _ in range(count)]
 
     def needs_minimum(self, run: Run, step: int) -> bool:
         """The last stage takes its curvature from the reference DFT."""
@@ -75,6 +75,10 @@ class FSSD(Optimiser):
         )
         if verdict.converged and self._missing(run.setup, verdict.average) > 1:
             verdict = replace(verdict, next_point=recent[-1].proposal, stage_converged=False, converged=False)
+        if step == 1 and self._suits_the_first_step and (minimum := run.minimum()).found:
+            length, stages = recent[0].proposal.step_length, self.settings.stages
+            point = suited_opening(recent[0].measurement, minimum.hessian, length, stages)
+            verdict = replace(verdict, next_point=point)
         averaged = [taken.targets for taken in recent[-verdict.average.steps :]]
         return verdict, min(averaged, key=lambda targets: targets.tightening_to(recent[-1].targets))
 
@@ -87,11 +91,8 @@ class FSSD(Optimiser):
         last, walks = run.step(check.step), len(run.setup.scheme.walks)
         # Equilibration takes a window of each walk, and at first about six.
         walked = max(last.windows, FEWEST_WINDOWS * walks) + walks * (1 if check.step > 1 else 6)
-        stages = [check.stage] * (not check.stage_converged) + list(
-            range(check.stage + 1, self.settings.stages)
-        )
-        seconds = 0.0
-        for stage in stages or [check.stage + 1]:
+        seconds, first = 0.0, check.next_point.stage
+        for stage in range(first, max(self.settings.stages, first + 1)):
             windows = (
                 self.targets(run, check.step + 1, replace(check.next_point, stage=stage)).windows or walked
             )
@@ -104,6 +105,12 @@ class FSSD(Optimiser):
 
     def describe_stage(self, stage: int) -> str:
         return f"stage {stage + 1} of {max(self.settings.stages, stage + 1)}"
+
+    @property
+    def _suits_the_first_step(self) -> bool:
+        settings = self.settings
+        may_skip = settings.stages > 1 and not settings.step_size
+        return may_skip and settings.starts_at_dft and settings.preset.suits_the_first_step
 
     def _of_stage(self, setup: Setup, stage: int) -> Targets:
         # The two error targets are those of a step, and a tolerance that of their average.
