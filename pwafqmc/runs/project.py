@@ -11,6 +11,7 @@ from pwafqmc.crystal.readers.names import format_of, name_of
 from pwafqmc.method import limits
 from pwafqmc.method.effort import check_limits
 from pwafqmc.method.resolve import resolve
+from pwafqmc.optimize.tension import check_tension
 from pwafqmc.runs.frames import Frames
 from pwafqmc.runs.material import Material, folder_name
 from pwafqmc.settings.config import CONFIG_FILE, Config
@@ -100,6 +101,7 @@ def _refusal(material: Material) -> str | None:
         raise InputError(f"{error} (needed for {material.path}; see {CONFIG_FILE})") from None
     try:
         check_limits(crystal, scheme, settings)
+        check_tension(crystal, settings.pressure_gpa, material.held)
     except InputError as error:
         return error.about(material.path)
     return None

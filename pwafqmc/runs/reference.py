@@ -9,6 +9,7 @@ from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method.progress import logger
 from pwafqmc.method.terms.term import weighted_sum
 from pwafqmc.optimize.smooth import minimum_with_curvature
+from pwafqmc.optimize.tension import check_expansion
 from pwafqmc.runs.records import ReferenceMinimum, Setup
 from pwafqmc.support.arrays import Array
 
@@ -28,6 +29,7 @@ class ReferenceSurface:
             for name, each in calculations.items()
         }
         self.visited.append((position, np.array([result.vector for result in self.last.values()])))
+        check_expansion(self.setup.coordinates, self.visited)
         return self.setup.coordinates.gradient(position, self.visited[-1][1].sum(axis=0))
 
     def minimum(self, start: Array, hessian: Array) -> ReferenceMinimum:

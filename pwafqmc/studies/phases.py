@@ -21,6 +21,7 @@ from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.targets import Targets
 from pwafqmc.method.terms import CutoffLimit, FrozenCore
 from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS, minimise
+from pwafqmc.optimize.tension import check_tension
 from pwafqmc.runs.comparison import COMPARED, AccurateDFT
 from pwafqmc.runs.phase_groups import Phase
 from pwafqmc.runs.records import Setup
@@ -62,6 +63,7 @@ class Curve(NamedTuple):
 
 
 def follow_path(setup: Setup, pressures_gpa: tuple[float, float], threads: int) -> PhasePath:
+    check_tension(setup.crystal, min(pressures_gpa))
     require_twists(setup.crystal, setup.scheme)
     position, hessian = np.zeros(len(setup.axes)), TYPICAL_STIFFNESS * np.eye(len(setup.axes))
     surface, crystals, reference, variants = ReferenceSurface(setup, threads), [], [], {}
