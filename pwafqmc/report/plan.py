@@ -16,13 +16,19 @@ from pwafqmc.runs.frames import Frames
 from pwafqmc.runs.material import Material
 from pwafqmc.runs.plan import Forecast, forecast_labels, forecast_relaxation
 from pwafqmc.runs.records import Setup
+from pwafqmc.runs.stiffness import Doubt
 from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.support.libxc import NAMES
 from pwafqmc.support.units import duration
 
 Rows = list[tuple[str, str]]
 
-_SOFT_MODES = "the cost assumes no soft mode, which can raise it a hundredfold; the first step will tell"
+_DOUBTS: dict[Doubt, str] = {
+    "far": "the input is far from the minimum, whose stiffness is extrapolated",
+    "loose": "rough DFT tells the soft modes between molecules, chains or layers poorly",
+    "unmeasured": "the stiffness could not be measured quickly, and there may be a soft mode",
+    "loose and unmeasured": "the soft modes between its molecules or layers could not be measured quickly",
+}
 
 
 def describe_plan(material: Material, cores: int) -> Rows:
@@ -41,7 +47,7 @@ def describe_plan(material: Material, cores: int) -> Rows:
         rows = _relaxation(forecast, material.settings)
     return [
         *rows,
-        ("time", f"about {duration(forecast.core_seconds / forecast.cores)} on {forecast.cores} cores"),
+        ("time", _time(forecast)),
         *(("note", text) for text in _notes(material, forecast)),
         *(("warning", text) for text in _warnings(material, forecast)),
         *(("error", text) for text in errors),
@@ -55,11 +61,12 @@ def plan_record(material: Material, cores: int) -> dict[str, Any]:
     else:
         forecast = forecast_relaxation(material, cores)
     scheme, crystal, main = forecast.scheme, forecast.crystal, forecast.scheme.main
-    metal = scheme.decided("metal")
+    metal, ends = scheme.decided("metal"), forecast.core_seconds_range or (forecast.core_seconds,) * 2
     return {
         "name": material.name,
         "formula": crystal.to_atoms().get_chemical_formula("metal"),
         "core_hours": forecast.core_seconds / 3600,
+        "core_hours_range": [seconds / 3600 for seconds in ends],
         "memory_gb": forecast.bytes / 1e9,
         "cores": forecast.cores,
         "steps": forecast.steps,
@@ -73,12 +80,25 @@ def plan_record(material: Material, cores: int) -> dict[str, Any]:
     }
 
 
+def _time(forecast: Forecast) -> str:
+    text = f"about {duration(forecast.core_seconds / forecast.cores)} on {forecast.cores} cores"
+    ends = [duration(seconds / forecast.cores) for seconds in forecast.core_seconds_range]
+    return f"{text}; between {ends[0]} and {ends[1]}" if ends else text
+
+
+def _core_hours(forecast: Forecast) -> str:
+    text = f"{forecast.core_seconds / 3600:.3g} ({forecast.walk_seconds / 3600:.3g} in walks)"
+    ends = [seconds / 3600 for seconds in forecast.core_seconds_range]
+    return f"{text}; between {ends[0]:.3g} and {ends[1]:.3g}" if ends else text
+
+
 def _in_a_line(decision: Decision) -> str:
     return f"{decision.name} = {shortened(decision.value)}. {decision.reason}"
 
 
 def _notes(material: Material, forecast: Forecast) -> list[str]:
-    notes = [] if forecast.knows_modes else [_SOFT_MODES]
+    doubt = forecast.doubt
+    notes = [f"the cost is a range, since {_DOUBTS[doubt]}; the first step will tell"] if doubt else []
     return [*notes, *material.notes, *(material.structure_notes if forecast.setup else ())]
 
 
@@ -126,7 +146,7 @@ def _relaxation(forecast: Forecast, settings: RelaxSettings) -> Rows:
         ),
         ("steps", f"about {forecast.steps} of {settings.optimizer}, if the start is near the minimum"),
         ("memory", f"{forecast.bytes / 1e9:.2f} GB"),
-        ("core-hours", f"{forecast.core_seconds / 3600:.3g} ({forecast.walk_seconds / 3600:.3g} in walks)"),
+        ("core-hours", _core_hours(forecast)),
     ]
 
 

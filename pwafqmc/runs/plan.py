@@ -9,12 +9,13 @@ from pwafqmc.method import cost, effort, limits
 from pwafqmc.method.resolve import resolve
 from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.targets import Targets
+from pwafqmc.optimize.tension import check_tension
 from pwafqmc.runs.frames import Frames
 from pwafqmc.runs.material import Material
 from pwafqmc.runs.optimisers import optimiser_of
 from pwafqmc.runs.records import Setup
 from pwafqmc.runs.relaxation import chooses_again, set_up
-from pwafqmc.runs.stiffness import expected_targets
+from pwafqmc.runs.stiffness import SPREADS, Doubt, expected_targets
 from pwafqmc.settings.reduced import in_reduced_cell
 from pwafqmc.settings.schema import RelaxSettings
 
@@ -33,11 +34,13 @@ class Forecast:
     setup: Setup | None = None
     steps: int = 0
     walk_seconds: float = 0.0
-    knows_modes: bool = True
+    doubt: Doubt | None = None  # about the stiffness
+    core_seconds_range: tuple[float, ...] = ()  # the least and the most that this doubt allows
 
 
 def forecast_relaxation(material: Material, cores: int) -> Forecast:
     limits.check_atoms(len(material.crystal))
+    check_tension(material.crystal, material.settings.pressure_gpa, material.held)
     setup, settings = set_up(material), material.reduced[1]
     if chooses_again(settings):
         setup = replace(setup, scheme=resolve(setup.crystal, settings, earlier=setup.scheme))
@@ -45,11 +48,13 @@ def forecast_relaxation(material: Material, cores: int) -> Forecast:
     effort.check_limits(crystal, scheme, settings)
     threads = settings.threads or max(cores // ranks, 1)
     memory = effort.check_memory_of_jobs(crystal, scheme, threads, ranks, settings.memory_gb)
-    steps, knows_modes = expected_targets(setup, settings)
+    steps, doubt = expected_targets(setup, settings)
     steps = steps[: settings.max_steps]
     walks, rest = _core_seconds(setup, settings, steps, threads) if steps else (0.0, 0.0)
+    ends = ([targets.scaled(factor) for targets in steps] for factor in SPREADS.get(doubt, ()))
+    span = tuple(sum(_core_seconds(setup, settings, end, threads)) for end in ends)
     return Forecast(
-        crystal, scheme, walks + rest, memory, threads * ranks, setup, len(steps), walks, knows_modes
+        crystal, scheme, walks + rest, memory, threads * ranks, setup, len(steps), walks, doubt, span
     )
 
 

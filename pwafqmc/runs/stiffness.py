@@ -1,101 +1,75 @@
-"""What a tolerance will ask of the walks, from rough DFT at the input's geometry.
-
-It costs as the inverse square of the stiffness: a salt's modulus is a third of the usual, and a soft mode
-that symmetry leaves free may have a tenth of a bond's.
-"""
+"""What a tolerance will ask of the walks, which cost as the inverse square of the crystal's stiffness."""
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
 from pwafqmc.afqmc.engine import LANES
-from pwafqmc.dft.scf import ground_state
-from pwafqmc.dft.states import Discretisation, WarmStart
+from pwafqmc.crystal.bonding import is_loosely_bound
+from pwafqmc.crystal.kpoints import expand_kpoints, shifted_grid_with_spacing, with_whole_stars
+from pwafqmc.dft.states import Discretisation
 from pwafqmc.method import cost, effort, noise
-from pwafqmc.method.electrons import Probe
+from pwafqmc.method.potentials import converged_cutoff_ry
 from pwafqmc.method.targets import Targets
-from pwafqmc.optimize.smooth import finite_difference_hessian
+from pwafqmc.method.terms import FrozenCore
+from pwafqmc.optimize import stiffness
 from pwafqmc.runs.optimisers import optimiser_of
 from pwafqmc.runs.records import Setup
+from pwafqmc.settings.presets import QUALITIES
 from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import ConvergenceError
-from pwafqmc.support.units import STRESS_IN_GPA
 
-_SOFTEST_GPA = 3.0
-_MOST_SECONDS = 60.0  # for the Hessian, by the cost model
-_TOLERANCE = 1e-7
-_STEP = 0.08  # Bohr; long, since the stress jumps as plane waves come and go
-_FAR = 1.0  # Bohr, in Newton's step
-_SOFT_MODE = 0.02  # Ha/Bohr^2
+Doubt = Literal["far", "loose", "unmeasured", "loose and unmeasured"]
+# The stiffest and the softest that the crystal may be, over what is assumed.
+SPREADS: dict[Doubt | None, tuple[float, float]] = {
+    "far": (2.0, 0.5),
+    "loose": (2.0, 0.5),
+    "unmeasured": (2.0, 0.2),
+    "loose and unmeasured": (3.0, 0.2),
+}
+_MOST_SECONDS = 30.0  # for the Hessian, by the cost model
+_SPACINGS = 0.4, 0.6  # 1/Bohr; the first that is affordable is taken
+_USUAL_SHARE = 0.5  # of the typical modulus: semiconductors have all of it, and salts a third
+_LOOSE_GPA, _LOOSE_SHARE = 10.0, 0.1  # between molecules or layers: the modulus, and of a bond's stiffness
 
 
-def expected_targets(setup: Setup, settings: RelaxSettings) -> tuple[list[Targets], bool]:
-    """One for each step, and whether they allow for every mode's stiffness."""
+def expected_targets(setup: Setup, settings: RelaxSettings) -> tuple[list[Targets], Doubt | None]:
+    """One for each step, and why they are in doubt if they are."""
     optimiser = optimiser_of(settings)
     if not len(setup.axes) or not settings.tolerance:
-        return optimiser.typical_targets(setup) if len(setup.axes) else [], True
-    probe = Probe(setup.crystal, setup.scheme.main.pseudos)
-    known = bulk_modulus(probe)
-    modulus = None if known is None else max(known * STRESS_IN_GPA, _SOFTEST_GPA)
-    optimiser = replace(optimiser, modulus_gpa=modulus)
-    steps = optimiser.typical_targets(setup)
-    if len(setup.axes) == 1 or not modulus or (hessian := rough_hessian(setup, probe)) is None:
-        return steps, len(setup.axes) == 1
+        return optimiser.typical_targets(setup) if len(setup.axes) else [], None
+    loose = is_loosely_bound(setup.crystal)
+    if (hessian := rough_hessian(setup)) is None:
+        modulus = _LOOSE_GPA / _LOOSE_SHARE if loose else optimiser.modulus(setup)
+        steps = replace(optimiser, modulus_gpa=modulus).typical_targets(setup)
+        steps = [targets.scaled(_LOOSE_SHARE if loose else _USUAL_SHARE) for targets in steps]
+        return steps, "loose and unmeasured" if loose else "unmeasured"
     start = np.zeros(len(setup.axes))
-    response = np.linalg.solve(
-        hessian * optimiser.modulus(setup) / modulus, setup.coordinates.gradient_matrix(start)
-    )
+    response = np.linalg.solve(hessian.matrix, setup.coordinates.gradient_matrix(start))
     covariance = response @ covariance_at(setup, optimiser.pooled_targets(setup)) @ response.T
-    shortfall = optimiser.shortfall(setup, start)(covariance, 0 * covariance)
-    return [targets.scaled(1 / shortfall) for targets in steps] if shortfall else steps, True
+    shortfall = optimiser.shortfall(setup, start)(covariance, 0 * covariance) or 1.0
+    steps = [targets.scaled(1 / shortfall) for targets in optimiser.typical_targets(setup)]
+    return steps, "loose" if loose else "far" if hessian.is_far else None
 
 
-def bulk_modulus(probe: Probe) -> float | None:
-    """Roughly, in Ha/Bohr^3, with the atoms held."""
-    scaled = [replace(probe.crystal, cell=probe.crystal.cell * (1 + strain)) for strain in (-0.02, 0.02)]
-    with suppress(ConvergenceError):
-        if probe.is_affordable:
-            smaller, larger = (
-                replace(probe, crystal=c).state(c.moments).derivatives.pressure for c in scaled
-            )
-            return (smaller - larger) / 0.12
+def rough_hessian(setup: Setup) -> stiffness.RoughHessian | None:
+    """With the core's repulsion, which soft potentials lack. None if it would take long, or DFT fails."""
+    crystal, main, core = setup.crystal, setup.scheme.main, setup.scheme.term(FrozenCore)
+    pseudos = main.pseudos | core.accurate
+    ecut_ry = converged_cutoff_ry(pseudos, QUALITIES["standard"].dense_tolerance)
+    sizes, runs = cost.Sizes.of(crystal, pseudos, ecut_ry), (len(setup.axes) + 1) * (1 + bool(main.magnetism))
+    for spacing in _SPACINGS:
+        points = expand_kpoints(shifted_grid_with_spacing(crystal, spacing), crystal.bare)
+        kpoints = with_whole_stars(points, main.group)
+        if runs * cost.dft_cost(sizes, len(kpoints.points)).core_seconds < _MOST_SECONDS:
+            with suppress(ConvergenceError):
+                waves = Discretisation.within_cutoff(crystal, ecut_ry, kpoints)
+                return stiffness.rough_hessian(setup.coordinates, pseudos, waves)
+            break
     return None
-
-
-def rough_hessian(setup: Setup, probe: Probe) -> Array | None:
-    """In the optimiser's coordinates. None if it would take long, or DFT fails."""
-    crystal, pseudos, coordinates = setup.crystal, setup.scheme.main.pseudos, setup.coordinates
-    kpoints = probe.kpoints(setup.scheme.main.group)
-    one = cost.dft_cost(cost.Sizes.of(crystal, pseudos, probe.cutoff_ry), len(kpoints.points))
-    if (len(coordinates) + 1) * one.core_seconds > _MOST_SECONDS:
-        return None
-    centre: WarmStart | None = None
-    slopes: list[Array] = []
-
-    def gradient(position: Array) -> Array:
-        nonlocal centre
-        moved = coordinates.crystal(position)
-        waves = Discretisation.within_cutoff(moved, probe.cutoff_ry, kpoints)
-        state = ground_state(moved, pseudos, waves, "lda", centre, 1, _TOLERANCE)
-        centre = centre or state.warm_start
-        slopes.append(coordinates.gradient(position, state.derivatives.vector))
-        return slopes[-1]
-
-    try:
-        hessian = finite_difference_hessian(gradient, np.zeros(len(coordinates)), _STEP)
-    except ConvergenceError:
-        return None
-    return without_inflections(hessian, slopes[0])
-
-
-def without_inflections(hessian: Array, gradient: Array) -> Array:
-    """Far from the minimum, a curvature near zero is no sign that the minimum has so soft a mode."""
-    if np.linalg.norm(np.linalg.solve(hessian, gradient)) < _FAR:
-        return hessian
-    stiffness, modes = np.linalg.eigh(hessian)
-    return np.asarray((modes * np.maximum(stiffness, _SOFT_MODE)) @ modes.T)
 
 
 def covariance_at(setup: Setup, targets: Targets) -> Array:

@@ -31,7 +31,7 @@ def rough(targets: Targets, walks: int = 1) -> Targets:
 @dataclass(frozen=True)
 class Optimiser(ABC):
     settings: RelaxSettings
-    modulus_gpa: float | None = None  # from LDA without the cores, which is too soft where they count
+    modulus_gpa: float | None = None  # in place of the one that is typical of the valence density
     dense_runs_per_step: ClassVar[float]
     # Then steps share their samples for error bars, and their converged DFT.
     takes_many_steps: ClassVar[bool]
@@ -86,8 +86,7 @@ class Optimiser(ABC):
 
     def modulus(self, setup: Setup) -> float:
         """In GPa."""
-        typical = setup.scheme.main.typical_modulus_gpa(setup.crystal)
-        return float(typical ** (1 / 3) * (self.modulus_gpa or typical) ** (2 / 3))
+        return self.modulus_gpa or setup.scheme.main.typical_modulus_gpa(setup.crystal)
 
     def pooled_targets(self, setup: Setup) -> Targets:
         """What the tolerance will ask for, from typical stiffnesses."""
