@@ -16,7 +16,7 @@ _STEP = 0.04  # Bohr
 _FAR = 1.0  # Bohr, in Newton's step
 _SOFT_MODE = 0.02  # Ha/Bohr^2
 _MODULUS_SLOPE = 4.0  # dB/dP, which is near this in most solids
-_LEAST_LEFT = 0.3  # of the stiffness, after an expansion
+_LEAST_LEFT = 0.3  # of the modulus, after an expansion
 # Beyond this factor between the input's stiffness and the minimum's, the latter is a guess.
 _LONG_WAY = 2.0
 
@@ -48,7 +48,7 @@ def rough_hessian(coordinates: Coordinates, pseudos: Pseudos, waves: Discretisat
 
 
 def at_the_minimum(coordinates: Coordinates, hessian: Array, gradient: Array) -> RoughHessian:
-    """From the input's. As in Murnaghan's equation, all stiffnesses grow linearly with the pressure."""
+    """From the input's. As in Murnaghan's equation, the bulk modulus grows linearly with the pressure."""
     far = bool(np.linalg.norm(np.linalg.solve(hessian, gradient)) > _FAR)
     if far:  # a curvature near zero may then be an inflection, and no soft mode
         stiffness, modes = np.linalg.eigh(hessian)
@@ -56,4 +56,7 @@ def at_the_minimum(coordinates: Coordinates, hessian: Array, gradient: Array) ->
     swelling = coordinates.gradient_matrix(0 * gradient)[:, NORMAL_STRESS].sum(axis=1)
     compression = swelling @ np.linalg.solve(hessian, gradient) / coordinates.reference.volume
     factor = max(1 + _MODULUS_SLOPE * float(compression), _LEAST_LEFT)
-    return RoughHessian(factor * hessian, far or not 1 / _LONG_WAY < factor < _LONG_WAY)
+    # Modes that keep the volume may stiffen or soften under pressure, and are left as they are.
+    if (give := float(swelling @ np.linalg.solve(hessian, swelling))) > 1e-6:
+        hessian = hessian + (factor - 1) * np.outer(swelling, swelling) / give
+    return RoughHessian(hessian, far or not 1 / _LONG_WAY < factor < _LONG_WAY)
