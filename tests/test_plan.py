@@ -18,6 +18,7 @@ from pwafqmc.method import noise
 from pwafqmc.method.resolve import resolve
 from pwafqmc.method.targets import Targets
 from pwafqmc.optimize.coordinates import Coordinates
+from pwafqmc.optimize.smooth import finite_difference_hessian
 from pwafqmc.optimize.stiffness import RoughHessian, at_the_minimum
 from pwafqmc.report.plan import describe_plan, plan_record
 from pwafqmc.runs import stiffness
@@ -47,10 +48,10 @@ def plain_material(folder, atoms, **settings):
     return Material("crystal", path, RelaxSettings.checked({"defaults": 3} | settings))
 
 
-def test_the_rough_hessian_is_near_the_guides_at_its_minimum(strained_silicon):
+def test_the_rough_hessian_is_near_the_guides(strained_silicon):
     setup = set_up(strained_silicon)
     rough = stiffness.rough_hessian(setup).matrix
-    converged = ReferenceSurface(setup, 1).minimum(np.zeros(3), 0.3 * np.eye(3)).hessian
+    converged = finite_difference_hessian(ReferenceSurface(setup, 1), np.zeros(3))
     np.testing.assert_allclose(np.linalg.eigvalsh(rough), np.linalg.eigvalsh(converged), rtol=0.4)
 
 
