@@ -12,6 +12,7 @@ from ase.build import bulk
 from pwafqmc import AFQMC, DFT, InputError, read_structure
 from pwafqmc.afqmc.spins import SpinCounter
 from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.kpoints import (
     KPointSet,
     expand_kpoints,
@@ -159,14 +160,20 @@ def test_a_broken_symmetry_is_used_where_its_order_is_plain():
     model = model_of(iron)
     assert (
         model.main.magnetism.found
-        and 2 < model.main.unpaired / model.main.copies < 3
+        and model.main.magnetism.total
+        == pytest.approx(2.2, abs=0.1)  # measured, and LSDA's with all electrons
+        and 2 < model.main.unpaired / model.main.copies < 2.4
         and not model.main.magnetism.hubbard_ev
     )
     assert len(model.main.twists) > 1 and "breaks spin symmetry" in model.describe_order()
+    # Left free, the soft potential takes 2.7.
+    dense = replace(model.calculations["lda"], ecut_ry=24, points=TWIST.points)
+    moments = dense.run(Geometries.single(Crystal.from_atoms(iron))).moments
+    assert moments.sum() == pytest.approx(model.main.magnetism.total, abs=0.01)
 
 
 def test_an_oxide_without_its_order_gets_a_warning():
-    model = model_of(bulk("MnO", "rocksalt", a=4.44), ecut_ry=24)
+    model = model_of(bulk("MnO", "rocksalt", a=4.44), ecut_ry=24, defaults=2)
     assert not model.main.magnetism and any(
         "`magmoms`" in text and "breaks spin" in text for text in model.warnings
     )

@@ -14,13 +14,14 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.symmetry import find_space_group, symmetriser
 from pwafqmc.dft.states import WarmStart
-from pwafqmc.method import electrons, terms
+from pwafqmc.method import terms
 from pwafqmc.method.calculations import Calculation, DFTResult
 from pwafqmc.method.cost import Cost
 from pwafqmc.method.evaluation import evidence_of
 from pwafqmc.method.resolve import resolve
 from pwafqmc.method.terms.term import Term, Uncertainty, spin_warnings
 from pwafqmc.planewave.derivatives import Derivatives
+from pwafqmc.probes import memory, rough
 from pwafqmc.report.choices import chosen_settings
 from pwafqmc.runs.material import ADJUSTABLE, MEANS, Material
 from pwafqmc.runs.relaxation import set_up
@@ -129,11 +130,12 @@ def test_the_plan_in_json_says_what_a_setting_switches_off(tmp_path, capsys):
     ("atoms", "settings", "remedy"),
     [(bulk("Si"), {"magmoms": 0}, "twists"), (bulk("Si"), {}, "magmoms"), (bulk("Fe"), {}, "magmoms")],
 )
-def test_a_failed_probe_decides_nothing(atoms, settings, remedy, monkeypatch):
+def test_a_failed_probe_decides_nothing(atoms, settings, remedy, monkeypatch, tmp_path):
     def fails(*_, **__):
         raise ConvergenceError("DFT (lda) did not converge")
 
-    monkeypatch.setattr(electrons, "ground_state", fails)
+    monkeypatch.setattr(memory, "cache_folder", lambda: tmp_path)
+    monkeypatch.setattr(rough, "ground_state", fails)
     with pytest.raises(ConvergenceError, match=f"cannot tell .* set `{remedy}`"):
         resolved(atoms, probe=True, **settings)
 

@@ -41,6 +41,10 @@ class PseudoAtom:
             [np.interp(q, table, bessel @ (self.occupations @ f)) for f in (self.orbitals**2, kinetic)]
         )
 
+    def density(self, radii: Array) -> Array:
+        shells = self.occupations @ self.orbitals**2
+        return np.interp(radii, _RADII, shells / (4 * np.pi * _RADII**2 * _SPACING))
+
     def plane_waves(self, q: Array) -> Array:
         """The coefficients at wave vectors q of each orbital that holds electrons, up to a factor."""
         lengths = np.linalg.norm(q, axis=1)
@@ -63,6 +67,13 @@ class PseudoAtom:
     @property
     def open_momentum(self) -> int:
         return int(self.momenta[self._open_level])
+
+    @property
+    def unpaired_d_or_f(self) -> float:
+        """By Hund's rule. It is 0 without an open shell of that kind."""
+        electrons, room = self.occupations[self._open_level], 2 * (2 * self.open_momentum + 1)
+        is_open = self.open_momentum >= 2 and 0.3 < electrons < room - 0.05
+        return float(min(electrons, room - electrons)) if is_open else 0.0
 
     def open_shell(self, q: Array) -> Array:
         """As `plane_waves`, for the level that can hold a moment."""

@@ -106,6 +106,7 @@ class CrystalDFT(Calculation):
     points: Array
     whole_stars: bool = True  # whether each point stands for its star
     name: str = "lda"
+    total_moment: float | None = None  # None: free
     result = DFTResult
     title = "the dense DFT"
     remedy = "lower `dense_ecut_ry` or `dense_kpts`"
@@ -116,6 +117,7 @@ class CrystalDFT(Calculation):
             waves = Discretisation.within_cutoff(
                 crystal, self.ecut_ry, self._folded(find_space_group(crystal))
             )
+            waves = replace(waves, total_moment=self.total_moment)
             state = ground_state(crystal, self.pseudos, waves, self.functional, start, threads, _TOLERANCE)
             return state, state.derivatives.symmetrised(symmetriser(crystal, self.main.group)).vector
 
@@ -126,6 +128,10 @@ class CrystalDFT(Calculation):
         spins = 2 if self.main.magnetism and kpoints.group.flip is None else 1
         one = dft_cost(Sizes.of(crystal, self.pseudos, self.ecut_ry), spins * len(kpoints.points), threads)
         return one.times(2 if needs_kinetic_density(self.functional) else 1)
+
+    def at_the_walks_moment(self) -> CrystalDFT:
+        """Both sides of a correction are to be in the walk's spin state."""
+        return replace(self, total_moment=self.main.magnetism.held_total if self.main.magnetism else None)
 
     def _folded(self, group: SpaceGroup) -> KPointSet:
         return (with_whole_stars if self.whole_stars else reduce_kpoints)(self.points, group)

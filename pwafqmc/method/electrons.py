@@ -1,113 +1,37 @@
-"""What rough LDA calculations say of a crystal's electrons: whether it is a metal, and its magnetic order."""
+"""What is decided from rough DFT: whether a crystal is a metal, and its magnetic order."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
-from typing import Any
+from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
-from pwafqmc.afqmc.hamiltonian import Hamiltonian
-from pwafqmc.afqmc.local_energy import hartree_fock
-from pwafqmc.afqmc.trial import lda_trial
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.crystal.kpoints import (
-    KPointSet,
-    baldereschi_point,
-    expand_kpoints,
-    shifted_grid_with_spacing,
-    with_whole_stars,
-)
-from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group
-from pwafqmc.dft.atom import solve_atom
-from pwafqmc.dft.scf import ground_state
-from pwafqmc.dft.states import Discretisation, GroundState, count_electrons
+from pwafqmc.dft.occupations import LARGEST_OVERLAP, SMEARING
+from pwafqmc.dft.states import count_electrons
 from pwafqmc.method.decisions import Choices
-from pwafqmc.method.potentials import cutoff_ry
-from pwafqmc.pseudo.library import Pseudos
+from pwafqmc.method.potentials import pseudo_names, walked_pseudos
+from pwafqmc.probes.gaps import DENSE_SPACING, TOUCHING, band_overlap
+from pwafqmc.probes.magnets import Potentials, Search, plain_order, search_orders
+from pwafqmc.probes.orders import OWN_CELL
+from pwafqmc.probes.rough import HUBBARDS_EV, MAGNETIC, SPACING, Finding, Magnetism, Probe
+from pwafqmc.pseudo.embedded import SOFT
+from pwafqmc.pseudo.library import Pseudos, load_pseudos
+from pwafqmc.settings.schema import AFQMCSettings
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import ConvergenceError, InputError
 from pwafqmc.support.units import HARTREE_IN_EV
 
-# In 1/Bohr. The grid avoids Gamma, where LDA closes the gaps of semiconductors such as Ge.
-_SPACING = 0.25
-_TOLERANCE = 1e-6
-# Beyond these a try would take minutes. The work is plane waves times electrons.
-_HIGHEST_RY, _MOST_WORK, _MOST_IN_A_MAGNET = 130.0, 2e5, 2e6
-_SAFE_GAP = 0.12  # Ha; exchange cannot pay for crossing it
-MAGNETIC = 0.2  # Bohr magnetons
 _SMALL_GAP = 1.5 / HARTREE_IN_EV
-_PRICE = 1e-4  # Ha for each eV of U, so that one which gains nothing is not taken
 _KEPT = 0.7  # of the given moments
-_HUBBARDS_EV = 0.0, 2.5, 5.0, 7.5, 10.0, 14.0
 # Their open d or f shells order magnetically in many compounds.
 _OFTEN_MAGNETIC = {"V", "Cr", "Mn", "Fe", "Co", "Ni", "Cu", "U", "Np", "Pu"}
 _OFTEN_MAGNETIC |= {"Ce", "Pr", "Nd", "Pm", "Sm", "Eu", "Gd", "Tb", "Dy", "Ho", "Er", "Tm"}
 _ANIONS = {"H", "N", "O", "F", "S", "Cl", "Se", "Br", "Te", "I"}
 _EARLY_TRANSITION_METALS = {"Sc", "Ti", "V", "Cr", "Y", "Zr", "Nb", "Mo", "La", "Hf", "Ta", "W"}
 _NOISY_FROM = 32  # electrons
-
-
-@dataclass(frozen=True, eq=False)
-class Magnetism:
-    moments: Array  # of the crystal's atoms, to start from
-    total: float  # of the crystal's cell
-    hubbard_ev: float  # for the trial alone
-    found: bool = False  # by DFT, since none were given
-
-    def unpaired(self, copies: float, electrons: int) -> int:
-        """In a simulation cell with that many electrons: the nearest count that they allow."""
-        odd = electrons % 2
-        return int(np.clip(2 * round((self.total * copies - odd) / 2) + odd, -electrons, electrons))
-
-
-@dataclass(frozen=True, eq=False)
-class Probe:
-    crystal: Crystal
-    pseudos: Pseudos
-    twist: Any = None  # a raw run's, in place of a grid
-    ecut_ry: float | None = None
-
-    @property
-    def cutoff_ry(self) -> float:
-        return min(cutoff_ry(self.pseudos), self.ecut_ry or np.inf)
-
-    @property
-    def is_affordable(self) -> bool:
-        waves = self.crystal.volume * self.cutoff_ry**1.5 / (6 * np.pi**2)
-        electrons = count_electrons(self.crystal, self.pseudos)
-        most = _MOST_WORK if self.crystal.moments is None else _MOST_IN_A_MAGNET
-        return self.cutoff_ry < _HIGHEST_RY and electrons + 8 < waves < most / electrons
-
-    def kpoints(self, group: SpaceGroup) -> KPointSet:
-        if self.twist is not None:
-            return KPointSet.single(self.twist)
-        grid = shifted_grid_with_spacing(self.crystal, _SPACING)
-        return with_whole_stars(expand_kpoints(grid, self.crystal.bare), group)
-
-    def state(self, moments: Array | None, total: float | None = None) -> GroundState:
-        crystal = replace(self.crystal, moments=moments, free=None)
-        kpoints = self.kpoints(find_space_group(crystal))
-        waves = replace(Discretisation.within_cutoff(crystal, self.cutoff_ry, kpoints), total_moment=total)
-        return ground_state(crystal, self.pseudos, waves, tolerance=_TOLERANCE)
-
-    def best_hubbard_ev(self, order: Magnetism) -> float:
-        """The U whose determinant has the lowest many-body energy, in the crystal's own cell."""
-        crystal = replace(self.crystal, moments=order.moments)
-        kpoints = KPointSet.single(baldereschi_point(crystal.cell) if self.twist is None else self.twist)
-        waves = Discretisation.within_cutoff(crystal, self.cutoff_ry, kpoints)
-        waves = replace(waves, total_moment=order.unpaired(1, count_electrons(crystal, self.pseudos)))
-        hamiltonian, energies = Hamiltonian(crystal, self.pseudos, waves.bases[0]), dict[float, float]()
-        for hubbard in _HUBBARDS_EV:
-            with suppress(ConvergenceError):
-                with_u = replace(waves, hubbard=hubbard / HARTREE_IN_EV)
-                trial = lda_trial(crystal, self.pseudos, with_u, np.zeros((1, 3 * len(crystal) + 6)))[0]
-                energies[hubbard] = hartree_fock(hamiltonian, trial).energy
-        if not energies:
-            raise ConvergenceError("the trial did not converge with any Hubbard U; set `trial_u_ev`")
-        return min(energies, key=lambda hubbard: energies[hubbard] + _PRICE * hubbard)
 
 
 def has_noisy_slopes(elements: Collection[str], electrons: int, magnetic: bool) -> bool:
@@ -121,12 +45,17 @@ def has_noisy_slopes(elements: Collection[str], electrons: int, magnetic: bool) 
 
 def is_metal(crystal: Crystal, pseudos: Pseudos) -> bool | None:
     """None if the crystal is too large to tell."""
-    if not (probe := Probe(crystal, pseudos)).is_affordable:
+    overlap = _overlap(Probe(crystal, pseudos), closely=True)
+    return None if overlap is None else overlap > TOUCHING
+
+
+def _overlap(probe: Probe, closely: bool) -> float | None:
+    if not probe.is_affordable:
         return None
-    if crystal.moments is None and count_electrons(crystal, pseudos) % 2:
-        return True
     with _telling("whether the crystal is a metal", "twists"):
-        return probe.state(crystal.moments).band_overlap > 0
+        if closely or (probe.crystal.moments is None and probe.electrons % 2):
+            return band_overlap(probe)
+        return probe.finding(probe.crystal.moments).band_overlap
 
 
 @contextmanager
@@ -138,95 +67,154 @@ def _telling(what: str, key: str) -> Iterator[None]:
         raise ConvergenceError(f"cannot tell {what}, since {error}; set `{key}`") from None
 
 
-def choose_metal(choices: Choices, pseudos: Pseudos, probes: bool, state: GroundState | None = None) -> None:
-    """`state` is the probe's, if that is known already."""
-    given, metal = choices.given, None
+def choose_metal(choices: Choices, pseudos: Pseudos, probes: bool) -> None:
+    given, overlap, closely = choices.given, None, choices.given.preset.probes_closely
     # Where it decides nothing, only the workflow spends the time, for its plan and its report.
     reports = given.preset.settings_are_independent and hasattr(given, "relax") and not given.raw
     if not probes or not (given.chooses_twists or reports):
         choices.decide("metal", None, "It is not tested, since the twists do not depend on it.")
         return
     try:
-        metal = state.band_overlap > 0 if state else is_metal(choices.crystal, pseudos)
+        overlap = _overlap(Probe(choices.crystal, pseudos), closely)
     except ConvergenceError:
         if given.twists is None and given.twist is None:
             raise
-    if metal is None and given.twists is None and given.twist is None:
+    if overlap is None:
+        if given.twists is None and given.twist is None:
+            choices.warnings.append(
+                "the cell is too large to test for a metal, and gets one twist; a metal needs `twists`"
+            )
+        choices.decide("metal", None, "Rough LDA cannot tell, so it is treated as an insulator.")
+        return
+    metal, spacing = overlap > TOUCHING * closely, DENSE_SPACING if closely else SPACING
+    bands = "overlap" if metal else "do not overlap"
+    choices.decide("metal", metal, f"Its LDA bands {bands} on k-points down to {spacing}/Bohr apart.")
+    # A gap within the smearing's width may close in the dense LDA, at its cutoff or as the crystal relaxes.
+    if closely and -SMEARING < overlap < LARGEST_OVERLAP:
+        edges = f"{'overlap by' if overlap > 0 else 'have a gap of'} {abs(overlap) * HARTREE_IN_EV:.2f} eV"
+        reason = f"Its LDA bands {edges}, so it gets a metal's twists and an insulator's extrapolations."
+        choices.decide("semimetal", True, reason)
+
+
+def _potentials(symbols: Collection[str], given: AFQMCSettings) -> Potentials:
+    names = pseudo_names(symbols, given)
+    soft = [element for element, name in names.items() if name == SOFT]
+    return Potentials(walked_pseudos(symbols, given), load_pseudos(names, names), soft)
+
+
+def find_order(crystal: Crystal, given: AFQMCSettings, supercell: Array | None = OWN_CELL) -> Search | None:
+    """Among those that the `supercell` repeats, or all without one. None if there is to be no such search."""
+    if crystal.moments is not None or given.magmoms is not None or given.raw:
+        return None
+    potentials = _potentials(crystal.symbols, given)
+    if not given.preset.probes_closely or not Probe(crystal, potentials.walked).is_affordable:
+        return None
+    with _telling("whether the crystal is magnetic", "magmoms"):
+        return search_orders(crystal, potentials, supercell)
+
+
+def _record(choices: Choices, search: Search) -> None:
+    if other := search.walked_preference:
+        instead = "another order" if search.chosen else f"moments of {other.walked.largest_moment:.1f}"
         choices.warnings.append(
-            "the cell is too large to test for a metal, and gets one twist; a metal needs `twists`"
+            f"the walk's potentials have no core, and by themselves would prefer {instead}; "
+            f"the walk has {'the order' if search.chosen else 'no moments, as'} found with the core"
         )
-    choices.first_that_holds(
-        "metal",
-        (metal is None, None, "Rough LDA cannot tell, so it is treated as an insulator."),
-        (metal, True, f"Its LDA bands overlap on k-points {_SPACING}/Bohr apart."),
-        (True, False, f"Its LDA bands have a gap on k-points {_SPACING}/Bohr apart."),
-    )
+    if rows := search.rows():
+        reason = "These were tried in LSDA with the core present. Energies are in meV for each atom."
+        choices.decide("magnetic_orders", rows, reason)
+        if search.unfitting:
+            choices.add_to_reason("magnetic_orders", "Those that need another cell were left out.")
+    if search.is_close:
+        choices.warnings.append(
+            "another magnetic order is as low within the error of rough LSDA; `magmoms` gives the true one"
+        )
+    suspect = search.chosen or _OFTEN_MAGNETIC & set(choices.crystal.symbols)
+    if suspect and (search.too_costly or search.unfitting):
+        cause = "would take minutes" if search.too_costly else "need a larger cell than is allowed here"
+        choices.warnings.append(f"some magnetic orders were not tried, since they {cause}; see `magmoms`")
+
+
+def _choose_moments(choices: Choices, probe: Probe, probes: bool, search: Search | None) -> Array | None:
+    crystal, given = choices.crystal, choices.given
+    if crystal.moments is not None or given.magmoms is not None:
+        return choices.decide("magmoms", crystal.moments, "The structure or the settings give them.")
+    moments, odd_and_raw, warning = None, given.raw and probe.electrons % 2, ""
+    if _OFTEN_MAGNETIC & set(crystal.symbols):
+        warning = "no magnetic order is assumed; one that needs a larger cell has to be given by `magmoms`"
+    if search:
+        _record(choices, search)
+        moments, warning = search.moments, ""
+    elif probes and probe.is_affordable and given.preset.adapts_to_the_crystal and not odd_and_raw:
+        with _telling("whether the crystal is magnetic", "magmoms"):
+            moments, largest = plain_order(probe)
+        if largest:
+            warning = (
+                f"DFT breaks spin symmetry here, with moments of up to {largest:.1f}, "
+                "but the order is not plain and the walk is restricted: give the order by `magmoms`"
+            )
+    else:
+        choices.warnings += [warning] * bool(warning)
+        return choices.decide("magmoms", None, "None are given, and none were looked for.")
+    if moments is not None:
+        return choices.decide("magmoms", moments, "LSDA breaks spin symmetry, and this order is its lowest.")
+    choices.warnings += [warning] * bool(warning)
+    reason = f"LSDA finds no simple order with moments of over {MAGNETIC} Bohr magnetons."
+    return choices.decide("magmoms", None, reason)
 
 
 def choose_magnetism(
-    choices: Choices, pseudos: Pseudos, probes: bool
-) -> tuple[Magnetism | None, GroundState | None]:
-    """Also the probe's state in that order. Unless it `probes`, this runs no DFT."""
+    choices: Choices, pseudos: Pseudos, probes: bool, search: Search | None = None
+) -> Magnetism | None:
+    """Unless it `probes`, this runs no DFT. A `search` that is given has chosen the crystal's cell."""
     crystal, given = choices.crystal, choices.given
-    probe, moments, warnings = Probe(crystal, pseudos), crystal.moments, list[str]()
+    probe, found = Probe(crystal, pseudos), crystal.moments is None
     if given.raw:
         plain = given.twist is not None and given.supercell in (None, np.eye(3).tolist())
         probe = Probe(crystal, pseudos, given.twist if plain else None, given.ecut_ry)
-    probes, stated = probes and probe.is_affordable, moments is not None or given.magmoms is not None
-    odd_and_raw = given.raw and count_electrons(crystal, pseudos) % 2
-    if searches := probes and not stated and given.preset.adapts_to_the_crystal and not odd_and_raw:
-        with _telling("whether the crystal is magnetic", "magmoms"):
-            moments, warnings = _broken_symmetry(probe)
-    if moments is None and not stated and not warnings and _OFTEN_MAGNETIC & set(crystal.symbols):
-        warnings.append(
-            "no magnetic order is assumed; one that needs a larger cell has to be given by `magmoms`"
-        )
-    choices.warnings += warnings
-    choices.first_that_holds(
-        "magmoms",
-        (stated, moments, "The structure or the settings give them."),
-        (not searches, None, "None are given, and none were looked for."),
-        (
-            moments is None,
-            None,
-            f"LSDA finds no simple order with moments of over {MAGNETIC} Bohr magnetons.",
-        ),
-        (True, moments, "LSDA breaks spin symmetry, and this order is its lowest."),
-    )
-    if moments is None:
-        return None, None
-    total = _raw_total(crystal, pseudos, moments, not stated) if given.raw else None
+    search = search or (find_order(crystal, given) if probes else None)
+    if (moments := _choose_moments(choices, probe, probes, search)) is None:
+        return None
+    total = _raw_total(crystal, pseudos, moments, found) if given.raw else None
+    state, with_cores = None, given.preset.probes_closely and not given.raw
     with _telling("what becomes of the moments", "magmoms"):
-        state = probe.state(moments, total) if probes else None
-    relaxed = moments if state is None or state.moments is None else state.moments
-    largest = float(np.abs(relaxed).max())
-    if lost := bool(state) and largest < MAGNETIC:
+        if search:
+            state = search.state
+        elif probes and probe.is_affordable and with_cores:
+            state = _potentials(crystal.symbols, given).relaxed(crystal)
+        elif probes and probe.is_affordable:
+            state = probe.finding(moments, total)
+    if lost := bool(state and not state.is_magnetic):
         choices.warnings.append(
             "LSDA loses the given moments, so the corrections are those of a state without them"
         )
     if total is None:
-        total = float((moments if lost else relaxed).sum())
-    choices.decide(
-        "total_moment", round(total, 2), "It is the sum of the moments, as LSDA relaxes them if it can."
-    )
-    order = Magnetism(moments, total, 0.0, not stated)
-    # Opposite moments can survive on a grid, and still die at a single twist.
-    frail = largest < _KEPT * np.abs(moments).max() or moments.min() < 0 < moments.max()
-    needs = {
-        "LSDA loses the moments": lost,
-        "LSDA nearly closes the gap": state
-        and state.band_overlap > -_SMALL_GAP
-        and _ANIONS & set(crystal.symbols),
-        "The moments are frail in LSDA": state and state.band_overlap < 0 and frail,
-    }
+        total = float((moments if lost or not state else state.moments).sum())
+    rounded = round(total, 2) + 0.0
+    choices.decide("total_moment", rounded, "It is the sum of the moments, as LSDA relaxes them if it can.")
+    order = Magnetism(moments, total, 0.0, found)
+    if with_cores and state and not lost and abs(total) > MAGNETIC:
+        # Left free, the soft potentials would take another moment than the walk's.
+        order = replace(order, held_total=rounded)
+        choices.add_to_reason("total_moment", "The core is present for that, and the corrections keep it.")
+    return replace(order, hubbard_ev=_choose_hubbard(choices, probe, order, state))
+
+
+def _choose_hubbard(choices: Choices, probe: Probe, order: Magnetism, state: Finding | None) -> float:
+    moments, needs = order.moments, {}
+    if state:
+        # Opposite moments can survive on a grid, and still die at a single twist.
+        frail = state.largest_moment < _KEPT * np.abs(moments).max() or moments.min() < 0 < moments.max()
+        has_anions = bool(_ANIONS & set(probe.crystal.symbols))
+        needs = {
+            "LSDA loses the moments": not state.is_magnetic,
+            "LSDA nearly closes the gap": state.band_overlap > -_SMALL_GAP and has_anions,
+            "The moments are frail in LSDA": state.band_overlap < 0 and frail,
+        }
     if need := next((text for text, holds in needs.items() if holds), ""):
-        reason = f"{need}. Of {len(_HUBBARDS_EV)} values, this gives the trial the lowest many-body energy."
-        return replace(
-            order, hubbard_ev=choices.setting("trial_u_ev", lambda: probe.best_hubbard_ev(order), reason)
-        ), state
-    return replace(
-        order, hubbard_ev=choices.setting("trial_u_ev", 0.0, "LSDA keeps the moments without it.")
-    ), state
+        reason = f"{need}. Of {len(HUBBARDS_EV)} values, this gives the trial the lowest many-body energy."
+        return float(choices.setting("trial_u_ev", lambda: probe.best_hubbard_ev(order), reason))
+    return float(choices.setting("trial_u_ev", 0.0, "LSDA keeps the moments without it."))
 
 
 def _raw_total(crystal: Crystal, pseudos: Pseudos, moments: Array, found: bool) -> float:
@@ -239,36 +227,3 @@ def _raw_total(crystal: Crystal, pseudos: Pseudos, moments: Array, found: bool) 
             f"needs {kind} number, up to that"
         )
     return unpaired
-
-
-def _broken_symmetry(probe: Probe) -> tuple[Array | None, list[str]]:
-    """The moments, if the restricted state is unstable and the order is plain; or else any warning."""
-    crystal, count = probe.crystal, len(probe.crystal)
-    if not count_electrons(crystal, probe.pseudos) % 2:
-        point = baldereschi_point(crystal.cell) if probe.twist is None else probe.twist
-        with suppress(ConvergenceError):  # this test only saves the time of the next
-            if replace(probe, twist=point).state(None).band_overlap < -_SAFE_GAP:
-                return None, []
-    likely = np.array([solve_atom(probe.pseudos[symbol]).open_momentum >= 2 for symbol in crystal.symbols])
-    parallel = np.where(likely, 2.0, 0.0) if likely.any() else np.full(count, 0.7)
-    alternating = -parallel * (-1) ** np.cumsum(parallel != 0)
-    starts = [parallel, alternating][: 1 + (np.count_nonzero(parallel) > 1)]
-    states = [(probe.state(start), start) for start in starts]
-    broken = [
-        (s.derivatives.energy, s.moments, start)
-        for s, start in states
-        if s.moments is not None and np.abs(s.moments).max() > MAGNETIC
-    ]
-    if not broken:
-        return None, []
-    _, moments, start = min(broken, key=lambda entry: entry[0])
-    large = np.abs(moments) > np.abs(moments).max() / 2
-    # In a compound, parallel moments may be all that its cell has room for.
-    paired = large.sum() == 2 and moments[large].prod() < 0
-    if paired or (len(set(crystal.symbols)) == 1 and count <= 2):
-        # Atoms that were alike stay so.
-        return np.sign(moments) * (start != 0) * np.abs(moments[start != 0]).mean().round(2), []
-    return None, [
-        f"DFT breaks spin symmetry here, with moments of up to {np.abs(moments).max():.1f}, "
-        "but the order is not plain and the walk is restricted: give the order by `magmoms`"
-    ]

@@ -58,7 +58,9 @@ class Levels:
             self.choices.decide(
                 "isolated", True, "The one atom has no neighbour, so it needs one cell and one twist."
             )
-        self._metal = self.choices["metal"] and not self._isolated
+        self._gapless = (
+            self.choices["metal"] or "semimetal" in self.choices.decisions
+        ) and not self._isolated
         supercell = self._choose_cell()
         self._parents_cell = supercell
         if self.parent and _copies(supercell) <= _copies(self._wide_cell(self._crystal)):
@@ -146,7 +148,7 @@ class Levels:
     def _choose_extrapolations(self, has_smaller_cell: bool) -> None:
         choices = self.choices
         of_cell = obstacle_to_extrapolating(self._given, "supercell")
-        if self._metal:
+        if choices["metal"] and "semimetal" not in choices.decisions:
             of_cell = "KZK is exact for the electron gas, and leaves a metal no error that goes as 1/volume."
         of_cutoff = obstacle_to_extrapolating(self._given, "ecut_ry", choices["ecut_ry"])
         for key, obstacle, reason in (
@@ -238,7 +240,7 @@ class Levels:
 
     def _twists(self, choices: Choices, supercell: Array, pressure_only: bool) -> Array:
         given, crystal = self._given, self._crystal
-        if given.twists is not None or (self._metal and given.chooses_twists):
+        if given.twists is not None or (self._gapless and given.chooses_twists):
             reason = "A metal needs many. They are scattered, since a grid's points have degenerate levels."
             form = choices.setting("twists", scattered_points(given.preset.metal_twists).tolist(), reason)
             choices.decide("twist_images", False, "A set of twists needs none.")

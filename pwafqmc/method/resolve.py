@@ -19,6 +19,7 @@ from pwafqmc.method.levels import Levels, obstacle_to_extrapolating
 from pwafqmc.method.potentials import cutoffs_for, pseudo_names, walked_pseudos
 from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.terms import TERMS
+from pwafqmc.probes.magnets import Search
 from pwafqmc.pseudo.caveats import spin_orbit_warnings
 from pwafqmc.pseudo.library import Pseudos
 from pwafqmc.settings.presets import NEWEST_DEFAULTS
@@ -30,7 +31,7 @@ Shared = TypeVar("Shared", bound=AFQMCSettings)
 
 # Left out, these are decided for each element or by DFT. Written, they would mean something else.
 _LEFT_OPEN = {"core_correction", "magmoms", "trial_u_ev"}
-_OF_THE_ORDER = "magmoms", "total_moment", "trial_u_ev"
+_OF_THE_ORDER = "magmoms", "total_moment", "trial_u_ev", "magnetic_orders", "magnetic_cell"
 
 
 def shared_by(crystals: Sequence[Crystal], settings: Shared, atoms: int | None = None) -> Shared:
@@ -55,17 +56,22 @@ def resolve(
     probe: bool = True,
     earlier: Scheme | None = None,
     anchor: Crystal | None = None,
+    search: Search | None = None,
 ) -> Scheme:
     """Rough DFT tells a metal and any magnetic order. Without that `probe`, the scheme serves for its sizes.
 
     With an `earlier` scheme, `crystal` is the minimum of that one's reference DFT, and the symmetry and the
     magnetic order stay. If that scheme was made for a nearby `anchor`, all stays but the symmetry.
+    A `search` for the order is given if `crystal` is the cell that it chose.
     """
     settings = settings.model_copy(update={"defaults": settings.defaults or NEWEST_DEFAULTS})
+    if earlier and earlier.decided("magnetic_cell"):  # the user's are meant for half of this cell
+        cells = (key for key in ("supercell", "twist", "twists") if getattr(settings, key) is not None)
+        settings = settings.model_copy(update={key: earlier.settings[key] for key in cells})
     choices, at_minimum = Choices(anchor or crystal, settings), bool(earlier and not anchor)
     _choose_potentials(choices)
     pseudos = earlier.main.pseudos if earlier else walked_pseudos(crystal.symbols, settings)
-    order = _choose_electrons(choices, pseudos, probe, earlier, bool(anchor))
+    order = _choose_electrons(choices, pseudos, probe, earlier, bool(anchor), search)
     crystal = replace(crystal, moments=choices.crystal.moments)
     group = find_space_group(crystal) if settings.averages_over_symmetry else SpaceGroup.trivial()
     group = earlier.main.group if earlier and at_minimum else group
@@ -113,16 +119,21 @@ def _choose_potentials(choices: Choices) -> None:
 
 
 def _choose_electrons(
-    choices: Choices, pseudos: Pseudos, probe: bool, earlier: Scheme | None, keeps_metal: bool
+    choices: Choices,
+    pseudos: Pseudos,
+    probe: bool,
+    earlier: Scheme | None,
+    keeps_metal: bool,
+    search: Search | None,
 ) -> Magnetism | None:
-    order, state = (earlier.main.magnetism, None) if earlier else choose_magnetism(choices, pseudos, probe)
+    order = earlier.main.magnetism if earlier else choose_magnetism(choices, pseudos, probe, search)
     choices.crystal = replace(choices.crystal, moments=order.moments if order else None)
-    kept = (*_OF_THE_ORDER, "metal") if keeps_metal else _OF_THE_ORDER
+    kept = (*_OF_THE_ORDER, "metal", "semimetal") if keeps_metal else _OF_THE_ORDER
     choices.decisions |= {
         each.name: each for each in (earlier.decisions if earlier else ()) if each.name in kept
     }
     if not keeps_metal:
-        choose_metal(choices, pseudos, probe, state)
+        choose_metal(choices, pseudos, probe)
     return order
 
 

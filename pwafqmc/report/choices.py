@@ -16,7 +16,8 @@ _LONGEST_VALUE = 70  # characters
 def chosen_settings(setup: Setup, given: RelaxSettings) -> dict[str, Any]:
     """As a config for the same file would have them."""
     reduction = np.eye(3) if setup.basis is None else np.rint(np.linalg.inv(setup.basis))
-    chosen = in_users_cell(setup.scheme.settings, given, reduction.astype(int))
+    worked = np.array(setup.scheme.decided("magnetic_cell") or reduction, dtype=int)
+    chosen = in_users_cell(setup.scheme.settings, given, worked)
     return chosen | given.model_dump(mode="json", include=ADJUSTABLE)
 
 

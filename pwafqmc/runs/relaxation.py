@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
+from pwafqmc.method.decisions import Decision
 from pwafqmc.method.effort import shares
+from pwafqmc.method.electrons import find_order
 from pwafqmc.method.resolve import resolve
 from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.terms import FiniteSize, FrozenCore
@@ -16,6 +19,7 @@ from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.fssd import STAGE_RATIO, Point, default_first_step
 from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS
 from pwafqmc.planewave.derivatives import Derivatives
+from pwafqmc.probes.orders import OWN_CELL
 from pwafqmc.runs.material import Material
 from pwafqmc.runs.nearby import nearby_step
 from pwafqmc.runs.optimisers import optimiser_of
@@ -23,7 +27,7 @@ from pwafqmc.runs.pooling import effective_windows, pooled, residuals_of
 from pwafqmc.runs.records import Check, ReferenceMinimum, Run, Setup, Step, Task
 from pwafqmc.runs.reference import ReferenceSurface
 from pwafqmc.runs.tasks import Evaluated
-from pwafqmc.settings.reduced import in_reduced_cell
+from pwafqmc.settings.reduced import in_reduced_cell, is_a_density
 from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.support.units import BOHR_IN_ANGSTROM, FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
 
@@ -32,16 +36,38 @@ _FAR_COMPRESSED = 0.8  # of the input's volume: the k-points are then 8% further
 
 
 def set_up(material: Material) -> Setup:
-    crystal, settings = material.reduced
-    scheme = resolve(crystal, settings)
-    crystal = scheme.main.magnetic(crystal)
+    crystal, scheme = _in_magnetic_cell(material)
+    settings = material.settings
     group = find_space_group(crystal) if settings.symmetry else SpaceGroup.trivial()
     axes = Coordinates.allowed(crystal, symmetriser(crystal, group), settings.relax, material.held).axes
     basis = np.rint(np.linalg.inv(material.crystal.reduction)).astype(int)
+    basis = OWN_CELL if scheme.decided("magnetic_cell") else basis
     notes = (*material.structure_notes, *material.reading.warnings)
     pressure = float(np.sum(settings.pressure_gpa)) / STRESS_IN_GPA
     identity = material.name, material.input_hashes, material.choose_seed()
     return Setup(*identity, crystal, axes, scheme, material.held, basis, notes, pressure)
+
+
+def _in_magnetic_cell(material: Material) -> tuple[Crystal, Scheme]:
+    """The crystal's own cell, or a doubled one if its lowest magnetic order needs that."""
+    (crystal, settings), given = material.reduced, material.settings
+    grids = (form for form in (given.dense_kpts, given.core_kpts) if form is not None)
+    tied = material.held or not all(map(is_a_density, grids)) or (given.names_twists and not given.supercell)
+    room = OWN_CELL if tied else np.array(settings.supercell) if settings.supercell else None
+    search = find_order(crystal, settings, room)
+    cell, reason = None, "No order that was tried in a doubled cell is the lowest."
+    if search and search.chosen and (order := search.chosen.start).copies > 1:
+        crystal = replace(order.crystal, moments=None)
+        cell = (order.matrix @ material.crystal.reduction).tolist()
+        reason = "The lowest order needs these vectors, in those of the primitive cell. Results are for them."
+        if room is not None:
+            settings = settings.model_copy(update={"supercell": order.repeats_in(room).tolist()})
+    elif search and search.unfitting:
+        reason = "Doubled cells are left out where a setting, or a vacuum, refers to the given one."
+    scheme = resolve(crystal, settings, search=search)
+    if search and (search.unfitting or any(each.start.copies > 1 for each in search.candidates)):
+        scheme = replace(scheme, decisions=(*scheme.decisions, Decision("magnetic_cell", cell, reason)))
+    return scheme.main.magnetic(crystal), scheme
 
 
 def has_settled(run: Run, settings: RelaxSettings) -> bool:

@@ -41,6 +41,7 @@ class Preset:
     keeps_symmetry: bool = True  # by images of twists and k-points, wherever a result could lose it
     has_error_floors: bool = True
     suits_the_first_step: bool = True  # FSSD's, to the distance that is measured at the DFT minimum
+    probes_closely: bool = True  # for a metal on dense k-points; for moments with the core, in doubled cells
 
 
 QUALITIES = {
@@ -80,6 +81,7 @@ _OLDER: dict[int, dict[str, Any]] = {
         "keeps_symmetry": False,
         "has_error_floors": False,
         "suits_the_first_step": False,
+        "probes_closely": False,
     },
     1: {
         "pseudos": "gth",

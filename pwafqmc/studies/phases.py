@@ -93,8 +93,16 @@ def require_twists(crystal: Crystal, scheme: Scheme) -> None:
 def walks_along(path: PhasePath, settings: RelaxSettings, phase: Phase) -> list[Point]:
     """All three keep the plane waves of the middle, as the measured pressures do."""
     middle, preset, changes = path.crystals[_MIDDLE], settings.preset, dict[str, Any]()
+    copies = (
+        round(abs(np.linalg.det(settings.supercell))) if settings.supercell else phase.atoms // len(middle)
+    )
+    if copies * len(middle) != phase.atoms:
+        raise InputError(
+            f"phases: a magnetic order doubles one cell, so that it does not fill {phase.atoms} atoms; "
+            "give that cell as the structure, with its `magmoms`"
+        )
     if not settings.supercell:
-        changes["supercell"] = widest_supercell(middle, phase.atoms // len(middle)).tolist()
+        changes["supercell"] = widest_supercell(middle, copies).tolist()
         if settings.extrapolate_cell is None and not preset.settings_are_independent:
             changes["extrapolate_cell"] = (
                 preset.adapts_to_the_crystal and preset.cell_width > 0 and not settings.twist

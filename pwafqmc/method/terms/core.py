@@ -108,7 +108,7 @@ class FrozenCore(Term):
     def calculations(self, scheme: Scheme) -> list[Calculation]:
         if not self.accurate:
             return []
-        accurate = self.accurate_dft(scheme)
+        accurate = self.accurate_dft(scheme).at_the_walks_moment()
         walked = replace(accurate, pseudos=scheme.main.pseudos, ecut_ry=scheme.term(FiniteSize).ecut_ry)
         if not (deep := self.deep):
             return [CoreRun(accurate, walked)]

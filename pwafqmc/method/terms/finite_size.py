@@ -59,7 +59,7 @@ class FiniteSize(Term):
             return []
         smallest = scheme.level("primitive")
         kzk = [KZKRun(walk, self.ecut_ry if walk.level is smallest else None) for walk in scheme.walks]
-        return [*kzk, self.dense_lda(scheme)]
+        return [*kzk, self.dense_lda(scheme).at_the_walks_moment()]
 
     def weights(self, scheme: Scheme, crystal: Crystal) -> Weights:
         if scheme.raw:
