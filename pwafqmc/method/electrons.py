@@ -43,10 +43,10 @@ def has_noisy_slopes(elements: Collection[str], electrons: int, magnetic: bool) 
     return alike and not magnetic and electrons >= _NOISY_FROM
 
 
-def is_metal(crystal: Crystal, pseudos: Pseudos) -> bool | None:
-    """None if the crystal is too large to tell."""
-    overlap = _overlap(Probe(crystal, pseudos), closely=True)
-    return None if overlap is None else overlap > TOUCHING
+def is_metal(crystal: Crystal, pseudos: Pseudos, closely: bool = True) -> bool | None:
+    """None if the crystal is too large to tell. Unless it looks `closely`, a coarse grid decides."""
+    overlap = _overlap(Probe(crystal, pseudos), closely)
+    return None if overlap is None else overlap > TOUCHING * closely
 
 
 def _overlap(probe: Probe, closely: bool) -> float | None:

@@ -26,6 +26,7 @@ from pwafqmc.runs.comparison import COMPARED, AccurateDFT
 from pwafqmc.runs.phase_groups import Phase
 from pwafqmc.runs.records import Setup
 from pwafqmc.runs.reference import ReferenceSurface
+from pwafqmc.settings.presets import preset_of
 from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.studies.design import Point
 from pwafqmc.support.arrays import NORMAL_STRESS, Array
@@ -84,7 +85,8 @@ def follow_path(setup: Setup, pressures_gpa: tuple[float, float], threads: int) 
 
 
 def require_twists(crystal: Crystal, scheme: Scheme) -> None:
-    if len(scheme.main.twists) == 1 and is_metal(scheme.main.magnetic(crystal), scheme.main.pseudos):
+    main, preset = scheme.main, preset_of(scheme.settings["quality"], scheme.settings["defaults"])
+    if len(main.twists) == 1 and is_metal(main.magnetic(crystal), main.pseudos, preset.probes_closely):
         raise InputError(
             "phases: it is a metal, whose energy at one `twist` means little: leave that out, or set `twists`"
         )
