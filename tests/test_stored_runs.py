@@ -1,4 +1,4 @@
-"""Runs in format version 1, which every later version must open and continue. Never regenerate them."""
+"""Runs in each format version, which every later version must open and continue. Never regenerate them."""
 
 import shutil
 
@@ -10,8 +10,12 @@ from tests.cases import DATA
 from tests.projects import material_in, relax_in_process, snakemake, stored, summary
 
 
-def unpacked(name, tmp_path):
-    shutil.unpack_archive(DATA / f"format-1-{name}.tar.xz", tmp_path, filter="data")
+# Both have three levels and a core correction. The first is of release 9b4fc80.
+VERSIONS = ["1-levels", "2"]
+
+
+def unpacked(name, tmp_path, version="1"):
+    shutil.unpack_archive(DATA / f"format-{version}-{name}.tar.xz", tmp_path, filter="data")
     return stored(tmp_path)
 
 
@@ -45,8 +49,9 @@ def numbers(entry):
     return [entry] if isinstance(entry, int | float) else []
 
 
-def test_a_finished_run_with_three_levels_gives_its_summary_again(tmp_path):
-    before, old = unpacked("levels-finished", tmp_path), summary(tmp_path)
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_finished_run_with_three_levels_gives_its_summary_again(version, tmp_path):
+    before, old = unpacked("finished", tmp_path, version), summary(tmp_path)
     next(tmp_path.glob("results/Si/.summarised-*")).unlink()
     again = relax_in_process(tmp_path)
     assert stored(tmp_path) == before and len(old["levels"]) == 3
@@ -69,9 +74,10 @@ def test_a_finished_run_with_three_levels_gives_its_summary_again(tmp_path):
     assert relax_in_process(tmp_path)["steps"] > old["steps"] and before.items() <= stored(tmp_path).items()
 
 
-def test_an_interrupted_run_with_three_levels_ends_where_the_release_did(tmp_path, caplog):
-    unpacked("levels-finished", tmp_path / "whole")
-    before, whole = unpacked("levels-interrupted", tmp_path / "cut"), summary(tmp_path / "whole")
+@pytest.mark.parametrize("version", VERSIONS)
+def test_an_interrupted_run_with_three_levels_ends_where_the_release_did(version, tmp_path, caplog):
+    unpacked("finished", tmp_path / "whole", version)
+    before, whole = unpacked("interrupted", tmp_path / "cut", version), summary(tmp_path / "whole")
     with caplog.at_level("INFO", "pwafqmc"):
         result = relax_in_process(tmp_path / "cut")
     assert "continuing from" in caplog.text and before.items() <= stored(tmp_path / "cut").items()
@@ -79,8 +85,9 @@ def test_an_interrupted_run_with_three_levels_ends_where_the_release_did(tmp_pat
     assert result["converged"] and abs(ours["value"] - theirs["value"]) < 3 * theirs["error"]
 
 
-def test_stored_labels_are_kept_and_an_unfinished_one_is_completed(tmp_path):
-    unpacked("levels-labels", tmp_path)
+@pytest.mark.parametrize("version", VERSIONS)
+def test_stored_labels_are_kept_and_an_unfinished_one_is_completed(version, tmp_path):
+    unpacked("labels", tmp_path, version)
     old = ase.io.read(published := tmp_path / "results/set/labelled.extxyz")
     for path in (published, *tmp_path.glob("results/set/frames/*/label.h5"), *tmp_path.rglob("labelled-*")):
         path.unlink()
