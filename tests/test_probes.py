@@ -57,8 +57,8 @@ def test_a_gap_that_the_dense_lda_closes_gets_twists():
     assert smeared == [False, True]
 
 
-def test_the_core_keeps_vanadium_from_being_a_magnet():
-    scheme = scheme_of(bulk("V"))
+def test_the_core_keeps_titanium_from_being_a_magnet():
+    scheme = scheme_of(bulk("Ti"))
     assert not scheme.main.magnetism and any("would prefer moments" in text for text in scheme.warnings)
 
 
