@@ -67,7 +67,8 @@ def resolve(
     settings = settings.model_copy(update={"defaults": settings.defaults or NEWEST_DEFAULTS})
     if earlier and earlier.decided("magnetic_cell"):  # the user's are meant for half of this cell
         cells = (key for key in ("supercell", "twist", "twists") if getattr(settings, key) is not None)
-        settings = settings.model_copy(update={key: earlier.settings[key] for key in cells})
+        restated = settings.checked({key: earlier.settings[key] for key in cells})
+        settings = settings.model_copy(update=restated.model_dump(exclude_unset=True))
     choices, at_minimum = Choices(anchor or crystal, settings), bool(earlier and not anchor)
     _choose_potentials(choices)
     pseudos = earlier.main.pseudos if earlier else walked_pseudos(crystal.symbols, settings)
