@@ -9,7 +9,6 @@ from pwafqmc.studies.design import Subject
 from tests.cases import DATA
 from tests.projects import material_in, relax_in_process, snakemake, stored, summary
 
-
 # Both have three levels and a core correction. The first is of release 9b4fc80.
 VERSIONS = ["1-levels", "2"]
 
