@@ -49,7 +49,7 @@ def references() -> None:
         result = evaluate(Geometries.single(crystal), scheme, Targets(0.015, 0.15), np.random.SeedSequence(1))
         expected = case.get("exact") or case["ccsd_t"]
         vector = [expected["energy"], 0, 0, 0, *expected["force_on_second_atom"], *expected["stress_voigt"]]
-        print_row(f"`{name}`", result.raw - vector, result.errors)
+        print_row(f"`{name}`", result.corrected - vector, result.errors)
         print(scheme.describe_order(), f"({result.core_seconds:.0f} s)")
 
 

@@ -9,7 +9,7 @@ from pwafqmc.afqmc.trial import Trial
 from pwafqmc.support.arrays import Array
 
 # If any orbital keeps less overlap than this, bands have crossed or atoms have moved far.
-_LEAST_OVERLAP = 0.9
+LEAST_OVERLAP = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ def inherited(carried: CarriedWalkers, trial: Trial) -> PopulationState | None:
     )
     for first, end, _ in trial.spin_blocks:
         left, overlaps, right = np.linalg.svd(new[first:end] @ old[first:end].conj().T)
-        if overlaps.min() < _LEAST_OVERLAP:
+        if overlaps.min() < LEAST_OVERLAP:
             return None
         for group, walkers in zip(orbitals, carried.population.orbitals, strict=True):
             departures = (

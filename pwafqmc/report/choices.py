@@ -5,8 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from pwafqmc.afqmc.carrying import LEAST_OVERLAP
+from pwafqmc.dft.occupations import LARGEST_OVERLAP, SMEARING
+from pwafqmc.method.decisions import Decision
+from pwafqmc.method.scheme import Scheme
 from pwafqmc.runs.material import ADJUSTABLE
+from pwafqmc.runs.nearby import FURTHEST, LARGEST_CHANGE
 from pwafqmc.runs.records import Setup
+from pwafqmc.runs.relaxation import FAR_COMPRESSED
 from pwafqmc.settings.reduced import in_users_cell
 from pwafqmc.settings.schema import RelaxSettings
 
@@ -26,3 +32,33 @@ def shortened(value: Any) -> str:
     text = value if isinstance(value, str) else json.dumps(value).replace('"', "")
     text = f"{value:.4g}" if isinstance(value, float) else text
     return text if len(text) <= _LONGEST_VALUE else text[: _LONGEST_VALUE - 4] + " ..."
+
+
+def all_decisions(scheme: Scheme) -> list[Decision]:
+    """The scheme's, and the rules that are applied at each geometry."""
+    smearing = {"overlap_ha": LARGEST_OVERLAP, "width_ha": SMEARING}
+    rules = [
+        Decision(
+            "smearing", smearing, "A DFT calculation whose bands overlap by more is smeared by this Gaussian."
+        )
+    ]
+    if scheme.settings.get("relax", "none") != "none":
+        limits = {"error_targets": LARGEST_CHANGE, "bohr": FURTHEST}
+        rules += [
+            Decision(
+                "new_kpoints_below",
+                FAR_COMPRESSED,
+                "Below this part of the input's volume, k-points are chosen again.",
+            ),
+            Decision(
+                "reference_reused_within",
+                limits,
+                "So near an earlier step, the reference DFT follows from its slopes.",
+            ),
+            Decision(
+                "walkers_carried_above",
+                LEAST_OVERLAP,
+                "With this overlap of the trials, a step takes over the last one's walkers.",
+            ),
+        ]
+    return [*scheme.decisions, *rules]

@@ -25,7 +25,7 @@ def with_uncertainty(value: float, error: float, systematic_error: float = 0.0) 
 
 def material_page(run_folder: Path) -> str:
     from pwafqmc.report import figures, structures
-    from pwafqmc.report.choices import shortened
+    from pwafqmc.report.choices import all_decisions, shortened
     from pwafqmc.runs.outcome import Outcome
     from pwafqmc.runs.records import Run
 
@@ -49,7 +49,7 @@ def material_page(run_folder: Path) -> str:
         structures=structures.before_and_after(run.setup.crystal, outcome.worked, outcome.drawn_cell),
         convergence=figures.convergence(steps, outcome, summary["averaged_steps"]) if steps else None,
         methods=[term.describe(scheme, outcome.worked) for term in scheme.terms],
-        decisions=[(each.name, shortened(each.value), each.reason) for each in scheme.decisions],
+        decisions=[(each.name, shortened(each.value), each.reason) for each in all_decisions(scheme)],
         studies=studies.values(),
     )
 

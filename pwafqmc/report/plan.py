@@ -11,7 +11,7 @@ from pwafqmc.method.cost import Sizes
 from pwafqmc.method.decisions import Decision
 from pwafqmc.method.electrons import is_metal
 from pwafqmc.method.terms import CellLimit, CutoffLimit, FiniteSize, FrozenCore
-from pwafqmc.report.choices import chosen_settings, shortened
+from pwafqmc.report.choices import all_decisions, chosen_settings, shortened
 from pwafqmc.runs.frames import Frames
 from pwafqmc.runs.material import Material
 from pwafqmc.runs.plan import Forecast, forecast_labels, forecast_relaxation
@@ -51,7 +51,7 @@ def describe_plan(material: Material, cores: int) -> Rows:
         *(("note", text) for text in _notes(material, forecast)),
         *(("warning", text) for text in _warnings(material, forecast)),
         *(("error", text) for text in errors),
-        *(("decision", _in_a_line(each)) for each in forecast.scheme.decisions),
+        *(("decision", _in_a_line(each)) for each in all_decisions(forecast.scheme)),
     ]
 
 
@@ -72,7 +72,7 @@ def plan_record(material: Material, cores: int) -> dict[str, Any]:
         "steps": forecast.steps,
         "metal": bool(is_metal(main.magnetic(crystal), main.pseudos) if metal is None else metal),
         "magmoms": main.magnetism.moments.tolist() if main.magnetism else None,
-        "decisions": [asdict(decision) for decision in scheme.decisions],
+        "decisions": [asdict(decision) for decision in all_decisions(scheme)],
         "levels": scheme.describe_levels(crystal),
         "settings": chosen_settings(forecast.setup, material.settings) if forecast.setup else scheme.settings,
         "notes": _notes(material, forecast),

@@ -21,7 +21,7 @@ from pwafqmc.method.terms.core import FUNCTIONALS, FrozenCore
 from pwafqmc.optimize.holding import LATTICE_NAMES
 from pwafqmc.optimize.modes import saddle_warnings
 from pwafqmc.planewave.derivatives import Derivatives
-from pwafqmc.report.choices import chosen_settings
+from pwafqmc.report.choices import all_decisions, chosen_settings
 from pwafqmc.report.energetics import energetics
 from pwafqmc.report.training_set import with_results
 from pwafqmc.runs.outcome import Outcome
@@ -104,7 +104,7 @@ def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequen
             "wall_hours": sum(check.step_seconds for check in checks) / 3600,
         },
         "settings": chosen_settings(setup, settings) | {"seed": setup.seed},
-        "decisions": [asdict(decision) for decision in setup.scheme.decisions],
+        "decisions": [asdict(decision) for decision in all_decisions(setup.scheme)],
         "simulation_cell": {
             "atoms": setup.scheme.main.atoms(setup.crystal),
             "electrons": setup.scheme.main.electrons,

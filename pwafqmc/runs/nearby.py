@@ -7,8 +7,8 @@ from pwafqmc.runs.records import Nearby, Run
 from pwafqmc.support.arrays import ENERGY, Array
 
 # A slope is good to about a tenth, and its error may take a seventh of the step's error target.
-_LARGEST_CHANGE = 1.5
-_LONGEST = 0.15  # Bohr
+LARGEST_CHANGE = 1.5
+FURTHEST = 0.15  # Bohr
 _STEPS_SEARCHED = 30
 
 
@@ -27,8 +27,8 @@ def nearby_step(run: Run, step: int, position: Array, targets: Targets) -> Nearb
     nearest = min(taken, key=lambda n: float(np.linalg.norm(taken[n].measurement.position - position)))
     origin, evaluation = taken[nearest].measurement.position, taken[nearest].evaluation
     changes = (position - origin) @ minimum.slopes
-    far = max(np.linalg.norm(position - origin), np.linalg.norm(position - minimum.position) / 2) > _LONGEST
-    if far or (np.abs(changes.sum(axis=0)[1:]) > _LARGEST_CHANGE * allowed).any():
+    far = max(np.linalg.norm(position - origin), np.linalg.norm(position - minimum.position) / 2) > FURTHEST
+    if far or (np.abs(changes.sum(axis=0)[1:]) > LARGEST_CHANGE * allowed).any():
         return None
     # The energy is the work of the gradient along the way.
     for change, name in zip(changes, run.setup.scheme.reference, strict=True):

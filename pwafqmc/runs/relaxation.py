@@ -32,7 +32,7 @@ from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.support.units import BOHR_IN_ANGSTROM, FORCE_IN_EV_PER_ANGSTROM, STRESS_IN_GPA
 
 _START_UP_SECONDS = 3.0  # of all the jobs of a step
-_FAR_COMPRESSED = 0.8  # of the input's volume: the k-points are then 8% further apart
+FAR_COMPRESSED = 0.8  # of the input's volume: the k-points are then 8% further apart
 
 
 def set_up(material: Material) -> Setup:
@@ -170,7 +170,7 @@ def reference_minimum(run: Run, settings: RelaxSettings, threads: int) -> Refere
     )
     gains_symmetry = not _same_kpoints(kept, setup.scheme)
     if gains_symmetry or (
-        found.volume < _FAR_COMPRESSED * setup.crystal.volume and not _same_kpoints(anew, kept)
+        found.volume < FAR_COMPRESSED * setup.crystal.volume and not _same_kpoints(anew, kept)
     ):
         setup = replace(setup, scheme=anew)
         minimum = ReferenceSurface(setup, threads).minimum(minimum.position, minimum.hessian)
