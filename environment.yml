@@ -11,7 +11,7 @@ dependencies:
       - h5py>=3.11
       - jinja2>=3.1
       - markupsafe>=2.1
-  - matplotlib>=3.8.4
+      - matplotlib>=3.8.4
       - numba>=0.61
       - numpy>=2.0
       - phonopy>=4.2

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from contextlib import chdir
 from pathlib import Path
+from unittest.mock import patch
 
 import ase.io
 from ase.build import bulk
@@ -92,9 +93,9 @@ def _make(material, path):
 
 
 def relax_in_process(folder):
-    """The workflow's jobs in their order, without the second that each new process takes."""
+    """The workflow's jobs in their order, without the seconds that new processes and drawn pictures take."""
     material = material_in(folder)
-    with chdir(folder):
+    with chdir(folder), patch("matplotlib.figure.Figure.savefig"):
         run = Run(material.run_folder)
         _make(material, run.structure_file)
         while step := next_step(run, material.settings):

@@ -102,7 +102,7 @@ def test_a_noisy_supercell_is_walked_as_its_primitive_cell(tmp_path, capsys):
     atoms = bulk("Si", cubic=True)
     atoms.positions[0, 0] += 0.003
     assert "2 atoms" in planned(project_with(tmp_path / "kept", atoms), capsys)
-    assert "8 atoms" in planned(project_with(tmp_path / "released", atoms, symmetry=False), capsys)
+    assert "8 atoms" in planned(project_with(tmp_path / "released", atoms, symmetry=False, raw=True), capsys)
 
 
 def test_vacuum_is_found_and_layers_are_not_taken_for_it():

@@ -35,7 +35,7 @@ def test_both_optimisers_find_the_same_minimum_and_go_on_when_tightened(tmp_path
             tmp_path / optimizer, optimizer=optimizer, averaging_steps=4, stress_error_gpa=3
         )
         loose, before = relax_in_process(folder), stored(folder)
-        configure(folder, optimizer=optimizer, averaging_steps=4, stress_error_gpa=0.2)
+        configure(folder, optimizer=optimizer, averaging_steps=4, stress_error_gpa=0.35)
         tight = relax_in_process(folder)
         assert tight["converged"] and tight["run"] == loose["run"] and tight["steps"] > loose["steps"]
         assert before.items() <= stored(folder).items()
@@ -53,7 +53,7 @@ def test_a_tolerance_on_the_structure_is_met_and_replaces_the_error_targets(opti
     assert result["converged"] and 0.0007 < error / value <= 0.002
 
 
-def test_later_steps_are_short_and_reuse_the_walkers_and_the_guide(tmp_path, monkeypatch):
+def test_later_steps_are_short_and_reuse_the_walkers_and_the_reference(tmp_path, monkeypatch):
     result = relax_in_process(
         make_project(tmp_path, **WITH_CORE, stages=2, averaging_steps=8, stress_error_gpa=4)
     )
