@@ -77,7 +77,9 @@ def plan(path: Path, config_file: Path | None, cores: int | None, as_json: bool 
         else:
             for number, material in enumerate(materials):
                 lines = (f"{label + ':':20}{text}" for label, text in describe_plan(material, cores))
-                print(*[""][:number], *lines, sep="\n")
+                if number:
+                    print()
+                print("\n".join(lines))
     except InputError as error:
         raise InputError(error.about(path)) from None
 

@@ -56,6 +56,11 @@ def widest_supercell(crystal: Crystal, copies: int) -> Array:
     return supercell_of_width(crystal, 1.13 * (copies * crystal.volume) ** (1 / 3), copies, copies)
 
 
+def copies_in(supercell: Array) -> float:
+    """Of the cell that the matrix refers to. A smaller cell than that holds a fraction."""
+    return round(float(abs(np.linalg.det(supercell))), 9)
+
+
 def is_same_lattice(one: Array, other: Array) -> bool:
     """Of two supercells' matrices."""
     change = one @ np.linalg.inv(other)

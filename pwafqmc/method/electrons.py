@@ -154,11 +154,13 @@ def _choose_moments(choices: Choices, probe: Probe, probes: bool, search: Search
                 "but the order is not plain and the walk is restricted: give the order by `magmoms`"
             )
     else:
-        choices.warnings += [warning] * bool(warning)
+        if warning:
+            choices.warnings.append(warning)
         return choices.decide("magmoms", None, "None are given, and none were looked for.")
     if moments is not None:
         return choices.decide("magmoms", moments, "LSDA breaks spin symmetry, and this order is its lowest.")
-    choices.warnings += [warning] * bool(warning)
+    if warning:
+        choices.warnings.append(warning)
     reason = f"LSDA finds no simple order with moments of over {MAGNETIC} Bohr magnetons."
     return choices.decide("magmoms", None, reason)
 

@@ -9,6 +9,7 @@ from pwafqmc.afqmc.schedule import WalkPlan
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import KPointSet
 from pwafqmc.crystal.parents import Parent
+from pwafqmc.crystal.supercells import copies_in
 from pwafqmc.crystal.symmetry import SpaceGroup, symmetriser
 from pwafqmc.dft.states import Discretisation
 from pwafqmc.method.electrons import Magnetism
@@ -36,7 +37,7 @@ class Level:
     @property
     def copies(self) -> float:
         """Of the crystal, in the simulation cell."""
-        return round(float(abs(np.linalg.det(self.supercell))), 9)
+        return copies_in(self.supercell)
 
     def atoms(self, crystal: Crystal) -> int:
         return round(self.copies * len(crystal))

@@ -16,7 +16,7 @@ from pwafqmc.crystal.kpoints import (
 )
 from pwafqmc.crystal.parents import Parent
 from pwafqmc.crystal.stars import balanced_for_lattice, balanced_twists
-from pwafqmc.crystal.supercells import compact_supercell, is_same_lattice, supercell_of_width
+from pwafqmc.crystal.supercells import compact_supercell, copies_in, is_same_lattice, supercell_of_width
 from pwafqmc.crystal.symmetry import SpaceGroup
 from pwafqmc.crystal.vacuum import is_isolated
 from pwafqmc.dft.states import count_electrons
@@ -63,13 +63,13 @@ class Levels:
         ) and not self._isolated
         supercell = self._choose_cell()
         self._parents_cell = supercell
-        if self.parent and _copies(supercell) <= _copies(self._wide_cell(self._crystal)):
+        if self.parent and copies_in(supercell) <= copies_in(self._wide_cell(self._crystal)):
             own = self._in_crystal(self._wide_cell(self._smallest))
             self._parents_cell = supercell if is_same_lattice(own, supercell) else own
         self._primitive_cell = self._in_crystal(
             supercell_of_width(self._smallest, 0.0, self._even(self._smallest))
         )
-        self._choose_extrapolations(_copies(self._parents_cell) > _copies(self._primitive_cell))
+        self._choose_extrapolations(copies_in(self._parents_cell) > copies_in(self._primitive_cell))
         choose_estimator(
             self.choices, self.pseudos, self._electrons(supercell), bool(self.magnetism), self.directions
         )
@@ -77,7 +77,7 @@ class Levels:
 
     def primitive(self) -> Level:
         """The smallest cell with an even number of electrons, which may be the main one."""
-        if not self.parent and _copies(self._primitive_cell) >= self.main.copies:
+        if not self.parent and copies_in(self._primitive_cell) >= self.main.copies:
             return self.main
         keys = (key for key in ("extrapolate_cell", "extrapolate_cutoff") if self.choices[key])
         return self._level(
@@ -108,7 +108,7 @@ class Levels:
         return bool(relaxing and not written and given.extrapolate_cutoff is not True)
 
     def _electrons(self, supercell: Array) -> int:
-        return round(count_electrons(self._crystal, self.pseudos) * _copies(supercell))
+        return round(count_electrons(self._crystal, self.pseudos) * copies_in(supercell))
 
     def _even(self, crystal: Crystal) -> int:
         """The fewest copies that the trial can do with."""
@@ -219,7 +219,7 @@ class Levels:
 
     def _walkers(self, choices: Choices, supercell: Array) -> int:
         given, most = self._given, self._given.preset.walkers
-        enlarged = _copies(self._parents_cell) > _copies(self._primitive_cell)
+        enlarged = copies_in(self._parents_cell) > copies_in(self._primitive_cell)
         if given.supercell and not (given.preset.settings_are_independent and given.chooses_twists):
             enlarged = False
         if (
@@ -264,10 +264,6 @@ class Levels:
         return (balanced_twists if self.at_minimum and not pressure_only else balanced_for_lattice)(
             crystal, supercell, twist, self.group
         )
-
-
-def _copies(supercell: Array) -> float:
-    return round(float(abs(np.linalg.det(supercell))), 9)
 
 
 def _usual_timestep(ecut_ry: float) -> float:

@@ -39,14 +39,14 @@ def shared_by(crystals: Sequence[Crystal], settings: Shared, atoms: int | None =
 
     Phases are all walked in cells of so many `atoms`.
     """
-    shared: dict[str, object] = {
-        **cutoffs_for(sorted({s for crystal in crystals for s in crystal.symbols}), settings)
-    }
+    symbols = sorted({symbol for crystal in crystals for symbol in crystal.symbols})
+    shared = cutoffs_for(symbols, settings)
     if settings.extrapolate_cutoff is None and not settings.preset.settings_are_independent:
-        shared["extrapolate_cutoff"] = not obstacle_to_extrapolating(settings, "ecut_ry", shared["ecut_ry"])  # type: ignore[arg-type]
-    pseudos = walked_pseudos(crystals[0].symbols, settings)
-    if atoms and any(len(each) * (1 + count_electrons(each, pseudos) % 2) >= atoms for each in crystals):
-        shared["extrapolate_cell"] = False  # one of them has no smaller cell
+        shared["extrapolate_cutoff"] = not obstacle_to_extrapolating(settings, "ecut_ry", shared["ecut_ry"])
+    if atoms:
+        pseudos = walked_pseudos(symbols, settings)
+        if any(len(each) * (1 + count_electrons(each, pseudos) % 2) >= atoms for each in crystals):
+            shared["extrapolate_cell"] = False  # one of them has no smaller cell
     return settings.model_copy(update=shared)
 
 
@@ -74,8 +74,10 @@ def resolve(
     pseudos = earlier.main.pseudos if earlier else walked_pseudos(crystal.symbols, settings)
     order = _choose_electrons(choices, pseudos, probe, earlier, bool(anchor), search)
     crystal = replace(crystal, moments=choices.crystal.moments)
-    group = find_space_group(crystal) if settings.averages_over_symmetry else SpaceGroup.trivial()
-    group = earlier.main.group if earlier and at_minimum else group
+    if earlier and at_minimum:
+        group = earlier.main.group
+    else:
+        group = find_space_group(crystal) if settings.averages_over_symmetry else SpaceGroup.trivial()
     directions = round(np.trace(symmetriser(crystal, group)))
     choices.decide(
         "symmetry_group", group.symbol, f"Results are averaged over it, which leaves {directions} directions."

@@ -108,11 +108,14 @@ def _in_families(frames: list[Frame], material: Material) -> list[Frame]:
         densest = min((crystals[place] for place in family), key=lambda crystal: round(crystal.volume, 6))
         anchor = from_text(as_text(crystals[family[0]] if family[0] < len(stored) else densest))
         parent = repeated_cell(anchor, material.settings) if members else None
-        if parent and all(parent.sites(frame.crystal) is not None for frame in members):
-            members = [
-                f._replace(crystal=parent.within(f.crystal), sites=parent.sites(f.crystal)) for f in members
-            ]
-            placed += [frame._replace(anchor=parent.crystal, whole_anchor=anchor) for frame in members]
+        sites = [parent.sites(frame.crystal) for frame in members] if parent else []
+        if parent and all(each is not None for each in sites):
+            for frame, own in zip(members, sites, strict=True):
+                placed.append(
+                    Frame(
+                        frame.number, frame.atoms, parent.within(frame.crystal), parent.crystal, own, anchor
+                    )
+                )
         else:
             placed += [frame._replace(anchor=anchor, whole_anchor=anchor) for frame in members]
     return sorted(placed, key=lambda frame: frame.number)
