@@ -28,8 +28,10 @@ class ExchangeCorrelation(NamedTuple):
     volume_derivative: float  # V dE/dV at fixed electron number: each diagonal entry of dE/d(strain)
 
 
-def exchange_correlation(functional: Functional, density: Array, volume: float) -> ExchangeCorrelation:
-    """LDA or KZK, for a density per Bohr^3 on a uniform grid."""
+def exchange_correlation(
+    functional: Functional, density: Array, volume: float, copies: int = 1
+) -> ExchangeCorrelation:
+    """LDA or KZK, for a density per Bohr^3 on a uniform grid. KZK's cell has so many `copies` of this one."""
     density = np.maximum(density, _LEAST_DENSITY)
     rs = _wigner_seitz_radius(density)
     electrons = density * volume / density.size
@@ -40,7 +42,7 @@ def exchange_correlation(functional: Functional, density: Array, volume: float) 
         correlation, slope = _perdew_zunger(rs)
         per_electron, by_rs = _A0 / rs + correlation, slope - _A0 / rs**2
     else:
-        length = volume ** (1 / 3)
+        length = (copies * volume) ** (1 / 3)
         stepped = sum(kzk(rs + 1j * _TINY, length))
         per_electron, by_rs = np.real(stepped), np.imag(stepped) / _TINY
         by_length = length * electrons @ np.imag(sum(kzk(rs, length + 1j * _TINY))) / _TINY

@@ -87,7 +87,7 @@ def _iterate(
             continue
         overlap = filling.overlap(levels)
         settled = converged or iteration >= _ITERATIONS_BEFORE_SMEARING
-        if settled and not filling.smeared and overlap >= LARGEST_OVERLAP:
+        if settled and not (filling.smeared or system.waves.whole_bands) and overlap >= LARGEST_OVERLAP:
             mixer.forget()
             filling.smeared = True
             occupations = None

@@ -62,6 +62,8 @@ class Discretisation:
     # These two count where the crystal has moments, and so is spin-polarised.
     total_moment: float | None = None  # None: free
     hubbard: float = 0.0  # Ha
+    copies: int = 1  # of the crystal, in the simulation cell that the k-points stand for; KZK needs it
+    whole_bands: bool = False  # whether the same bands are filled at every k-point, even without a gap
 
     @classmethod
     def within_cutoff(cls, crystal: Crystal, ecut_ry: float, kpoints: KPointSet) -> Discretisation:

@@ -31,8 +31,9 @@ class ExchangeCorrelationTerm:
     """
 
     def __init__(
-        self, crystal: Crystal, pseudos: Pseudos, transform: Transform, functional: Functional
+        self, crystal: Crystal, pseudos: Pseudos, transform: Transform, functional: Functional, copies: int = 1
     ) -> None:
+        self._copies = copies
         self._crystal, self._coarse, self._transform = crystal, transform, transform
         modelled = any(pseudos[symbol].core_kinetic_density is not None for symbol in crystal.symbols)
         if modelled and needs_kinetic_density(functional):
@@ -65,7 +66,7 @@ class ExchangeCorrelationTerm:
     def jump(self, densities: Array) -> Array:
         """The discontinuous part of KZK's potential, on the grid."""
         total = self._transform.to_grid(self._with_cores(densities)[0]).real
-        return kzk_jump(total, self._crystal.volume)
+        return kzk_jump(total, self._copies * self._crystal.volume)
 
     def _with_cores(self, densities: Array) -> Array:
         """Per Bohr^3."""
@@ -85,7 +86,7 @@ class ExchangeCorrelationTerm:
         if len(densities) > self.rows:
             return self._with_spin(coefficients, values)
         if self._functional == "lda" or self._functional == "kzk":
-            local = exchange_correlation(self._functional, values[0], volume)
+            local = exchange_correlation(self._functional, values[0], volume, self._copies)
             return _Evaluated(local.energy, local.potential[None], local.volume_derivative * np.eye(3))
         gradient = transform.to_grid(1j * self._q.T * coefficients[0]).real
         terms = energy_density(self._functional, values[0], np.linalg.norm(gradient, axis=0), values[-1])
@@ -127,7 +128,7 @@ class ExchangeCorrelationTerm:
             element * (terms.value.sum() - (values * potentials).sum()),
         )
         if self._functional == "kzk":
-            finite, infinite = (exchange_correlation(name, values[0], volume) for name in ("kzk", "lda"))
+            finite, infinite = (exchange_correlation(name, values[0], volume, self._copies) for name in ("kzk", "lda"))
             energy += finite.energy - infinite.energy
             potentials[0] += finite.potential - infinite.potential
             dilution += finite.volume_derivative - infinite.volume_derivative

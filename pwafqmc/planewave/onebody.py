@@ -49,13 +49,17 @@ class OneBody:
             total += squares[::2] + squares[1::2]
         return total
 
-    def matrix(self, potential: Array, waves: Array) -> Array:
+    def matrix(self, potential: Array, waves: Array, kind: type = complex) -> Array:
         """<G|h|G'> among the plane waves with the indices `waves`."""
         beta = self.projectors.vectors[:, waves]
-        separable = beta.T @ self.projectors.couplings @ beta.conj()
-        return self.local_matrix(potential, waves) + np.diag(self.kinetic.energies[waves]) + separable
+        matrix = self.local_matrix(potential, waves, kind)
+        matrix[np.diag_indices(len(waves))] += self.kinetic.energies[waves]
+        matrix += (beta.T @ self.projectors.couplings).astype(kind) @ beta.conj().astype(kind)
+        return matrix
 
-    def local_matrix(self, potential: Array, waves: Array) -> Array:
-        coefficients = np.fft.fftn(np.fft.ifftshift(potential.reshape(self.transform.grid)), norm="forward")
-        miller = self.basis.miller[waves]
-        return coefficients[tuple((miller[:, None] - miller).transpose(2, 0, 1))]
+    def local_matrix(self, potential: Array, waves: Array, kind: type = complex) -> Array:
+        grid, spans = self.transform.grid, 2 * np.array(self.basis.box) - 1
+        coefficients = np.fft.fftn(np.fft.ifftshift(potential.reshape(grid)), norm="forward")
+        axes = ((np.arange(span) - span // 2) % size for span, size in zip(spans, grid, strict=True))
+        flat = self.basis.miller[waves] @ [spans[1] * spans[2], spans[2], 1]
+        return coefficients[np.ix_(*axes)].astype(kind).take(flat[:, None] - flat + spans.prod() // 2)

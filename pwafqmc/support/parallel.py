@@ -27,6 +27,13 @@ def _blas() -> ThreadpoolController:
 
 
 @contextmanager
+def blas_threads(threads: int) -> Iterator[None]:
+    """For a job that is a few large matrices, and so has nothing to give a pool."""
+    with _blas().limit(limits=threads):
+        yield
+
+
+@contextmanager
 def thread_pool(threads: int) -> Iterator[Executor]:
     with _blas().limit(limits=1), ThreadPoolExecutor(threads) if threads > 1 else _Inline() as pool:
         yield pool
