@@ -13,6 +13,7 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.constraints import as_constraints, free_directions
 from pwafqmc.crystal.distances import check_distances, lacks_neighbours
 from pwafqmc.crystal.readers.cif import parse_cif
+from pwafqmc.crystal.readers.cif.conditions import cif_temperature
 from pwafqmc.crystal.readers.espresso import parse_espresso
 from pwafqmc.crystal.readers.extxyz import extxyz_frames
 from pwafqmc.crystal.readers.names import OUTPUTS, format_of
@@ -108,3 +109,11 @@ def _kind(named: str | None, text: str) -> str:
     if re.search(r"(?im)^[ \t]*_atom_site[._]fract_x", text):
         return "cif"
     return named or ("espresso-in" if re.search(r"(?im)^[ \t]*&system", text) else "cif")
+
+
+def stated_temperature(path: Path) -> float | None:
+    """In kelvin: that at which a CIF says its cell was measured."""
+    if (named := format_of(path)) in (*OUTPUTS, "traj", "db"):
+        return None
+    text = read_text(path)
+    return cif_temperature(text) if _kind(named, text) == "cif" else None

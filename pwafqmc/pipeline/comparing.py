@@ -6,6 +6,7 @@ from typing import Any
 
 from pwafqmc import __version__
 from pwafqmc.method.progress import logger
+from pwafqmc.method.terms import Thermal
 from pwafqmc.pipeline.index import PHASES, write_index
 from pwafqmc.pipeline.job import Job
 from pwafqmc.pipeline.studying import tasks_of
@@ -13,10 +14,12 @@ from pwafqmc.runs.material import Material
 from pwafqmc.runs.phase_groups import Phase
 from pwafqmc.runs.relaxation import grids_of, set_up
 from pwafqmc.runs.storage import FORMAT_VERSION, load, save
+from pwafqmc.runs.thermal import check_memory_of_phonons
 from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.studies.design import StudySetup
 from pwafqmc.studies.phases import PhasePath, follow_path, walks_along
 from pwafqmc.studies.transitions import compare
+from pwafqmc.studies.vibrations import vibrations_along
 from pwafqmc.support.files import write_atomically
 
 
@@ -33,6 +36,11 @@ def phase_setup(job: Job) -> None:
     settings = material.reduced[1].model_copy(update=grids_of(setup.scheme))
     path = load(stored, PhasePath)
     points = walks_along(path, settings, phase)
+    if Thermal.of(setup.scheme).is_due:
+        if job.knows_memory:
+            check_memory_of_phonons(setup.crystal, setup.scheme, job.threads, settings.memory_gb)
+        vibrations = vibrations_along(setup, path.crystals, material.folder, job.threads)
+        save(job.folder / "vibrations.h5", vibrations, setup.provenance)
     tasks = tasks_of(material, "phases", points)
     save(
         job.output,
@@ -71,8 +79,9 @@ def compare_phases(job: Job) -> None:
             for t in group["afqmc"]["transitions"]
         ]
         low, high = group["pressures_gpa"][[0, -1]]
+        warm = "" if group["temperature_k"] is None else f" at {group['temperature_k']:g} K"
         logger.info(
-            f"{formula}: {group['reference']} is stable at {low:g} GPa"
+            f"{formula}{warm}: {group['reference']} is stable at {low:g} GPa"
             + ("".join(changes) or f", and up to {high:g}")
         )
 

@@ -3,6 +3,7 @@
 import json
 
 from pwafqmc.method.progress import logger
+from pwafqmc.method.terms import Thermal
 from pwafqmc.pipeline.index import write_index
 from pwafqmc.pipeline.job import Job
 from pwafqmc.report.pages import material_page
@@ -24,7 +25,7 @@ def summary(job: Job) -> None:
     steps = [run.step(number + 1) for number in range(run.finished_steps())]
     outcome = Outcome.of(run, has_settled(run, material.settings))
     summary = summarise(run, material.settings, outcome, steps)
-    write_atomically(run.folder / "relaxed.cif", relaxed_cif(outcome))
+    write_atomically(run.folder / "relaxed.cif", relaxed_cif(outcome, Thermal.of(run.setup.scheme)))
     write_atomically(run.folder / "trajectory.extxyz", trajectory(steps, run.setup))
     write_atomically(run.folder / "summary.json", json.dumps(summary, indent=1, ensure_ascii=False) + "\n")
     write_atomically(run.folder / "report.html", material_page(run.folder))
@@ -36,6 +37,10 @@ def summary(job: Job) -> None:
     for text in summary["warnings"]:
         logger.warning(f"{material.name}: warning: {text}")
     lengths = describe_lengths(summary["conventional_lattice"])
+    if summary["temperature_k"] is not None:
+        lengths += f" at {summary['temperature_k']:g} K"
+    elif summary["thermal_failure"]:
+        lengths += " for a static lattice"
     logger.info(f"{material.name}: {summary['space_group']['symbol']}, {lengths}")
 
 

@@ -1,13 +1,18 @@
 """The jobs that start a relaxation and lead it from step to step."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.method.effort import check_limits, check_memory_of_jobs
 from pwafqmc.method.progress import logger
 from pwafqmc.method.scheme import Scheme
+from pwafqmc.method.terms import FrozenCore
 from pwafqmc.pipeline.job import Job
 from pwafqmc.report.status import describe_check
-from pwafqmc.runs import comparison, relaxation
-from pwafqmc.runs.records import Run
+from pwafqmc.runs import comparison, relaxation, thermal
+from pwafqmc.runs.records import DFTStructures, Run
 from pwafqmc.runs.storage import save
 from pwafqmc.runs.tasks import read_evaluation
 from pwafqmc.support.parallel import available_cores
@@ -29,6 +34,7 @@ def _check_memory(job: Job, crystal: Crystal, scheme: Scheme) -> None:
     if job.knows_memory:
         threads = 1 if job.queued else max((settings.threads or available_cores()) // settings.ranks, 1)
         check_memory_of_jobs(crystal, scheme, threads, settings.ranks, settings.memory_gb)
+        thermal.check_memory_of_phonons(crystal, scheme, threads, settings.memory_gb)
 
 
 def lda_structure(job: Job) -> None:
@@ -38,13 +44,18 @@ def lda_structure(job: Job) -> None:
         crystal = run.setup.coordinates.crystal(minimum.position)
         check_limits(crystal, minimum.scheme, job.settings, ranks=1)
         _check_memory(job, crystal, minimum.scheme)
-    save(job.output, minimum, run.setup.provenance)
+    save(job.output, thermal.at_temperature(run, minimum, job.threads), run.setup.provenance)
 
 
 def dft_structures(job: Job) -> None:
     run = Run(job.folder)
-    logger.info(f"{job.material.name}: relaxing in LDA, PBE and r2SCAN, for comparison")
-    save(job.output, comparison.dft_structures(run, job.threads), run.setup.provenance)
+    found = DFTStructures((), np.zeros((0, len(run.setup.axes))))
+    if run.setup.scheme.term(FrozenCore).accurate:
+        logger.info(f"{job.material.name}: relaxing in LDA, PBE and r2SCAN, for comparison")
+        found = comparison.dft_structures(run, job.threads)
+    save(
+        job.output, replace(found, static_shift=thermal.static_shift(run, job.threads)), run.setup.provenance
+    )
 
 
 def step(job: Job) -> None:

@@ -11,9 +11,12 @@ from math import ceil
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
+from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method import cost, effort
+from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.targets import Share, Targets
+from pwafqmc.method.terms import Thermal
 from pwafqmc.pipeline.cluster import keep_allocation, leave_ranks_unbound
 from pwafqmc.pipeline.job import task_in
 from pwafqmc.pipeline.launching import own_process, share_this_package, through_a_server
@@ -207,10 +210,8 @@ class Scheduler:
                 crystal, walk.level, task.targets, share, threads, ranks, members
             ),
             "frame": lambda threads: effort.evaluation_cost(crystal, scheme, task.targets, threads, ranks),
-            "lda_structure": partial(effort.reference_relaxation_cost, crystal, scheme),
-            "phase_setup": lambda threads: effort.reference_relaxation_cost(crystal, scheme, threads).times(
-                5
-            ),
+            "lda_structure": partial(_cost_of_a_minimum, crystal, scheme),
+            "phase_setup": lambda threads: _cost_of_a_minimum(crystal, scheme, threads, False).times(5),
             "kzk": lambda _: scheme.calculations[walk.kzk].cost(crystal),
             **{name: partial(each.cost, crystal) for name, each in scheme.calculations.items()},
         }
@@ -230,6 +231,12 @@ class Scheduler:
         job = estimates[rule](threads)
         minutes = 3 * job.core_seconds / (threads * ranks) / 60 + 10
         return Needs(threads, ceil(1.5 * job.bytes / 1e6 / threads), ceil(minutes))
+
+
+def _cost_of_a_minimum(crystal: Crystal, scheme: Scheme, threads: int, derivatives: bool = True) -> cost.Cost:
+    """The reference DFT's, with any phonons there."""
+    phonons = Thermal.of(scheme).cost(crystal, threads, derivatives)
+    return cost.Cost.in_turn([effort.reference_relaxation_cost(crystal, scheme, threads), phonons])
 
 
 def _typed(value: Any) -> Any:

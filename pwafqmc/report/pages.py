@@ -61,9 +61,10 @@ def index_page(summaries: Iterable[Path], phases: Path) -> str:
         from pwafqmc.report.phases import METHODS, enthalpy_plot, shown_methods
 
         for group in compositions.values():
-            group.update(
-                plot=enthalpy_plot(group), methods={METHODS[m]: group[m] for m in shown_methods(group)}
-            )
+            methods = {METHODS[m]: group[m] for m in shown_methods(group)}
+            if static := group.get("static"):
+                methods |= {f"{METHODS[m]}, static": static[m] for m in shown_methods(static)}
+            group.update(plot=enthalpy_plot(group), methods=methods)
     return _render("index.html", entries=entries, compositions=compositions)
 
 

@@ -41,6 +41,7 @@ def enthalpy_plot(group: dict[str, Any]) -> str:
             )
     for method in shown_methods(group)[1:]:
         axes.plot([], [], _STYLES[method], color="grey", linewidth=1, label=METHODS[method])
-    axes.set(xlabel="pressure (GPa)", ylabel="enthalpy difference (eV per formula unit)")
+    quantity = "enthalpy" if group.get("temperature_k") is None else "Gibbs energy"
+    axes.set(xlabel="pressure (GPa)", ylabel=f"{quantity} difference (eV per formula unit)")
     axes.legend()
     return embedded(figure)

@@ -10,7 +10,7 @@ from pwafqmc.dft.states import count_electrons
 from pwafqmc.method.cost import Sizes
 from pwafqmc.method.decisions import Decision
 from pwafqmc.method.electrons import is_metal
-from pwafqmc.method.terms import CellLimit, CutoffLimit, FiniteSize, FrozenCore
+from pwafqmc.method.terms import CellLimit, CutoffLimit, FiniteSize, FrozenCore, Thermal
 from pwafqmc.report.choices import all_decisions, chosen_settings, shortened
 from pwafqmc.runs.frames import Frames
 from pwafqmc.runs.material import Material
@@ -140,6 +140,7 @@ def _relaxation(forecast: Forecast, settings: RelaxSettings) -> Rows:
             ", ".join(f"{name} {value:g} {unit}" for name, value, unit in errors if value) or "none",
         ),
         *([("pressure", f"{settings.pressure_gpa:g} GPa")] if settings.pressure_gpa else []),
+        *_temperature(forecast),
         (
             "degrees of freedom",
             f"{len(forecast.setup.axes)} (relax: {settings.relax}{_held(forecast.setup)})",
@@ -173,6 +174,16 @@ def _corrections(forecast: Forecast) -> Rows:
         ("extrapolation", "; ".join(extrapolations) or "none"),
         ("dense DFT", "none (raw)" if scheme.raw else f"{dense.ecut_ry:g} Ry, {len(dense.points)} k-points"),
         ("core correction", of_core if core.accurate else "none"),
+    ]
+
+
+def _temperature(forecast: Forecast) -> Rows:
+    if not (term := Thermal.of(forecast.scheme)).is_due or not forecast.steps:
+        return []
+    atoms = len(forecast.crystal.repeated(term.supercell(forecast.crystal).matrix))
+    hours = term.cost(forecast.crystal).core_seconds / 3600
+    return [
+        ("temperature", f"{term.temperature_k:g} K; phonons in {atoms} atoms take {hours:.2g} core-hours")
     ]
 
 

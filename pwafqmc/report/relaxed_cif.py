@@ -8,6 +8,7 @@ import numpy as np
 from pwafqmc import __version__
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.symmetry import standard_setting
+from pwafqmc.method.terms import Thermal
 from pwafqmc.optimize.holding import LATTICE_NAMES
 from pwafqmc.runs.outcome import Outcome
 from pwafqmc.support.arrays import Array
@@ -25,7 +26,7 @@ def total_error(entry: dict[str, float]) -> float:
     return math.hypot(entry["error"], entry.get("systematic_error", 0.0))
 
 
-def relaxed_cif(outcome: Outcome) -> str:
+def relaxed_cif(outcome: Outcome, thermal: Thermal | None = None) -> str:
     crystal = outcome.symmetrised
     setting, lattice = standard_setting(crystal), outcome.conventional_lattice()
     group, block = (
@@ -40,6 +41,8 @@ def relaxed_cif(outcome: Outcome) -> str:
         "_symmetry_space_group_name_H-M": group.xhm() if group else outcome.group.symbol,
         "_symmetry_Int_Tables_number": setting.number,
     }
+    if thermal and thermal.free_energy:
+        pairs["_cell_measurement_temperature"] = f"{thermal.temperature_k:g}"
     for name in LATTICE_NAMES:
         entry, kind = lattice[name], "length" if len(name) == 1 else "angle"
         pairs[f"_cell_{kind}_{name}"] = with_uncertainty(entry["value"], total_error(entry), 6)
@@ -68,6 +71,11 @@ def relaxed_cif(outcome: Outcome) -> str:
     state = "Relaxed" if outcome.settled else "NOT CONVERGED: the last estimate"
     return (
         f"# {state} by pwafqmc {__version__}. Uncertainties are statistical and systematic together.\n"
+        + (
+            "# STATIC LATTICE: the quasi-harmonic approximation fails.\n"
+            if thermal and thermal.failure
+            else ""
+        )
         + block.as_string()
     )
 

@@ -23,6 +23,7 @@ from pwafqmc.optimize.modes import saddle_warnings
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.report.choices import all_decisions, chosen_settings
 from pwafqmc.report.energetics import energetics
+from pwafqmc.report.thermal import temperature, thermal_warnings
 from pwafqmc.report.training_set import with_results
 from pwafqmc.runs.outcome import Outcome
 from pwafqmc.runs.pooling import error_of_mean
@@ -53,6 +54,7 @@ def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequen
         notes += saddle_warnings(setup.coordinates, run.minimum(), setup.basis)
         if not run.minimum().found:
             notes.append("DFT found no minimum, so the error bars rest on its curvature at another structure")
+    notes += thermal_warnings(run, outcome)
     if not outcome.settled:
         notes.insert(
             0,
@@ -80,6 +82,7 @@ def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequen
         "conventional_lattice": outcome.conventional_lattice(),
         "volume": volume[0],
         "pressure_gpa": round(setup.pressure * STRESS_IN_GPA, 9),
+        **temperature(run, outcome),
         **energetics(setup, outcome, averaged),
         "cell": (outcome.crystal.cell * BOHR_IN_ANGSTROM).tolist(),
         "positions": outcome.positions(),
@@ -89,6 +92,7 @@ def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequen
                 StructureMatcher().fit(_structure(setup.crystal), _structure(outcome.crystal))
             ),
             **_geometry(start, outcome),
+            "temperature_k": setup.input_temperature_k,
         },
         "magnetism": _magnetism(run, averaged),
         "lda": _lda(run, outcome),
@@ -152,7 +156,7 @@ def _magnetism(run: Run, steps: Sequence[Step]) -> dict[str, Any]:
 
 
 def _dft(run: Run, outcome: Outcome) -> dict[str, Any] | None:
-    if not run.dft_structures_file.exists():
+    if not run.dft_structures_file.exists() or not run.setup.scheme.term(FrozenCore).accurate:
         return None
     stored = load(run.dft_structures_file, DFTStructures)
     return {

@@ -1,4 +1,4 @@
-"""The structures that LDA, PBE and r2SCAN give with accurate potentials."""
+"""The structures that LDA, PBE and r2SCAN give with accurate potentials, and with the run's thermal term."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,7 +8,7 @@ import numpy as np
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method.calculations import DFTResult
 from pwafqmc.method.scheme import Scheme
-from pwafqmc.method.terms import FiniteSize, FrozenCore
+from pwafqmc.method.terms import FiniteSize, FrozenCore, Thermal
 from pwafqmc.optimize.smooth import minimise
 from pwafqmc.runs.records import DFTStructures, Run
 from pwafqmc.support.arrays import Array
@@ -47,10 +47,12 @@ class AccurateDFT:
 def dft_structures(run: Run, threads: int) -> DFTStructures:
     coordinates, start, dft = run.setup.coordinates, run.minimum(), AccurateDFT(run.setup.scheme, threads)
     correction = dft.kpoint_correction(Geometries.single(coordinates.crystal(start.position)))
+    thermal = Thermal.of(run.setup.scheme).free_energy
 
     def gradient(functional: Semilocal, position: Array) -> Array:
-        vector = dft(Geometries.single(coordinates.crystal(position)), functional) + correction
-        return coordinates.gradient(position, vector)
+        crystal = coordinates.crystal(position)
+        vector = dft(Geometries.single(crystal), functional) + correction
+        return coordinates.gradient(position, vector + (thermal.at(crystal).vector if thermal else 0.0))
 
     positions = np.full((len(COMPARED), len(coordinates)), np.nan)
     moments = np.zeros((len(COMPARED), len(coordinates.reference)))

@@ -9,6 +9,7 @@ from pwafqmc.method import cost, effort, limits
 from pwafqmc.method.resolve import resolve
 from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.targets import Targets
+from pwafqmc.method.terms import Thermal
 from pwafqmc.optimize.tension import check_tension
 from pwafqmc.runs.frames import Frames
 from pwafqmc.runs.material import Material
@@ -16,11 +17,13 @@ from pwafqmc.runs.optimisers import optimiser_of
 from pwafqmc.runs.records import Setup
 from pwafqmc.runs.relaxation import chooses_again, set_up
 from pwafqmc.runs.stiffness import SPREADS, Doubt, expected_targets
+from pwafqmc.runs.thermal import check_memory_of_phonons
 from pwafqmc.settings.reduced import in_reduced_cell
 from pwafqmc.settings.schema import RelaxSettings
 
 _START_UP_SECONDS = 0.25  # of each job
 _COMPARISON = 4  # the three DFT structures, in core corrections
+_THERMAL_GEOMETRIES = 3  # of the reference DFT, for its minimum at the temperature and the static structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +51,7 @@ def forecast_relaxation(material: Material, cores: int) -> Forecast:
     effort.check_limits(crystal, scheme, settings)
     threads = settings.threads or max(cores // ranks, 1)
     memory = effort.check_memory_of_jobs(crystal, scheme, threads, ranks, settings.memory_gb)
+    memory = max(memory, check_memory_of_phonons(crystal, scheme, threads, settings.memory_gb))
     steps, doubt = expected_targets(setup, settings)
     steps = steps[: settings.max_steps]
     walks, rest = _core_seconds(setup, settings, steps, threads) if steps else (0.0, 0.0)
@@ -82,6 +86,8 @@ def _core_seconds(
             walks += count * one.core_seconds
     in_a_step = [cost.trial_cost(crystal, walk.level) for walk in scheme.walks]
     once = [effort.reference_relaxation_cost(crystal, scheme)]
+    if (thermal := Thermal.of(scheme)).is_due:
+        once += [thermal.cost(crystal), effort.reference_cost(crystal, scheme).times(_THERMAL_GEOMETRIES)]
     for name, each in scheme.calculations.items():
         if each.in_reference:
             in_a_step.append(each.cost(crystal).times(optimiser.dense_runs_per_step))

@@ -14,7 +14,7 @@ from pwafqmc.method.calculations import Calculation
 from pwafqmc.method.evaluation import Evaluation
 from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.targets import Targets
-from pwafqmc.method.terms import FrozenCore
+from pwafqmc.method.terms import FrozenCore, Thermal
 from pwafqmc.optimize.averaging import Average, Measurement
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.optimize.fssd import Point
@@ -39,6 +39,7 @@ class Setup:
     basis: Array | None = None  # the user's vectors in the crystal's, where theirs were skewed
     notes: tuple[str, ...] = ()  # on the structure
     pressure: float = 0.0  # Ha/Bohr^3
+    input_temperature_k: float | None = None  # that the file states
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -152,6 +153,7 @@ class DFTStructures:
     functionals: tuple[str, ...]
     positions: Array  # a row for each; NaN where no minimum was found
     moments: Array | None = None  # the same, of the atoms
+    static_shift: Array | None = None  # from the relaxed structure to that without the thermal term
 
 
 @dataclass(frozen=True)
@@ -172,9 +174,9 @@ class Run:
 
     @property
     def lacks_dft_structures(self) -> bool:
-        """They take the core correction's potentials, and start at the reference DFT's minimum."""
-        has_core = bool(self.setup.scheme.term(FrozenCore).accurate)
-        return has_core and self.minimum_file.exists() and not self.dft_structures_file.exists()
+        """The functionals take the core correction's potentials, and start at the reference's minimum."""
+        wanted = self.setup.scheme.term(FrozenCore).accurate or Thermal.of(self.setup.scheme).free_energy
+        return bool(wanted) and self.minimum_file.exists() and not self.dft_structures_file.exists()
 
     @property
     def setup(self) -> Setup:

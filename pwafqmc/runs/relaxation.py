@@ -7,6 +7,7 @@ import numpy as np
 
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.crystal.reading import stated_temperature
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
 from pwafqmc.method.decisions import Decision
 from pwafqmc.method.effort import shares
@@ -45,7 +46,8 @@ def set_up(material: Material) -> Setup:
     notes = (*material.structure_notes, *material.reading.warnings)
     pressure = float(np.sum(settings.pressure_gpa)) / STRESS_IN_GPA
     identity = material.name, material.input_hashes, material.choose_seed()
-    return Setup(*identity, crystal, axes, scheme, material.held, basis, notes, pressure)
+    stated = stated_temperature(material.path)
+    return Setup(*identity, crystal, axes, scheme, material.held, basis, notes, pressure, stated)
 
 
 def _in_magnetic_cell(material: Material) -> tuple[Crystal, Scheme]:

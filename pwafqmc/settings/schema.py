@@ -71,6 +71,10 @@ class Settings(BaseModel):
             key = str(first["loc"][0])
             if key == "tolerance" and first["type"] in ("extra_forbidden", "model_type"):
                 raise InputError(f"tolerance: its keys are {' and '.join(Tolerance.model_fields)}") from None
+            if key == "temperature_k" and first["type"] == "extra_forbidden":
+                raise InputError(
+                    "`temperature_k` is a key of the config: a calculator's atoms are at rest"
+                ) from None
             if first["type"] in ("extra_forbidden", "invalid_key"):
                 similar = get_close_matches(key.lower(), [*cls.model_fields, *also_known], n=1)
                 hint = f"; did you mean {similar[0]!r}?" if similar else ""
@@ -183,6 +187,7 @@ class RelaxSettings(AFQMCSettings):
     start: Annotated[Literal["dft", "input"], Word] | None = None  # None: DFT's minimum, unless raw
     relax: Annotated[Literal["all", "atoms", "cell", "none"], Word] = "all"
     pressure_gpa: Annotated[Pressure | Pressures, AfterValidator(distinct)] = 0.0
+    temperature_k: Annotated[Number, Field(ge=0, le=100_000)] | None = None  # None: a static lattice
     hold: Annotated[list[CellParameter] | None, BeforeValidator(as_list)] = None  # None: any vacuum
     symmetry: bool = True
     stages: Annotated[Count, Field(le=6)] = 2
@@ -198,6 +203,10 @@ class RelaxSettings(AFQMCSettings):
     def _options_fit_together(self) -> Self:
         if np.any(self.pressure_gpa) and self.relax in ("atoms", "none"):
             raise ValueError(f"`pressure_gpa` acts on the cell, which `relax: {self.relax}` holds")
+        if self.temperature_k is not None and self.relax == "none":
+            raise ValueError("`temperature_k` is for relaxations and `phases`: labels are of atoms at rest")
+        if self.temperature_k is not None and self.raw:
+            raise ValueError("`temperature_k` needs the minimum of the dense DFT, which `raw` leaves out")
         if self.start == "dft" and self.raw:
             raise ValueError("`start: dft` needs the dense DFT, which `raw` leaves out")
         if self.start == "input" and self.optimizer == "surrogate":

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -38,7 +38,11 @@ class Subject:
 
     def _built(self, crystal: Crystal | None, changes: dict[str, Any]) -> Scheme:
         settings = RelaxSettings.checked({**self.settings.model_dump(), **changes})
-        return resolve(crystal or self.crystal, settings)
+        scheme = resolve(crystal or self.crystal, settings.model_copy(update={"temperature_k": None}))
+        if settings.temperature_k is None:
+            return scheme
+        static = "`temperature_k` moves only a relaxed structure: this study's energy is of atoms at rest"
+        return replace(scheme, warnings=(*scheme.warnings, static))
 
     def main_alone(self, crystal: Crystal | None = None, **changes: Any) -> Scheme:
         """The cell and twists of the subject's scheme, with no extrapolation."""

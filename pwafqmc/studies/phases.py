@@ -62,13 +62,27 @@ class Curve(NamedTuple):
         """(..., pressures), at the best volume for each."""
         return np.stack([(self.energies + p * self.volumes).min(axis=-1) for p in pressures], axis=-1)
 
+    def plus(self, energies: Array) -> "Curve":
+        return Curve(self.volumes, self.energies + energies)
+
+    def runs_out_at(self, pressure: float) -> bool:
+        """Whether the first row's best volume is the largest."""
+        return bool(
+            (np.atleast_2d(self.energies)[0] + pressure * self.volumes).argmin() == len(self.volumes) - 1
+        )
+
+
+def pressures_along(ends: tuple[float, float]) -> Array:
+    """Of the path's crystals."""
+    return np.interp(_ALONG, (0, 1), ends)
+
 
 def follow_path(setup: Setup, pressures_gpa: tuple[float, float], threads: int) -> PhasePath:
     check_tension(setup.crystal, min(pressures_gpa))
     require_twists(setup.crystal, setup.scheme)
     position, hessian = np.zeros(len(setup.axes)), TYPICAL_STIFFNESS * np.eye(len(setup.axes))
     surface, crystals, reference, variants = ReferenceSurface(setup, threads), [], [], {}
-    for index, pressure in enumerate(np.interp(_ALONG, (0, 1), pressures_gpa) / STRESS_IN_GPA):
+    for index, pressure in enumerate(pressures_along(pressures_gpa) / STRESS_IN_GPA):
         surface.setup = replace(setup, pressure=pressure)
         hessian = minimise(surface, position, hessian, _TOLERANCE).hessian
         position, vectors = surface.visited[-1]

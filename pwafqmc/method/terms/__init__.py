@@ -5,6 +5,7 @@ from pwafqmc.method.terms.core import FrozenCore
 from pwafqmc.method.terms.cutoff_limit import CutoffLimit
 from pwafqmc.method.terms.finite_size import DenseCutoff, FiniteSize
 from pwafqmc.method.terms.term import Term
+from pwafqmc.method.terms.thermal import Thermal
 from pwafqmc.method.terms.walk import MainWalk
 
 # Every scheme has one of each, in this order.
@@ -15,4 +16,5 @@ TERMS: list[type[Term]] = [
     FrozenCore,
     CellLimit,
     CutoffLimit,
+    Thermal,
 ]

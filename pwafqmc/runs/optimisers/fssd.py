@@ -28,7 +28,9 @@ class FSSD(Optimiser):
         return [self._of_stage(setup, stage) for stage, count in counts.items() for _ in range(count)]
 
     def needs_minimum(self, run: Run, step: int) -> bool:
-        """The last stage takes its curvature from the reference DFT."""
+        """The last stage takes its curvature from the reference DFT. A thermal term is solved there."""
+        if self.settings.temperature_k is not None:
+            return True
         if self.settings.raw or self.settings.starts_at_dft:
             return self.settings.starts_at_dft
         return (run.check(step - 1).next_point.stage if step > 1 else 0) >= self.settings.stages - 1
