@@ -41,9 +41,9 @@ class _Effort(NamedTuple):
 
 # `docs/temperature.md` has the convergence tests behind these.
 _EFFORTS = {
-    "quick": _Effort(8, 3e-3, 3.9, 0.3),
-    "standard": _Effort(16, 1e-3, 3.9, 0.15),
-    "accurate": _Effort(48, 3e-4, 5.9, 0.1),
+    "quick": _Effort(8, 1e-3, 3.9, 0.3),
+    "standard": _Effort(16, 3e-4, 3.9, 0.15),
+    "accurate": _Effort(48, 1e-4, 5.9, 0.1),
 }
 _NEARLY = 0.02  # Bohr: a minimum this near a higher symmetry has its phonons solved with that
 FREQUENCY_ERROR = 0.03  # of LDA's, in common to all modes
