@@ -69,7 +69,9 @@ class KohnSham:
         self.transform = Transform(waves.transfers, waves.grid)
         self.local = local_potential(crystal, pseudos, waves.transfers)
         self.coulomb = Coulomb(crystal, waves.transfers)
-        self.xc = ExchangeCorrelationTerm(crystal, pseudos, self.transform, functional, waves.copies)
+        self.xc = ExchangeCorrelationTerm(
+            crystal, pseudos, self.transform, functional, waves.copies, self.group
+        )
         self.operators = [Bands(crystal, pseudos, basis, waves.grid) for basis in waves.bases]
         self.operators += [copy(operator) for operator in self.operators * (self.solved - 1)]
         self.hubbard = (

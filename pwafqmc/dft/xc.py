@@ -1,17 +1,20 @@
 """The exchange-correlation term of a crystal, with the atoms' partial core charges where they have them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.symmetry import SpaceGroup
 from pwafqmc.dft.functionals import Functional, exchange_correlation, kzk_jump
+from pwafqmc.dft.symmetry import distinct_points
 from pwafqmc.planewave.basis import Transform
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.planewave.local import AtomicField
 from pwafqmc.pseudo.library import Pseudos
 from pwafqmc.support.arrays import Array
-from pwafqmc.support.libxc import energy_density, needs_kinetic_density, spin_energy_density
+from pwafqmc.support.libxc import EnergyDensity, energy_density, needs_kinetic_density, spin_energy_density
 
 # r2SCAN switches form sharply at a core's edge, and the density's own grid then pulls on an atom by up to
 # 4e-4 Ha/Bohr. This one leaves 5e-5.
@@ -31,9 +34,16 @@ class ExchangeCorrelationTerm:
     """
 
     def __init__(
-        self, crystal: Crystal, pseudos: Pseudos, transform: Transform, functional: Functional, copies: int = 1
+        self,
+        crystal: Crystal,
+        pseudos: Pseudos,
+        transform: Transform,
+        functional: Functional,
+        copies: int = 1,
+        group: SpaceGroup | None = None,
     ) -> None:
-        self._copies = copies
+        """KZK's cell has so many `copies` of the crystal. The densities have the symmetry of the `group`."""
+        self._copies, self._group = copies, group
         self._crystal, self._coarse, self._transform = crystal, transform, transform
         modelled = any(pseudos[symbol].core_kinetic_density is not None for symbol in crystal.symbols)
         if modelled and needs_kinetic_density(functional):
@@ -79,6 +89,16 @@ class ExchangeCorrelationTerm:
             return potentials
         return self._coarse.to_grid(self._transform.from_grid(potentials)).real.copy()
 
+    def _pointwise(
+        self, function: Callable[..., EnergyDensity], functional: Functional, *fields: Array
+    ) -> EnergyDensity:
+        """The functional's library is slow, so it gets only the points that symmetry leaves distinct."""
+        if not self._group or len(self._group.rotations) == 1:
+            return function(functional, *fields)
+        points, sets = distinct_points(self._transform.grid, self._group)
+        terms = function(functional, *(field.take(points, axis=-1) for field in fields))
+        return EnergyDensity(*(part.take(sets, axis=-1) for part in terms))
+
     def _evaluate(self, densities: Array) -> _Evaluated:
         volume, transform = self._crystal.volume, self._transform
         coefficients = self._with_cores(densities)
@@ -89,7 +109,9 @@ class ExchangeCorrelationTerm:
             local = exchange_correlation(self._functional, values[0], volume, self._copies)
             return _Evaluated(local.energy, local.potential[None], local.volume_derivative * np.eye(3))
         gradient = transform.to_grid(1j * self._q.T * coefficients[0]).real
-        terms = energy_density(self._functional, values[0], np.linalg.norm(gradient, axis=0), values[-1])
+        terms = self._pointwise(
+            energy_density, self._functional, values[0], np.linalg.norm(gradient, axis=0), values[-1]
+        )
         flux = 2 * terms.by_square * gradient
         divergence = transform.to_grid((1j * self._q.T * transform.from_grid(flux)).sum(axis=0)).real
         potentials = np.array([terms.by_density - divergence, terms.by_kinetic][: self.rows])
@@ -110,7 +132,7 @@ class ExchangeCorrelationTerm:
             gradients = transform.to_grid(
                 1j * self._q.T * (halves @ coefficients[:: self.rows])[:, None]
             ).real
-        terms = spin_energy_density(functional, by_spin[:, 0], gradients, by_spin[:, -1])
+        terms = self._pointwise(spin_energy_density, functional, by_spin[:, 0], gradients, by_spin[:, -1])
         flux, by_density = (
             2 * terms.by_square[::2, None] * gradients + terms.by_square[1] * gradients[::-1],
             terms.by_density,
@@ -128,7 +150,9 @@ class ExchangeCorrelationTerm:
             element * (terms.value.sum() - (values * potentials).sum()),
         )
         if self._functional == "kzk":
-            finite, infinite = (exchange_correlation(name, values[0], volume, self._copies) for name in ("kzk", "lda"))
+            finite, infinite = (
+                exchange_correlation(name, values[0], volume, self._copies) for name in ("kzk", "lda")
+            )
             energy += finite.energy - infinite.energy
             potentials[0] += finite.potential - infinite.potential
             dilution += finite.volume_derivative - infinite.volume_derivative
