@@ -7,7 +7,7 @@ import re
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"):
     os.environ[variable] = "1"
 
-from benchmarks import against_espresso, against_ipie, kernels, overhead, walks  # noqa: E402 - BLAS reads those on import
+from benchmarks import against_abinit, against_espresso, against_ipie, kernels, overhead, walks  # noqa: E402 - BLAS reads those on import
 from benchmarks.cases import REPOSITORY  # noqa: E402
 
 BENCHMARKS = {
@@ -18,6 +18,7 @@ BENCHMARKS = {
     "sample": kernels.parts_of_a_sample,
     "parallel": walks.in_parallel,
     "espresso": against_espresso.against_espresso,
+    "abinit": against_abinit.against_abinit,
     "overhead": overhead.per_step,
     "size": walks.with_size,
 }

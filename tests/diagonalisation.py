@@ -17,7 +17,7 @@ def exact_energy(crystal, pseudos, basis):
     count = hamiltonian.electrons
     if count == 1:
         return np.linalg.eigvalsh(one_body)[0] + hamiltonian.constant.energy
-    pair = _pair_interaction(crystal, basis)
+    pair = pair_interaction(crystal, basis)
 
     def antisymmetric(state):
         # Of three electrons, the first two have the same spin.
@@ -39,7 +39,7 @@ def exact_energy(crystal, pseudos, basis):
     return eigsh(operator, 1, which="SA", v0=start, tol=1e-11)[0][0] + hamiltonian.constant.energy
 
 
-def _pair_interaction(crystal, basis):
+def pair_interaction(crystal, basis):
     """<a b|v|c d> = 4 pi / (V |G_a - G_c|^2) where momentum is conserved."""
     size = len(basis)
     a, c, d = np.indices((size,) * 3).reshape(3, -1)

@@ -53,7 +53,7 @@ def correlation(
 class _Batch(NamedTuple):
     pairs: Pairs
     bands: range
-    count: float  # of equivalent pairs, with spin
+    weight: float  # the number of equivalent pairs, with spin
     backward: bool  # of the half for -q
 
 
@@ -71,7 +71,7 @@ class _AtTransfer:
     ) -> None:
         self.spectrum, self.truncation, self.transfer = spectrum, truncation, transfer
         mesh, crystal = spectrum.mesh, spectrum.crystal
-        self.frequencies, self.weights = frequencies, weights * transfer.count / (2 * np.pi * len(mesh))
+        self.frequencies, self.weights = frequencies, weights * transfer.star / (2 * np.pi * len(mesh))
         self.real = len(mesh) == 1 and (truncation.averaged or mesh.reverses_time)
         self.hermitian = self.real or mesh.reverses_time
         judged_in = reference if truncation.follows_strain else crystal
@@ -83,7 +83,7 @@ class _AtTransfer:
         self.falloff = 1 / squares  # -d ln v / d Q^2
         if not truncation.follows_strain:
             self.falloff -= slope / np.maximum(fade, 1e-9)
-        self.precision = np.zeros(0, spectrum.kind).real.dtype
+        self.precision = spectrum.states[0].orbitals.real.dtype
         self.roots = (roots * np.sqrt(fade)).astype(self.precision)
 
     def _wave_vectors(self, crystal: Crystal) -> Array:
@@ -131,7 +131,7 @@ class _AtTransfer:
         near = np.clip(gaps / _SMALLEST_GAP, -1, 1)
         rounded = np.where(np.abs(near) < 1, _SMALLEST_GAP * (1 + near**2) / 2, np.abs(gaps))
         poles = 1 / (rounded - 1j * self.frequencies[:, None])
-        parts = batch.count * np.array([fade * poles, 2 * fade_slope * poles - fade * near * poles**2])
+        parts = batch.weight * np.array([fade * poles, 2 * fade_slope * poles - fade * near * poles**2])
         values, slopes = 2 * parts.real.astype(self.precision) if self.hermitian else parts
         return values.astype(self._weight_kind), slopes.astype(self._weight_kind)
 
@@ -218,7 +218,11 @@ class _AtTransfer:
             product = rows @ matrix
             adjoint = None if self.hermitian else rows @ matrix.conj().T
             for part, weights in zip(parts, np.array(both)[..., None], strict=True):
-                part += weights * product if adjoint is None else (weights * product + weights.conj() * adjoint) / 2
+                part += (
+                    weights * product
+                    if adjoint is None
+                    else (weights * product + weights.conj() * adjoint) / 2
+                )
         if self.real:
             real, imaginary = np.split(parts * 0.5**0.5, 2, axis=1)
             cosines, sines = np.split(real + 1j * imaginary, 2, axis=2)

@@ -36,7 +36,7 @@ class Transfer(NamedTuple):
     """A momentum transfer q that stands for its star."""
 
     q: Array
-    count: int  # of transfers in the star
+    star: int  # how many there are in that
     starts: Array  # the points k, one of each set that `operations` connect
     start_counts: Array
     operations: list[Operation]  # those that keep q
@@ -121,7 +121,9 @@ class Mesh:
         transfers = []
         for step, count in zip(*np.unique(np.min(ends, axis=0), return_counts=True), strict=True):
             keeping = [
-                pair for pair, images in zip(self._permutations, ends[::2], strict=True) if images[step] == step
+                pair
+                for pair, images in zip(self._permutations, ends[::2], strict=True)
+                if images[step] == step
             ]
             if not self.reverses_time or len(self) == 1:
                 keeping = keeping[:1]

@@ -70,7 +70,7 @@ def _direct(spectrum: Spectrum, state: Bloch, rows: Array) -> _Traces:
     places = (flat[:, None] - flat + spans.prod() // 2).ravel()
     real, imaginary = (np.bincount(places, part.ravel(), spans.prod()) for part in (matrix.real, matrix.imag))
     half = real + 1j * imaginary
-    differences = np.indices(spans).reshape(3, -1).T - spans // 2
+    differences = np.indices(spans.tolist()).reshape(3, -1).T - spans // 2
     density = transfers.transfer(half + half[::-1].conj(), differences)
     return _Traces(density, _one_body(state, changes, state.orbitals[:count]))
 

@@ -61,7 +61,9 @@ class Spectrum:
             matrix = operator.matrix(potentials[spin], np.arange(len(operator.basis)), kind)
             levels, columns = eigh(matrix, overwrite_a=True, check_finite=False, driver="evd")
             weight = self.occupancy * waves.kpoints.weights[point]
-            return Bloch(operator, levels.astype(float), np.ascontiguousarray(columns.T), filled[spin], weight)
+            return Bloch(
+                operator, levels.astype(float), np.ascontiguousarray(columns.T), filled[spin], weight
+            )
 
         self.states = list(pool.map(diagonalised, *np.indices((system.spins, len(operators))).reshape(2, -1)))
         # For each spin that has electrons, and each point of the mesh.
@@ -76,7 +78,7 @@ class Spectrum:
         source, twist = self.states[first + number], self.mesh.points[point]
         vectors = source.operator.basis.miller + source.operator.basis.twist
         basis = Basis(np.rint(operation.turned(vectors) - twist).astype(int), twist)
-        phases = operation.phases(vectors).astype(self.kind)
+        phases = operation.phases(vectors).astype(source.orbitals.dtype)
         return Image(first + number, source, basis, phases, operation.sign < 0)
 
     def spin_of(self, number: int) -> int:
