@@ -17,13 +17,14 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.families import is_near
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.kpoints import expand_kpoints, grid_with_spacing, reduce_kpoints
+from pwafqmc.crystal.parents import unfolding
 from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.dft.occupations import NARROW_SMEARING, SMEARING, overlap_warning
 from pwafqmc.dft.scf import ground_state
 from pwafqmc.dft.states import Discretisation, WarmStart
 from pwafqmc.method import cost, effort, limits
 from pwafqmc.method.evaluation import Evaluation, evaluate, evidence_of
-from pwafqmc.method.folding import repeated_cell, unfolded, unfolding
+from pwafqmc.method.folding import repeated_cell, unfolded
 from pwafqmc.method.potentials import converged_cutoff_ry, without_core
 from pwafqmc.method.progress import Reporter
 from pwafqmc.method.resolve import resolve

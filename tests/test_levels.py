@@ -45,7 +45,9 @@ from tests.spellings import random_crystal
 def scheme_of(atoms, **settings):
     return resolve(
         Crystal.from_atoms(atoms),
-        RelaxSettings.checked({"core_correction": False, "drop_core_correction": True, **settings}),
+        RelaxSettings.checked(
+            {"base": "kzk", "core_correction": False, "drop_core_correction": True, **settings}
+        ),
     )
 
 
@@ -233,6 +235,7 @@ def test_twists_do_not_shear_a_crystal_whose_symmetry_is_not_kept(atoms, start):
         Crystal.from_atoms(atoms),
         {"ecut_ry": 7, "core_correction": False, "extrapolate_cutoff": False},
     )
+    given["base"] = "kzk"
     settings = RelaxSettings.checked(given | {"symmetry": bool(start), "extrapolate_cell": True})
     first = crystal.deformed(np.append(np.zeros(3 * len(crystal)), start)) if start else crystal
     single = resolve(first, settings.model_copy(update={"twist_images": False}), probe=False)
@@ -256,7 +259,9 @@ def test_twists_do_not_shear_a_crystal_whose_symmetry_is_not_kept(atoms, start):
 
 
 def relaxing_settings(**settings):
-    return RelaxSettings.checked({"core_correction": False, **settings}).with_default_tolerance()
+    return RelaxSettings.checked(
+        {"base": "kzk", "core_correction": False, **settings}
+    ).with_default_tolerance()
 
 
 def relaxing(atoms, **settings):
@@ -319,6 +324,7 @@ def test_a_uniaxial_crystal_relaxes_with_the_shear_of_its_main_cell(tmp_path):
     atoms = stretched(bulk("LiH", "rocksalt", a=4.0), 1.1)
     loose = {"tolerance": {"lattice_percent": 5}, "force_error": None, "stress_error_gpa": None}
     settings = {
+        "base": "kzk",
         "twist": None,
         "ecut_ry": 2.5,
         "dense_ecut_ry": 4,

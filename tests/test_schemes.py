@@ -151,7 +151,7 @@ def test_another_spin_state_on_one_side_of_a_correction_gets_a_warning():
 
 def uncertainty_gpa(part, **settings):
     """When all walks agree with KZK but the main one, whose pressure is 1 GPa off."""
-    scheme, crystal = resolved(bulk("Si"), core_correction=False, **settings)
+    scheme, crystal = resolved(bulk("Si"), base="kzk", core_correction=False, **settings)
     off = Derivatives.of(crystal, 0.0, np.eye(3) * crystal.volume / STRESS_IN_GPA).vector
     vectors = {name: off * (name == "afqmc-0") for walk in scheme.walks for name in (walk.name, walk.kzk)}
     evidence = replace(

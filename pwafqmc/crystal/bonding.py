@@ -11,7 +11,17 @@ _LONGEST_BOND = 1.3
 
 def is_loosely_bound(crystal: Crystal) -> bool:
     """Whether it consists of atoms, molecules, chains or layers with no bonds between them."""
-    atoms = crystal.to_atoms()
+    return _bonded_dimensions(crystal) < 3
+
+
+def is_molecular(crystal: Crystal) -> bool:
+    """Whether it consists of atoms or molecules with no bonds between them."""
+    return _bonded_dimensions(crystal) == 0
+
+
+def _bonded_dimensions(crystal: Crystal) -> int:
+    """Of the most extended piece that bonds hold together."""
+    atoms, most = crystal.to_atoms(), 0
     firsts, seconds, shifts = neighbor_list("ijS", atoms, natural_cutoffs(atoms, _LONGEST_BOND))
     cells: dict[int, np.ndarray] = {}  # where a path along bonds first met each atom
     for root in range(len(atoms)):
@@ -24,6 +34,5 @@ def is_loosely_bound(crystal: Crystal) -> bool:
                     cells[other] = cells[atom] + shift
                     reached.append(other)
                 periods.append(cells[atom] + shift - cells[other])
-        if np.linalg.matrix_rank(np.array(periods)) == 3:
-            return False
-    return True
+        most = max(most, int(np.linalg.matrix_rank(np.array(periods))))
+    return most

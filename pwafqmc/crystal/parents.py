@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from pwafqmc.crystal.cell import Crystal, reduction_of
 from pwafqmc.crystal.distances import shortest_distance
@@ -81,3 +82,9 @@ def _averaged(crystal: Crystal, matrix: Array, tolerance: float) -> tuple[Crysta
         return None
     fractional = (crystal.fractional - misses.mean(axis=0))[first] @ matrix
     return crystal.of_atoms(first, np.linalg.solve(matrix, crystal.cell), fractional), sites
+
+
+def unfolding(sites: Array) -> Array:
+    """From (energy, forces, stress) of the repeated cell to a supercell with its atoms at these sites."""
+    atoms = np.eye(sites.max() + 1)[sites]
+    return block_diag(len(sites) / atoms.shape[1], np.kron(atoms, np.eye(3)), np.eye(6))

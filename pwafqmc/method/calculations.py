@@ -56,11 +56,12 @@ class WalkRun:
 
 
 class Calculation(ABC):
-    """One job without noise. Its result is a dataclass that has a `vector` and the `seconds` that it took."""
+    """One job without noise. Its result is a dataclass, with the `seconds` that it took."""
 
     name: str  # of its file
     result: ClassVar[type]
     in_reference: ClassVar[bool] = True  # then it is smooth, and is not computed at every step
+    interpolated: ClassVar[bool] = False  # between the steps of a relaxation; see `runs/interpolation.py`
     title: ClassVar[str]
     remedy: ClassVar[str]  # for too little memory
 

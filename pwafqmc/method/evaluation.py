@@ -54,18 +54,21 @@ def combine(
     results: Mapping[str, Any],
     earlier: Mapping[str, Array] | None = None,
     shifts: Mapping[str, Array] | None = None,
+    interpolated: Mapping[str, Array] | None = None,
 ) -> Evaluation:
     """`results` are those of the trials, the walks and the other calculations, by their names.
 
     `earlier` vectors stand in for a dense KZK that was left out. A result that has one of the `shifts` was
-    computed at a nearby geometry, and is moved by that.
+    computed at a nearby geometry, and is moved by that. The `interpolated` vectors stand in for RPA's.
     """
     walks: list[WalkResult] = [results[walk.name] for walk in scheme.walks]
     vectors = {walk.name: results[walk.name].mean for walk in scheme.walks}
     for walk in () if scheme.raw else scheme.walks_of("primitive"):
         vectors[walk.gain] = (earlier or {}).get(walk.gain, 0 * vectors[walk.name])
     for name, calculation in scheme.calculations.items():
-        vectors |= calculation.vectors(results[name])
+        vectors |= (
+            interpolated if interpolated and calculation.interpolated else calculation.vectors(results[name])
+        )
     vectors |= {name: vectors[name] + shift for name, shift in (shifts or {}).items()}
     warnings = [*scheme.warnings, *(text for walk in walks for text in walk.warnings)]
     warnings += [text for term in scheme.terms for text in term.warnings(scheme, results)]

@@ -2,11 +2,8 @@
 
 from dataclasses import replace
 
-import numpy as np
-from scipy.linalg import block_diag
-
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.crystal.parents import Parent
+from pwafqmc.crystal.parents import Parent, unfolding
 from pwafqmc.crystal.symmetry import EXACT
 from pwafqmc.method.evaluation import Evaluation
 from pwafqmc.settings.reduced import is_a_density
@@ -19,12 +16,6 @@ def repeated_cell(crystal: Crystal, settings: AFQMCSettings) -> Parent | None:
     forms = settings.supercell, settings.twist, settings.twists, settings.dense_kpts, settings.core_kpts
     keeps_cell = settings.raw or any(form is not None and not is_a_density(form) for form in forms)
     return Parent.of_supercell(crystal, EXACT) if settings.preset.shares_schemes and not keeps_cell else None
-
-
-def unfolding(sites: Array) -> Array:
-    """From (energy, forces, stress) of the repeated cell to a supercell with its atoms at these sites."""
-    atoms = np.eye(sites.max() + 1)[sites]
-    return block_diag(len(sites) / atoms.shape[1], np.kron(atoms, np.eye(3)), np.eye(6))
 
 
 def unfolded(evaluation: Evaluation, sites: Array) -> Evaluation:

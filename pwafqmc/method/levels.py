@@ -16,15 +16,25 @@ from pwafqmc.crystal.kpoints import (
 )
 from pwafqmc.crystal.parents import Parent
 from pwafqmc.crystal.stars import balanced_for_lattice, balanced_twists
-from pwafqmc.crystal.supercells import compact_supercell, copies_in, is_same_lattice, supercell_of_width
+from pwafqmc.crystal.supercells import (
+    compact_supercell,
+    copies_in,
+    is_same_lattice,
+    supercell_of_width,
+    widest_supercell,
+)
 from pwafqmc.crystal.symmetry import SpaceGroup
 from pwafqmc.crystal.vacuum import is_isolated
 from pwafqmc.dft.states import count_electrons
+from pwafqmc.method.base import choose_base
+from pwafqmc.method.cost import Sizes
 from pwafqmc.method.decisions import Choices
 from pwafqmc.method.electrons import Magnetism
 from pwafqmc.method.estimators import choose_estimator
 from pwafqmc.method.level import Level
+from pwafqmc.method.rpa_design import Designer
 from pwafqmc.pseudo.potential import Pseudopotential
+from pwafqmc.settings.presets import Preset
 from pwafqmc.settings.reduced import points_in
 from pwafqmc.settings.schema import AFQMCSettings
 from pwafqmc.support.arrays import Array
@@ -32,6 +42,7 @@ from pwafqmc.support.arrays import Array
 _MOST_ATOMS = 64  # that a cell is enlarged to unasked
 # Atoms with fewer electrons than this count as wider: KZK is poor for a dozen electrons or less.
 _FEW_ELECTRONS = 2.5
+_FEWEST_FOR_RPA = 8  # electrons; in fewer, the walk's error in the cell is unlike RPA's
 _HIGHEST_TO_EXTRAPOLATE = 60.0  # Ry
 # Each step walks a few windows however few samples it needs, so a large population would be wasted.
 _FEW_WALKERS, _LARGE_CELL = 32, 32  # half as many in a cell with more electrons
@@ -61,6 +72,8 @@ class Levels:
         self._gapless = (
             self.choices["metal"] or "semimetal" in self.choices.decisions
         ) and not self._isolated
+        designer = Designer(self.choices, self.pseudos, self.parent, self._scarcity() * self._crystal.spacing)
+        self.rpa = designer if choose_base(designer, self.magnetism) else None
         supercell = self._choose_cell()
         self._parents_cell = supercell
         if self.parent and copies_in(supercell) <= copies_in(self._wide_cell(self._crystal)):
@@ -86,6 +99,15 @@ class Levels:
             self.main.ecut_ry,
             all(map(self.extrapolates_pressure_only, keys)),
         )
+
+    def unwalked_primitive(self) -> Level:
+        """The primitive cell at its own twists, for RPA."""
+        if not self.parent and self.main.copies == 1:
+            return self.main
+        self._level(
+            "unwalked", self._in_crystal(np.eye(3, dtype=int)), self.main.ecut_ry, pressure_only=False
+        )
+        return self.chosen.pop("unwalked")
 
     def parent_main(self) -> Level:
         """The main level that the parent crystal would have by itself. Without a parent, the main one."""
@@ -117,14 +139,30 @@ class Levels:
     def _in_crystal(self, of_smallest: Array) -> Array:
         return of_smallest @ np.linalg.inv(self.parent.matrix) if self.parent else of_smallest
 
-    def _spacings(self) -> float:
-        scarcity = _FEW_ELECTRONS * len(self._crystal) / count_electrons(self._crystal, self.pseudos)
-        return float(self._given.preset.cell_width * max(scarcity, 1) ** (1 / 3))
+    def _scarcity(self) -> float:
+        """By this factor, atoms with few electrons count as wider."""
+        lack = _FEW_ELECTRONS * len(self._crystal) / count_electrons(self._crystal, self.pseudos)
+        return float(max(lack, 1) ** (1 / 3))
 
-    def _wide_cell(self, crystal: Crystal) -> Array:
-        return supercell_of_width(
-            crystal, self._spacings() * crystal.spacing, self._even(crystal), _MOST_ATOMS // len(crystal)
-        )
+    def _spacings(self) -> float:
+        return self._given.preset.cell_width * self._scarcity()
+
+    def _wide_cell(self, crystal: Crystal, spacings: float | None = None) -> Array:
+        width = (spacings or self._spacings()) * crystal.spacing
+        return supercell_of_width(crystal, width, self._even(crystal), _MOST_ATOMS // len(crystal))
+
+    def _cell_for_rpa(self) -> Array:
+        """The widest that is cheap, or else the smallest that has enough electrons."""
+        crystal, preset = self._crystal, self._given.preset
+        for width in sorted(
+            {preset.cell_width, min(preset.cell_width, Preset.cell_width)} - {0}, reverse=True
+        ):
+            cell = self._wide_cell(crystal, width * self._scarcity())
+            sizes = Sizes.of(crystal, self.pseudos, self.choices["ecut_ry"], cell)
+            if sizes.orbitals * sizes.waves <= preset.cheap_walk:
+                return cell
+        copies = ceil(_FEWEST_FOR_RPA / count_electrons(crystal, self.pseudos))
+        return widest_supercell(crystal, copies)
 
     def _choose_cell(self) -> Array:
         crystal, preset, setting = self._crystal, self._given.preset, self.choices.setting
@@ -138,6 +176,13 @@ class Levels:
                 "Twists are not chosen, and so neither is a wide cell.",
             )
             return np.array(setting("supercell", lambda: compact_supercell(crystal, copies), reason))
+        if self.rpa:
+            reason = (
+                f"RPA needs only a cell with {_FEWEST_FOR_RPA} electrons. One that is "
+                f"{self._spacings():.2f} atomic spacings wide is taken if its orbitals times its plane waves "
+                f"are at most {preset.cheap_walk:g}."
+            )
+            return np.array(setting("supercell", self._cell_for_rpa, reason))
         reason = (
             "It is the smallest cell, or a slightly larger and more symmetric one, that is "
             f"{self._spacings():.2f} atomic spacings wide and has an even number of electrons, unless that "
@@ -147,6 +192,10 @@ class Levels:
 
     def _choose_extrapolations(self, has_smaller_cell: bool) -> None:
         choices = self.choices
+        if self.rpa:
+            for key in ("extrapolate_cell", "extrapolate_cutoff"):
+                choices.setting(key, True, "RPA does it, for the energy, the forces and the stress.")
+            return
         of_cell = obstacle_to_extrapolating(self._given, "supercell")
         if choices["metal"] and "semimetal" not in choices.decisions:
             of_cell = "KZK is exact for the electron gas, and leaves a metal no error that goes as 1/volume."

@@ -12,6 +12,7 @@ from pwafqmc.crystal.parents import Parent
 from pwafqmc.crystal.stars import NEARLY
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
 from pwafqmc.dft.states import count_electrons
+from pwafqmc.method.base import with_soft_cutoff
 from pwafqmc.method.decisions import Choices
 from pwafqmc.method.electrons import Magnetism, choose_magnetism, choose_metal, is_metal
 from pwafqmc.method.evaluation import evidence_of
@@ -40,7 +41,7 @@ def shared_by(crystals: Sequence[Crystal], settings: Shared, atoms: int | None =
     Phases are all walked in cells of so many `atoms`.
     """
     symbols = sorted({symbol for crystal in crystals for symbol in crystal.symbols})
-    shared = cutoffs_for(symbols, settings)
+    shared = cutoffs_for(symbols, with_soft_cutoff(crystals, settings))
     if settings.extrapolate_cutoff is None and not settings.preset.settings_are_independent:
         shared["extrapolate_cutoff"] = not obstacle_to_extrapolating(settings, "ecut_ry", shared["ecut_ry"])
     if atoms:
@@ -84,7 +85,7 @@ def resolve(
     )
     parent = _choose_parent(choices, pseudos, directions, probe, earlier if anchor else None)
     levels = Levels(choices, pseudos, group, directions, order, parent, at_minimum)
-    terms = tuple(kind.choose(levels) for kind in TERMS)
+    terms = tuple(term for kind in TERMS if (term := kind.choose(levels)))
     if levels.main.electrons % 2 and not order:
         choices.warnings.append(
             f"the simulation cell has {levels.main.electrons} electrons, so it is spin-polarised, but the "
@@ -117,7 +118,9 @@ def _choose_potentials(choices: Choices) -> None:
         reasons["ecut_ry"] += (
             f" It is raised towards `accurate`'s, up to {given.preset.raised_cutoff_ry:g} Ry."
         )
-    for key, value in cutoffs_for(symbols, given).items():
+    if (soft := with_soft_cutoff([choices.crystal], given)) is not given:
+        reasons["ecut_ry"] += " Then it is doubled, since a molecular crystal feels the least stress."
+    for key, value in cutoffs_for(symbols, soft).items():
         choices.setting(key, value, reasons[key])
 
 

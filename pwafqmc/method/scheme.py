@@ -64,6 +64,11 @@ class Scheme:
         """Their sum is the reference DFT: the surface without noise that is nearest to the corrected one."""
         return {name: each for name, each in self.calculations.items() if each.in_reference}
 
+    @property
+    def interpolated(self) -> list[str]:
+        """The names of the calculations that a relaxation runs at few of its steps."""
+        return [name for name, each in self.calculations.items() if each.interpolated]
+
     def weights(self, crystal: Crystal) -> dict[str, Weights]:
         """For each term that adds anything."""
         return {term.name: weights for term in self.terms if (weights := term.weights(self, crystal))}

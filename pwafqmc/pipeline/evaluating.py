@@ -20,7 +20,7 @@ def calculation(job: Job) -> None:
 
 
 # These have rules of their own.
-kzk = lda = core = calculation
+kzk = lda = core = rpa = calculation
 
 
 def afqmc(job: Job) -> None:

@@ -31,6 +31,7 @@ MODULES = {
     "kzk": "evaluating",
     "lda": "evaluating",
     "core": "evaluating",
+    "rpa": "evaluating",
     "calculation": "evaluating",
     "step": "relaxing",
     "check": "relaxing",

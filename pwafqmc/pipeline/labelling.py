@@ -7,9 +7,9 @@ import numpy as np
 
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.crystal.parents import unfolding
 from pwafqmc.method import effort
 from pwafqmc.method.evaluation import evidence_of
-from pwafqmc.method.folding import unfolding
 from pwafqmc.method.potentials import digests
 from pwafqmc.method.progress import logger
 from pwafqmc.method.resolve import resolve
@@ -80,7 +80,8 @@ def _shared_scheme(job: Job, anchor: Crystal) -> Scheme:
     """The first frame of a family to need it makes it."""
     if not (whole := job.more["whole_anchor"]):
         return resolve(*in_reduced_cell(anchor, job.settings))
-    folder, physics = job.material.anchors_folder, job.settings.model_dump(mode="json", exclude=MEANS)
+    folder = job.material.anchors_folder
+    physics = job.settings.model_dump(mode="json", exclude=MEANS, exclude_defaults=True)
     path = folder / f"{short_hash([job.more['anchor'], physics, digests(anchor.symbols, job.settings)])}.h5"
     write_atomically(folder / f"{short_hash(whole)}.json", json.dumps(whole))
     with exclusive(path.with_suffix(".lock")):

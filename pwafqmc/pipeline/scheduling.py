@@ -149,7 +149,7 @@ class Scheduler:
     def results_of_step(self, name: str, run: str, step: str) -> list[str]:
         folder = Run(RESULTS / name / "runs" / run).step_folder(int(step))
         if self.draws:
-            return [str(folder / f"{kind}.h5") for kind in ("afqmc-0", "kzk-0", "lda", "core")]
+            return [str(folder / f"{kind}.h5") for kind in ("afqmc-0", "kzk-0", "lda", "core", "rpa_cell")]
         # The step's job meets the same damaged file, and reports it.
         with suppress(InputError):
             return list(map(str, result_files(folder, self._task(name, folder))))

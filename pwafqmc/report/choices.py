@@ -9,6 +9,7 @@ from pwafqmc.afqmc.carrying import LEAST_OVERLAP
 from pwafqmc.dft.occupations import LARGEST_OVERLAP, SMEARING
 from pwafqmc.method.decisions import Decision
 from pwafqmc.method.scheme import Scheme
+from pwafqmc.runs.interpolation import LARGEST_ERROR, LARGEST_STRAIN
 from pwafqmc.runs.material import ADJUSTABLE
 from pwafqmc.runs.nearby import FURTHEST, LARGEST_CHANGE
 from pwafqmc.runs.records import Setup
@@ -61,4 +62,8 @@ def all_decisions(scheme: Scheme) -> list[Decision]:
                 "With this overlap of the trials, a step takes over the last one's walkers.",
             ),
         ]
+        if scheme.interpolated:
+            limits = {"error_targets": LARGEST_ERROR, "strain": LARGEST_STRAIN}
+            reason = "Within this error RPA is interpolated, and within this strain the plane waves stay."
+            rules.append(Decision("rpa_interpolated_within", limits, reason))
     return [*scheme.decisions, *rules]

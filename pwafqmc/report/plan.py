@@ -7,7 +7,7 @@ import numpy as np
 
 from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.dft.states import count_electrons
-from pwafqmc.method.cost import Sizes
+from pwafqmc.method.cost import Cost, Sizes
 from pwafqmc.method.decisions import Decision
 from pwafqmc.method.electrons import is_metal
 from pwafqmc.method.terms import CellLimit, CutoffLimit, FiniteSize, FrozenCore, Thermal
@@ -162,6 +162,12 @@ def _corrections(forecast: Forecast) -> Rows:
     if scheme.term(CutoffLimit).factor:
         extrapolations.append(
             f"in cutoff{only[high.pressure_only]}, from {atoms} atoms at {high.ecut_ry:g} Ry"
+        )
+    if rpa := [scheme.calculations[name].cost(forecast.crystal) for name in scheme.interpolated]:
+        one = Cost.in_turn(rpa)
+        extrapolations.append(
+            f"by RPA, in {duration(one.core_seconds)} of one core and {one.bytes / 1e9:.1f} GB "
+            "for each geometry"
         )
     electrons = ", ".join(f"{element}: {pseudo.valence:g}" for element, pseudo in core.accurate.items())
     of_core = (

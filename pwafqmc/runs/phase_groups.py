@@ -16,9 +16,11 @@ from pwafqmc.runs.material import Material, short_hash
 from pwafqmc.support.errors import InputError
 
 _USUAL_RANGE = 0.0, 40.0  # GPa
+# A phase may be a metal, and the errors of two bases would not cancel.
+ON_ONE_BASE = {"base": "kzk"}
 _MUST_AGREE = (
     "defaults quality ecut_ry dense_ecut_ry timestep core_correction core_xc deep_core core_ecut_ry "
-    "drop_core_correction"
+    "drop_core_correction temperature_k"
 )
 
 
@@ -61,7 +63,10 @@ def _phases(materials: list[Material]) -> list[Phase]:
                 raise InputError(
                     f"phases: {material.name} has `{key}` set, but needs corrections and a free cell"
                 )
-    schemes = [resolve(*material.reduced, probe=False) for material in materials]
+    reduced = (material.reduced for material in materials)
+    schemes = [
+        resolve(crystal, given.model_copy(update=ON_ONE_BASE), probe=False) for crystal, given in reduced
+    ]
     described = list(map(_described, materials, schemes))
     for key, first in described[0].items():
         for material, other in zip(materials, described, strict=True):

@@ -22,6 +22,7 @@ from pwafqmc.settings.reduced import in_reduced_cell
 from pwafqmc.settings.schema import RelaxSettings
 
 _START_UP_SECONDS = 0.25  # of each job
+_RPA_GEOMETRIES = 1.5  # and half as many more as there are degrees of freedom
 _COMPARISON = 4  # the three DFT structures, in core corrections
 _THERMAL_GEOMETRIES = 3  # of the reference DFT, for its minimum at the temperature and the static structure
 
@@ -91,6 +92,8 @@ def _core_seconds(
     for name, each in scheme.calculations.items():
         if each.in_reference:
             in_a_step.append(each.cost(crystal).times(optimiser.dense_runs_per_step))
+        elif each.interpolated:
+            once.append(each.cost(crystal).times(min(_RPA_GEOMETRIES + len(setup.axes) / 2, len(steps))))
         else:
             in_a_step.append((each.near_another() if many else each).cost(crystal))
         if name == "core":

@@ -59,6 +59,14 @@ class Nearby:
 
 
 @dataclass(frozen=True, eq=False)
+class Interpolation:
+    """RPA's vectors, from those of these earlier steps."""
+
+    steps: tuple[int, ...]
+    vectors: dict[str, Array]
+
+
+@dataclass(frozen=True, eq=False)
 class Task:
     """One evaluation: a relaxation's step, or a study's point."""
 
@@ -71,6 +79,7 @@ class Task:
     input_hashes: dict[str, Any]
     dft_only: bool = False
     nearby: Nearby | None = None
+    interpolation: Interpolation | None = None
 
     @property
     def provenance(self) -> dict[str, Any]:
@@ -81,12 +90,12 @@ class Task:
     @property
     def calculations(self) -> dict[str, Calculation]:
         """Those that it runs beside its walks."""
-        if not self.nearby:
-            return self.scheme.reference if self.dft_only else self.scheme.calculations
+        if self.dft_only:
+            return self.scheme.reference
         return {
-            name: each.near_another()
+            name: each.near_another() if self.nearby else each
             for name, each in self.scheme.calculations.items()
-            if not each.in_reference
+            if not (self.nearby and each.in_reference) and not (self.interpolation and each.interpolated)
         }
 
 

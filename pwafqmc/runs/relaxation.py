@@ -21,6 +21,7 @@ from pwafqmc.optimize.fssd import STAGE_RATIO, Point, default_first_step
 from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.probes.orders import OWN_CELL
+from pwafqmc.runs.interpolation import interpolation_at
 from pwafqmc.runs.material import Material
 from pwafqmc.runs.nearby import nearby_step
 from pwafqmc.runs.optimisers import optimiser_of
@@ -103,11 +104,12 @@ def task_of_step(run: Run, step: int, settings: RelaxSettings) -> Task:
     setup, point, optimiser = run.setup, point_of_step(run, step, settings), optimiser_of(settings)
     stage, targets = optimiser.describe_stage(point.stage), optimiser.targets(run, step, point)
     label = f"{setup.name} step {step}" + (f" ({stage})" if stage else "")
-    geometries = Geometries.single(setup.coordinates.crystal(point.position))
+    crystal = setup.coordinates.crystal(point.position)
+    reference, interpolation = interpolation_at(run, step, crystal, targets)
     near = nearby_step(run, step, point.position, targets) if optimiser.takes_many_steps else None
-    return Task(
-        label, geometries, setup.scheme, targets, setup.seed, (0, step), setup.input_hashes, nearby=near
-    )
+    geometries, stream = Geometries.single(crystal, reference), (0, step)
+    task = Task(label, geometries, setup.scheme, targets, setup.seed, stream, setup.input_hashes)
+    return replace(task, nearby=near, interpolation=interpolation)
 
 
 def take_step(run: Run, number: int, settings: RelaxSettings, results: Evaluated, threads: int) -> Step:

@@ -6,7 +6,7 @@ from typing import Any, Literal
 from pwafqmc.pseudo.embedded import SOFT
 
 # A change that moves results gets the next number, and the older ones stay for the runs that began with them.
-NEWEST_DEFAULTS = 3
+NEWEST_DEFAULTS = 4
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,8 @@ class Preset:
     kpoint_spacing: float = 0.14  # 1/Bohr
     cell_width: float = 1.85  # the simulation cell's shortest vector, over the atoms' spacing
     fewest_atoms: int = 1  # in a simulation cell that is not chosen by its width
+    mesh_width: float = 3.9  # the same, of the cell that stands for the infinite crystal in RPA
+    cheap_walk: float = 15_000  # orbitals times plane waves, up to which RPA's base keeps a wide cell
     metal_twists: int = 8
     walkers: int = 128
     deep_core: bool = False
@@ -29,6 +31,7 @@ class Preset:
     stress_error_gpa: float = 1.0
     tolerances: tuple[float, float] | None = (0.2, 0.01)  # of lengths in per cent, and positions in Angstrom
     # Only older defaults differ in the rest.
+    offers_rpa: bool = True
     pseudos: str = SOFT
     start: Literal["dft", "input"] = "dft"
     estimator: Literal["auto", "backprop"] = "auto"
@@ -63,6 +66,8 @@ QUALITIES = {
         dense_tolerance=2e-5,
         kpoint_spacing=0.1,
         cell_width=2.6,
+        mesh_width=5.0,
+        cheap_walk=120_000,
         fewest_atoms=8,
         metal_twists=16,
         walkers=64,
@@ -74,6 +79,7 @@ QUALITIES = {
 }
 # How each number differs from the next.
 _OLDER: dict[int, dict[str, Any]] = {
+    3: {"offers_rpa": False},
     2: {
         "settings_are_independent": False,
         "ignores_effort": False,

@@ -100,6 +100,7 @@ class AFQMCSettings(Settings):
     twist: Annotated[tuple[float, float, float] | None, AfterValidator(not_a_grid)] = None
     twists: Points = None  # a set to average over, in any of ASE's forms for k-points
     twist_images: bool | None = None  # None: unless `twist` is given
+    base: Annotated[Literal["rpa", "kzk"], Word] | None = None  # None: RPA wherever it serves
     extrapolate_cell: Extent = None  # None: in an insulator, as the quality has it
     extrapolate_cutoff: Extent = None
     dense_ecut_ry: Positive | None = None

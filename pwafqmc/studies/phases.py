@@ -23,7 +23,7 @@ from pwafqmc.method.terms import CutoffLimit, FrozenCore
 from pwafqmc.optimize.smooth import TYPICAL_STIFFNESS, minimise
 from pwafqmc.optimize.tension import check_tension
 from pwafqmc.runs.comparison import COMPARED, AccurateDFT
-from pwafqmc.runs.phase_groups import Phase
+from pwafqmc.runs.phase_groups import ON_ONE_BASE, Phase
 from pwafqmc.runs.records import Setup
 from pwafqmc.runs.reference import ReferenceSurface
 from pwafqmc.settings.presets import preset_of
@@ -126,7 +126,7 @@ def walks_along(path: PhasePath, settings: RelaxSettings, phase: Phase) -> list[
     if not phase.extrapolates_cell:
         changes["extrapolate_cell"] = False
     # These walks are at the path's own symmetry, and only their energies and pressures are used.
-    scheme = resolve(middle, settings.model_copy(update=changes | {"twist_images": False}))
+    scheme = resolve(middle, settings.model_copy(update=changes | {"twist_images": False} | ON_ONE_BASE))
     # The fit takes each pressure for the slope of the energy.
     scheme = scheme.with_term(scheme.term(CutoffLimit).as_derivative())
     require_twists(middle, scheme)

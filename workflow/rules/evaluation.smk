@@ -93,10 +93,30 @@ rule core_correction:
         "{params.job} core {output:q} --threads {threads} --material {params.material:q} --log {log:q}"
 
 
+rule rpa:
+    wildcard_constraints:
+        calculation="rpa_[a-z]+",
+    input:
+        drawn_before("lda_structure.h5"),
+    output:
+        "results/{name}/{task}/{calculation}.h5",
+    log:
+        "results/{name}/{task}/logs/{calculation}.log",
+    params:
+        job=command,
+        material=material,
+    threads: threads_for("rpa")
+    resources:
+        mem_mb_per_cpu=memory_for("rpa"),
+        runtime=runtime_for("rpa"),
+    shell:
+        "{params.job} rpa {output:q} --threads {threads} --material {params.material:q} --log {log:q}"
+
+
 # Any other calculation that a term of the scheme asks for.
 rule calculation:
     wildcard_constraints:
-        calculation=r"(?!(trial|afqmc|kzk)-|(lda|core|step|check)\.)[a-z_]+(-\d+)?",
+        calculation=r"(?!(trial|afqmc|kzk)-|rpa_|(lda|core|step|check)\.)[a-z_]+(-\d+)?",
     output:
         "results/{name}/{task}/{calculation}.h5",
     log:

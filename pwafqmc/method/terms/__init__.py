@@ -4,11 +4,13 @@ from pwafqmc.method.terms.cell_limit import CellLimit
 from pwafqmc.method.terms.core import FrozenCore
 from pwafqmc.method.terms.cutoff_limit import CutoffLimit
 from pwafqmc.method.terms.finite_size import DenseCutoff, FiniteSize
+from pwafqmc.method.terms.rpa_cell import RPACell
+from pwafqmc.method.terms.rpa_cutoff import RPACutoff
 from pwafqmc.method.terms.term import Term
 from pwafqmc.method.terms.thermal import Thermal
 from pwafqmc.method.terms.walk import MainWalk
 
-# Every scheme has one of each, in this order.
+# A scheme has them in this order. Where two have the same part of the budget, the later one's counts.
 TERMS: list[type[Term]] = [
     MainWalk,
     DenseCutoff,
@@ -16,5 +18,7 @@ TERMS: list[type[Term]] = [
     FrozenCore,
     CellLimit,
     CutoffLimit,
+    RPACell,
+    RPACutoff,
     Thermal,
 ]

@@ -44,7 +44,7 @@ class CellLimit(Term):
 
     @classmethod
     def choose(cls, levels: Levels) -> Self:
-        if not levels.choices["extrapolate_cell"]:
+        if levels.rpa or not levels.choices["extrapolate_cell"]:
             return cls()
         ratio = round(levels.parent_main().copies / levels.primitive().copies, 6)
         reason = (
@@ -70,7 +70,7 @@ class CellLimit(Term):
     def uncertainty(self, evidence: Evidence) -> Uncertainty:
         crystal, main = evidence.crystal, evidence.scheme.main
         remedy = "use a larger `supercell`, with `extrapolate_cell: true`"
-        left = _kzk_term(crystal, main) * (1 if evidence.scheme.raw else _LEFT_BY_KZK)
+        left = kzk_term(crystal, main) * (1 if evidence.scheme.raw else _LEFT_BY_KZK)
         if evidence.scheme.decided("isolated") and evidence.contributions:
             # KZK is made for a cell that is full of electrons, so all of its term is in doubt.
             left, remedy = abs(evidence.contributions.get("finite_size", [left])[ENERGY]), "use a larger box"
@@ -104,7 +104,7 @@ class CellLimit(Term):
         )
 
 
-def _kzk_term(crystal: Crystal, level: Level) -> float:
+def kzk_term(crystal: Crystal, level: Level) -> float:
     """In Ha for the crystal."""
     return float(_PLASMONS * np.sqrt(4 * np.pi * level.density(crystal)) / level.copies)
 
@@ -113,7 +113,7 @@ def shear_of_shape(crystal: Crystal, level: Level) -> Array:
     """KZK knows only a cell's volume. A long or flat cell is also sheared, as a charge's images would."""
     stress = self_image(level.simulated(crystal), 1).stress
     shape = stress / stress[:3].mean() - np.repeat([1, 0], 3)
-    return np.asarray(_SHAPE * _kzk_term(crystal, level) / crystal.volume * shape)
+    return np.asarray(_SHAPE * kzk_term(crystal, level) / crystal.volume * shape)
 
 
 def _among_twists(evidence: Evidence) -> Array:

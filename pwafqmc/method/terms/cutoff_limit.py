@@ -56,7 +56,7 @@ class CutoffLimit(Term):
     @classmethod
     def choose(cls, levels: Levels) -> Self:
         choices = levels.choices
-        if not choices["extrapolate_cutoff"]:
+        if levels.rpa or not choices["extrapolate_cutoff"]:
             return cls()
         high = levels.at_high_cutoff(_RATIO)
         falloff = density_falloff(choices.crystal, high.pseudos, high.ecut_ry)
@@ -80,14 +80,14 @@ class CutoffLimit(Term):
         scheme, crystal = evidence.scheme, evidence.crystal
         remedy = "raise `ecut_ry`, with `extrapolate_cutoff: true`"
         if not self.factor:
-            tail = _typical_tail(crystal, scheme.main)
+            tail = typical_tail(crystal, scheme.main)
             return Uncertainty(evidence.typical(tail / crystal.volume), False, remedy, [tail])
         whole = Derivatives(evidence.contributions[self.name])
         unit = np.eye(len(whole.vector))
         bend = _BEND * (whole.vector - evidence.total(_change(scheme, crystal, unit)))
         high = scheme.level("high_cutoff")
         covariance = np.outer(bend, bend) + evidence.typical(
-            self.floor * _typical_tail(crystal, high) / crystal.volume
+            self.floor * typical_tail(crystal, high) / crystal.volume
         )
         if high.pressure_only:
             pressure, others = (
@@ -121,7 +121,7 @@ def _change(scheme: Scheme, crystal: Crystal, matrix: Array) -> Weights:
     return beyond_kzk(scheme, matrix, high_cutoff=1.0, primitive=-1.0)
 
 
-def _typical_tail(crystal: Crystal, level: Level) -> float:
+def typical_tail(crystal: Crystal, level: Level) -> float:
     """The correlation energy that the cutoff loses, in Ha for the crystal."""
     tail = 0.0
     for element, pseudo in level.pseudos.items():

@@ -80,8 +80,8 @@ class Term(ABC):
     switch: ClassVar[str] = "raw"  # the decision that can leave it out
 
     @classmethod
-    def choose(cls, levels: Levels) -> Self:
-        """Makes and records its decisions, in `levels.choices`, and adds any levels that it walks."""
+    def choose(cls, levels: Levels) -> Self | None:
+        """Records its decisions in `levels.choices`, and adds any levels to walk. None leaves it out."""
         return cls()
 
     def calculations(self, scheme: Scheme) -> list[Calculation]:

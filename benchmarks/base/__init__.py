@@ -1,0 +1,1 @@
+"""How well RPA carries a small walk to a larger cell and a higher cutoff."""

@@ -1,0 +1,73 @@
+"""Adds walks to `walks.jsonl`: `python -m benchmarks.base.walks Si:4:11:100 ...`.
+
+The fields are the crystal, its primitive cells, the cutoff in Ry and the windows. Walks of one case add up.
+"""
+
+import json
+import sys
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase.build import bulk
+
+from benchmarks.levels import CELLS, SOLIDS, walk_and_kzk
+from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.method.level import Level
+from pwafqmc.method.resolve import resolve
+from pwafqmc.method.targets import Targets
+from pwafqmc.settings.schema import AFQMCSettings
+from pwafqmc.support.arrays import Array
+from pwafqmc.support.units import STRESS_IN_GPA
+
+RECORD = Path(__file__).with_name("walks.jsonl")
+_OTHERS = {"Ar": bulk("Ar", "fcc", a=4.725), "AlN": bulk("AlN", "wurtzite", a=3.11, c=4.98, u=0.382)}
+_HEXAGONAL = {1: 1, 3: [[2, 1, 0], [-1, 1, 0], [0, 0, 1]]}
+
+
+def crystal_named(name: str) -> Crystal:
+    return Crystal.from_atoms(_OTHERS.get(name) or bulk(name, SOLIDS[name]["structure"], a=SOLIDS[name]["a"]))
+
+
+def level_of(name: str, copies: int, ecut_ry: float) -> Level:
+    cell = (_HEXAGONAL if name == "AlN" else CELLS)[copies]
+    settings = {"supercell": cell, "ecut_ry": ecut_ry, "walkers": max(64 // copies, 32), "defaults": 3}
+    return resolve(crystal_named(name), AFQMCSettings.checked(settings | {"twist_images": False})).main
+
+
+def readings(size: int) -> Array:
+    """From (energy, forces, stress) to mHa, the pressure in GPa, and that along z less that across it."""
+    unit = np.eye(size)
+    stress = -STRESS_IN_GPA * unit[-6:-3]
+    return np.array([1e3 * unit[0], stress.mean(axis=0), stress[2] - stress[:2].mean(axis=0)])
+
+
+def recorded() -> list[dict[str, Any]]:
+    return list(map(json.loads, RECORD.read_text().splitlines())) if RECORD.exists() else []
+
+
+def add_walk(case: str) -> dict[str, Any]:
+    name, copies, ecut_ry, windows = case.split(":")
+    key = [name, int(copies), float(ecut_ry)]
+    crystal, earlier = crystal_named(name), sum(row["case"] == key for row in recorded())
+    goal = Targets(None, None, windows=int(windows)).goal(len(crystal))
+    seed = zlib.crc32(repr([*key, earlier]).encode())
+    walk, kzk = walk_and_kzk(Geometries.single(crystal), level_of(*key), goal, seed)
+    matrix = readings(len(kzk))
+    row = {
+        "case": key,
+        "less_kzk": (matrix @ (walk.mean - kzk)).round(3).tolist(),
+        "errors": np.sqrt(np.abs(np.diag(matrix @ walk.covariance @ matrix.T))).round(3).tolist(),
+        "windows": len(walk.samples.values) - walk.dropped_windows,
+        "core_seconds": round(walk.core_seconds),
+    }
+    with RECORD.open("a") as record:
+        record.write(json.dumps(row) + "\n")
+    return row
+
+
+if __name__ == "__main__":
+    for argument in sys.argv[1:]:
+        print(add_walk(argument), flush=True)
