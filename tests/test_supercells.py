@@ -62,7 +62,11 @@ def test_a_rattled_supercell_reaches_the_limit_of_its_primitive_cell(repeats):
     limits = []
     for crystal in map(Crystal.from_atoms, (small, large)):
         scheme, total = (
-            resolve(crystal, RelaxSettings.checked({"relax": "none", "pseudos": "gth"}), probe=False),
+            resolve(
+                crystal,
+                RelaxSettings.checked({"relax": "none", "pseudos": "gth", "base": "kzk"}),
+                probe=False,
+            ),
             0.0,
         )
         for walk, weight in zip(scheme.walks, scheme.walk_weights(crystal), strict=True):

@@ -46,20 +46,20 @@ class RPACell(Term):
             return None
         return cls(levels.rpa.cell(levels.main), extent == "pressure")
 
-    def _problems(self, main: Level) -> tuple[Problem, Problem]:
+    def problems(self, main: Level) -> tuple[Problem, Problem]:
         design = self.design
         cell = replace(main, ecut_ry=design.ecut_ry, parent=design.bulk.parent)
         bulk, truncations = replace(design.bulk, plan=main.plan), {LONG_RANGE: design.truncation}
         return Problem("cell", cell, truncations), Problem("bulk", bulk, truncations)
 
     def calculations(self, scheme: Scheme) -> list[Calculation]:
-        return [RPARun(self.name, self._problems(scheme.main))]
+        return [RPARun(self.name, self.problems(scheme.main))]
 
     def weights(self, scheme: Scheme, crystal: Crystal) -> Weights:
         measured = on_pressure(crystal) if self.pressure_only else 1.0
         return {
             name: sign * measured
-            for problem, sign in zip(self._problems(scheme.main), (-1, 1), strict=True)
+            for problem, sign in zip(self.problems(scheme.main), (-1, 1), strict=True)
             for name in (problem.exchange, problem.correlation(LONG_RANGE))
         }
 

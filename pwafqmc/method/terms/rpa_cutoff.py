@@ -100,6 +100,18 @@ class RPACutoff(Term):
         measured = on_pressure(crystal) if self.pressure_only else 1.0
         return {name: weight * measured for name, weight in weights.items()}
 
+    def of_rpa_itself(self, main: Level, cell: Problem, bulk: Problem) -> Weights:
+        """RPA less LDA in both limits, with the two problems of the cell's term. The walk has no part in it."""
+        high = self._ends(main)[1]
+        weights = {high.exchange: 1.0, **self._parts(main)[2]}
+        weights[high.correlation("upper")] += 1
+        primitive = next(
+            (each for each, _ in self._first_step(main) if each.label == "primitive-middle"), cell
+        )
+        for problem, sign in ((bulk, 1.0), (primitive, -1.0)):
+            weights[problem.exchange] = weights[problem.correlation(LONG_RANGE)] = sign
+        return weights
+
     def uncertainty(self, evidence: Evidence) -> Uncertainty:
         crystal, main = evidence.crystal, evidence.scheme.main
         least, remedy = _BY_CHANCE * typical_tail(crystal, main), "raise `ecut_ry`"
