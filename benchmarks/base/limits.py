@@ -1,4 +1,4 @@
-"""The limit that RPA gives each walk of `walks.jsonl`: `python -m benchmarks.base.limits [NAME ...]`.
+"""The limit that RPA gives each walk of `walks.jsonl`: `python -m benchmarks.base.limits [Si NaCl:4 ...]`.
 
 A crystal's walks must agree in it, whatever their cell and cutoff. Values are less LDA's.
 """
@@ -43,7 +43,7 @@ def mean_walk(rows: list[dict]) -> tuple[Array, Array]:
 def main(names: list[str]) -> None:
     rows = sorted(recorded(), key=lambda row: row["case"])
     for (name, copies, ecut_ry), walks in groupby(rows, key=lambda row: row["case"]):
-        if names and name not in names:
+        if names and not {name, f"{name}:{copies}"} & set(names):
             continue
         settings = {"supercell": level_of(name, copies, ecut_ry).supercell.tolist(), "ecut_ry": ecut_ry}
         scheme = resolve(crystal_named(name), AFQMCSettings.checked(settings | {"twist_images": False}))

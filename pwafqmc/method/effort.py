@@ -1,5 +1,7 @@
 """What a whole scheme costs, how its walks share the work, and whether it is beyond the limits."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pwafqmc.afqmc.engine import LANES
@@ -18,8 +20,11 @@ from pwafqmc.support.errors import InputError
 SHEAR_LEVERAGE = 2.0
 
 
-def shares(crystal: Crystal, scheme: Scheme) -> list[Share]:
-    """For each walk. Time in proportion to weight x noise x root of cost errs least."""
+def shares(crystal: Crystal, scheme: Scheme, noise: Sequence[float] = ()) -> list[Share]:
+    """For each walk. Time in proportion to weight x noise x root of cost errs least.
+
+    Any measured `noise` is each walk's, over that of its level.
+    """
     # The copies in a cell add their energies' variances.
     variances = {
         level: 1 / level.copies if level.plan.mixed_only else sample_variances(crystal, level)[1]
@@ -27,7 +32,7 @@ def shares(crystal: Crystal, scheme: Scheme) -> list[Share]:
     }
     seconds = {level: sum(window_seconds(crystal, level)) for level in scheme.levels}
     levels, weights = [walk.level for walk in scheme.walks], _weights_in_a_length(crystal, scheme)
-    sizes = np.abs(weights) * np.sqrt([variances[level] for level in levels])
+    sizes = np.abs(weights) * np.sqrt([variances[level] for level in levels]) * np.array(noise or 1.0)
     roots = np.sqrt([seconds[level] for level in levels])
     times, windows = sizes * roots / (sizes @ roots), sizes / roots / (sizes / roots).sum()
     moves_the_cell = scheme.settings.get("relax") in ("all", "cell")

@@ -203,7 +203,7 @@ class Scheduler:
         most = settings.threads or (_MOST_QUEUED_THREADS if self.queued else self.local_cores)
         crystal, scheme, members = task.geometries.reference, task.scheme, len(task.geometries.members)
         walk = scheme.walks[number]
-        share = effort.shares(crystal, scheme)[number] if rule == "afqmc" else Share()
+        share = effort.shares(crystal, scheme, task.noise)[number] if rule == "afqmc" else Share()
         estimates: dict[str, Callable[[int], cost.Cost]] = {
             "trial": partial(cost.trial_cost, crystal, walk.level),
             "afqmc": lambda threads: cost.walk_cost(

@@ -5,6 +5,7 @@ Less a DFT result on the same plane waves, the samples hardly change from one ge
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,14 @@ from pwafqmc.support.arrays import Array
 # Steps of an earlier stage lie further away, and join only until there are this many windows.
 _ENOUGH_WINDOWS = 32
 _LONG = 16  # windows
+_PRIOR_BLOCKS = 4
+
+
+class Noise(NamedTuple):
+    """Of one walk."""
+
+    per_window: Array  # its mean's covariance, times its windows
+    blocks: float
 
 
 def residuals_of(walk: WalkResult, dft: Array) -> Residuals:
@@ -38,15 +47,9 @@ def pooled_covariance(series: Sequence[Array]) -> tuple[Array, float]:
     return np.average(per_window, axis=0, weights=lengths), sum(estimate.blocks for estimate in estimates)
 
 
-def pooled(
-    evaluation: Evaluation,
-    own: Sequence[Residuals],
-    earlier: Sequence[Step],
-    stage: int,
-    weights: Array,
-) -> Evaluation:
-    covariance, blocks = np.zeros_like(evaluation.covariance), 0.0
-    for number, (weight, residuals) in enumerate(zip(weights, own, strict=True)):
+def noise_of_walks(own: Sequence[Residuals], earlier: Sequence[Step], stage: int) -> list[Noise]:
+    found = []
+    for number, residuals in enumerate(own):
         series = [residuals.rows]
         for step in reversed(earlier):
             if not step.residuals or (
@@ -54,9 +57,28 @@ def pooled(
             ):
                 break
             series.insert(0, step.residuals[number].rows)
-        per_window, count = pooled_covariance(series)
-        covariance, blocks = covariance + weight @ per_window @ weight.T / len(residuals.rows), blocks + count
-    return replace(evaluation, covariance=covariance, independent_blocks=blocks)
+        found.append(Noise(*pooled_covariance(series)))
+    return found
+
+
+def pooled(
+    evaluation: Evaluation, own: Sequence[Residuals], noise: Sequence[Noise], weights: Array
+) -> Evaluation:
+    parts = zip(weights, noise, own, strict=True)
+    covariance = sum(weight @ each.per_window @ weight.T / len(walk.rows) for weight, each, walk in parts)
+    return replace(evaluation, covariance=covariance, independent_blocks=sum(each.blocks for each in noise))
+
+
+def relative_noise(noise: Sequence[Noise], roles: Sequence[str], to_gradient: Array) -> tuple[float, ...]:
+    """Each twist's over its level's. One with a nearly degenerate level can be three times as noisy.
+
+    Few blocks tell little, so the level's mean counts as some more.
+    """
+    variances = np.array([np.trace(to_gradient @ each.per_window[1:, 1:] @ to_gradient.T) for each in noise])
+    blocks, names = np.array([each.blocks for each in noise]), np.array(roles)
+    means = np.array([variances[names == role].mean() for role in roles])
+    ratios = np.divide(variances, means, out=np.ones(len(roles)), where=means > 0)
+    return tuple(np.sqrt((blocks * ratios + _PRIOR_BLOCKS) / (blocks + _PRIOR_BLOCKS)).round(2).tolist())
 
 
 def effective_windows(own: Sequence[Residuals], shares: Sequence[Share]) -> float:

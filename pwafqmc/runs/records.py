@@ -80,6 +80,7 @@ class Task:
     dft_only: bool = False
     nearby: Nearby | None = None
     interpolation: Interpolation | None = None
+    noise: tuple[float, ...] = ()  # the last step's
 
     @property
     def provenance(self) -> dict[str, Any]:
@@ -124,6 +125,7 @@ class Step:
     surrogate: Proposal | None
     residuals: tuple[Residuals, ...] = ()  # for each walk, if the error bars are pooled over steps
     windows: float = 0.0  # of such a step
+    noise: tuple[float, ...] = ()  # of each walk, over that of its level
 
 
 @dataclass(frozen=True, eq=False)

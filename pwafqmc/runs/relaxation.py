@@ -25,7 +25,7 @@ from pwafqmc.runs.interpolation import interpolation_at
 from pwafqmc.runs.material import Material
 from pwafqmc.runs.nearby import nearby_step
 from pwafqmc.runs.optimisers import optimiser_of
-from pwafqmc.runs.pooling import effective_windows, pooled, residuals_of
+from pwafqmc.runs.pooling import effective_windows, noise_of_walks, pooled, relative_noise, residuals_of
 from pwafqmc.runs.records import Check, ReferenceMinimum, Run, Setup, Step, Task
 from pwafqmc.runs.reference import ReferenceSurface
 from pwafqmc.runs.tasks import Evaluated
@@ -109,7 +109,8 @@ def task_of_step(run: Run, step: int, settings: RelaxSettings) -> Task:
     near = nearby_step(run, step, point.position, targets) if optimiser.takes_many_steps else None
     geometries, stream = Geometries.single(crystal, reference), (0, step)
     task = Task(label, geometries, setup.scheme, targets, setup.seed, stream, setup.input_hashes)
-    return replace(task, nearby=near, interpolation=interpolation)
+    noise = run.step(step - 1).noise if step > 1 else ()
+    return replace(task, nearby=near, interpolation=interpolation, noise=noise)
 
 
 def take_step(run: Run, number: int, settings: RelaxSettings, results: Evaluated, threads: int) -> Step:
@@ -118,17 +119,23 @@ def take_step(run: Run, number: int, settings: RelaxSettings, results: Evaluated
     crystal = coordinates.crystal(point.position)
     evaluation, smooth, targets, walks, dft = results
     residuals, windows = tuple(map(residuals_of, walks, dft)) if optimiser.takes_many_steps else (), 0.0
+    matrix, scheme, relative = (
+        coordinates.gradient_matrix(point.position),
+        run.setup.scheme,
+        tuple[float, ...](),
+    )
     if residuals:
-        earlier, scheme = optimiser.recent_steps(run, number - 1), run.setup.scheme
-        evaluation = pooled(evaluation, residuals, earlier, point.stage, scheme.walk_weights(crystal))
-        windows = effective_windows(residuals, shares(crystal, scheme))
-    matrix = coordinates.gradient_matrix(point.position)
+        noise = noise_of_walks(residuals, optimiser.recent_steps(run, number - 1), point.stage)
+        evaluation = pooled(evaluation, residuals, noise, scheme.walk_weights(crystal))
+        if settings.preset.shares_by_noise:
+            relative = relative_noise(noise, [walk.level.role for walk in scheme.walks], matrix)
+        windows = effective_windows(residuals, shares(crystal, scheme, relative))
     covariance = matrix @ evaluation.covariance[1:, 1:] @ matrix.T
     gradient, of_dft = (coordinates.gradient(point.position, each) for each in (evaluation.corrected, smooth))
     effort = float(evaluation.health.walker_steps)
     measurement = Measurement(point.position, gradient, covariance, of_dft, point.stage, effort)
     proposal, fitted = optimiser.propose(run, number, point, measurement, threads)
-    return Step(crystal, evaluation, targets, measurement, proposal, fitted, residuals, windows)
+    return Step(crystal, evaluation, targets, measurement, proposal, fitted, residuals, windows, relative)
 
 
 def check_step(run: Run, number: int, settings: RelaxSettings) -> Check:

@@ -53,7 +53,7 @@ def make_walk(
     task: Task, output: Path, number: int, threads: int, ranks: Ranks, checkpoint_seconds: float
 ) -> None:
     walk, crystal = task.scheme.walks[number], task.geometries.reference
-    label, share = _label(task, walk), shares(crystal, task.scheme)[number]
+    label, share = _label(task, walk), shares(crystal, task.scheme, task.noise)[number]
     path, carried = _checkpoint_file(output, number), output.with_name(f"walkers-{number}.checkpoint.h5")
     checkpoint, before = load(path, Checkpoint) if path.exists() else None, _earlier(carried, 1)
     if checkpoint:

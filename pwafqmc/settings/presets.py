@@ -32,6 +32,7 @@ class Preset:
     tolerances: tuple[float, float] | None = (0.2, 0.01)  # of lengths in per cent, and positions in Angstrom
     # Only older defaults differ in the rest.
     offers_rpa: bool = True
+    shares_by_noise: bool = True  # a step's walking, among a level's twists
     pseudos: str = SOFT
     start: Literal["dft", "input"] = "dft"
     estimator: Literal["auto", "backprop"] = "auto"
@@ -79,7 +80,7 @@ QUALITIES = {
 }
 # How each number differs from the next.
 _OLDER: dict[int, dict[str, Any]] = {
-    3: {"offers_rpa": False},
+    3: {"offers_rpa": False, "shares_by_noise": False},
     2: {
         "settings_are_independent": False,
         "ignores_effort": False,

@@ -101,7 +101,7 @@ class RPACutoff(Term):
         return {name: weight * measured for name, weight in weights.items()}
 
     def of_rpa_itself(self, main: Level, cell: Problem, bulk: Problem) -> Weights:
-        """RPA less LDA in both limits, with the two problems of the cell's term. The walk has no part in it."""
+        """RPA less LDA in both limits, given the two problems of the cell's term."""
         high = self._ends(main)[1]
         weights = {high.exchange: 1.0, **self._parts(main)[2]}
         weights[high.correlation("upper")] += 1
