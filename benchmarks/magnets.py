@@ -1,4 +1,4 @@
-"""For docs/magnets.md: `python -m benchmarks.magnets references`, `opposed` or `cells [NAME ...]`."""
+"""For docs/validation.md: `python -m benchmarks.magnets references`, `opposed` or `cells [NAME ...]`."""
 
 import json
 import sys

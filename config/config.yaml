@@ -1,14 +1,14 @@
 # Settings for every structure. docs/settings.md lists them all; whatever is left out has a default.
 
 quality: standard  # quick, standard or accurate: chooses cutoffs, k-points, cell size and error targets
-relax: all  # all, atoms or cell
+relax: all  # all, atoms or cell; none labels each frame of a file
 symmetry: true  # keep the input's space group
 seed: 1
 
 # ecut_ry: 25
 # supercell: 2
-# extrapolate_cutoff: pressure  # true takes in forces and shear, and false switches it off
-# extrapolate_cell: pressure
+# base: kzk  # further walks, in place of RPA, correct the cell and the cutoff
+# temperature_k: 300  # adds zero-point and thermal motion
 # twists: [2, 2, 2]
 # pseudos: {Si: gth-q4, O: pseudos/O.upf}
 # core_correction: true  # for those too

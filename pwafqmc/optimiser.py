@@ -1,4 +1,4 @@
-"""FSSD x SET as an ASE optimiser. `docs/settings.md` describes its use."""
+"""FSSD x SET as an ASE optimiser. `docs/python.md` describes its use."""
 
 import os
 from collections.abc import Iterator

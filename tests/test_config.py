@@ -76,13 +76,9 @@ def test_a_misspelt_material_is_an_error_and_an_absent_one_is_not(tmp_path):
         config.unmatched(["mgo-cubic"])
 
 
-def test_shipped_configs_are_valid_and_every_setting_is_documented():
+def test_shipped_configs_are_valid():
     for path in [REPOSITORY / "config/config.yaml", *REPOSITORY.glob("examples/*/config/config.yaml")]:
         assert not Config.read(path).unmatched([file.stem for file in path.parents[1].glob("structures/*")])
-    manual = (REPOSITORY / "docs/settings.md").read_text()
-    assert not [
-        name for name in (*RelaxSettings.model_fields, *DFTSettings.model_fields) if f"`{name}`" not in manual
-    ]
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,7 @@
-"""Every setting, with its unit and default: the calculators' arguments and the config keys."""
+"""Every setting, with its unit and default: the calculators' arguments and the config keys.
+
+`python -m manual.tables` writes the descriptions into `docs/settings.md`.
+"""
 
 from collections.abc import Callable, Sequence
 from difflib import get_close_matches
@@ -42,16 +45,34 @@ USUAL_BACKPROP_TIME = 2.0  # 1/Ha
 DENSE_TOO_LOW = "dense_ecut_ry: {:g} is below the walk's `ecut_ry`, {:g}, which it is to correct"
 
 
+def _setting(default: Any, description: str, in_effect: str = "") -> Any:
+    """`in_effect` says what the default comes to, where its value does not. Both texts are Markdown."""
+    return Field(default, description=description, json_schema_extra={"in_effect": in_effect})
+
+
 class Settings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    ecut_ry: Positive | None = None  # None: from the pseudopotentials
-    pseudos: dict[str, str] = {}  # element or "default" -> name, file or folder
-    # For each atom or element, or 0 for none. None: the structure's.
-    magmoms: Annotated[list[Moment] | dict[str, Moment] | Literal[0] | None, BeforeValidator(of_elements)] = (
-        None
+    ecut_ry: Positive | None = _setting(
+        None,
+        "The plane-wave cutoff, in Ry. In AFQMC it is the cutoff of the walk.",
+        "from the pseudopotentials",
     )
-    threads: Count | None = None  # None: all the cores that the job has
+    pseudos: dict[str, str] = _setting(
+        {},
+        "The pseudopotentials, as a [name](potentials.md#names), a file or a folder. A mapping gives one "
+        "for each element, and its key `default` covers the other elements.",
+        "the embedded ones",
+    )
+    magmoms: Annotated[list[Moment] | dict[str, Moment] | Literal[0] | None, BeforeValidator(of_elements)] = (
+        _setting(
+            None,
+            "The initial [magnetic moments](magnets.md), in Bohr magnetons: a list for the atoms, a mapping "
+            "such as `{Fe: 2}`, or `0` for none.",
+            "the structure's",
+        )
+    )
+    threads: Count | None = _setting(None, "The number of threads in each process.", "the job's cores")
 
     @field_validator("pseudos", mode="before")
     @classmethod
@@ -85,44 +106,160 @@ class Settings(BaseModel):
 
 
 class DFTSettings(Settings):
-    xc: Annotated[Literal["lda", "kzk", "pbe", "pbesol", "r2scan"], Word] = "lda"
-    kpts: Points = None  # any of ASE's forms; None: a grid that converges an insulator
-    smearing_ry: Annotated[Positive, Field(ge=1e-3, le=0.1)] | None = None  # Gaussian, of a metal
-    total_magmom: Number | None = None  # None: free
-    drop_core_correction: bool = False
+    xc: Annotated[Literal["lda", "kzk", "pbe", "pbesol", "r2scan"], Word] = _setting(
+        "lda", "The functional: `lda`, `pbe`, `pbesol`, `r2scan` or `kzk`."
+    )
+    kpts: Points = _setting(
+        None, "The k-points, in any of ASE's forms.", "a grid that converges an insulator"
+    )
+    smearing_ry: Annotated[Positive, Field(ge=1e-3, le=0.1)] | None = _setting(
+        None, "The width of a metal's Gaussian smearing, in Ry.", "0.0115, or 0.02 if `pseudos` is given"
+    )
+    total_magmom: Number | None = _setting(
+        None, "Fixes the total moment of the cell, in Bohr magnetons.", "free"
+    )
+    drop_core_correction: bool = _setting(
+        False, "Leaves out the nonlinear core correction of potentials that are not embedded."
+    )
 
 
 class AFQMCSettings(Settings):
-    defaults: Annotated[Count, Field(le=NEWEST_DEFAULTS)] | None = None  # None: the newest, or a stored run's
-    quality: Annotated[Literal["quick", "standard", "accurate"], Word] = "standard"
-    supercell: Supercell = None
-    # In reciprocal-lattice units. None: the Baldereschi point.
-    twist: Annotated[tuple[float, float, float] | None, AfterValidator(not_a_grid)] = None
-    twists: Points = None  # a set to average over, in any of ASE's forms for k-points
-    twist_images: bool | None = None  # None: unless `twist` is given
-    base: Annotated[Literal["rpa", "kzk"], Word] | None = None  # None: RPA wherever it serves
-    extrapolate_cell: Extent = None  # None: in an insulator, as the quality has it
-    extrapolate_cutoff: Extent = None
-    dense_ecut_ry: Positive | None = None
-    dense_kpts: Points = None
-    drop_core_correction: bool = False
-    core_correction: bool | None = None  # None: for the elements on an embedded soft potential
-    core_xc: Annotated[Literal["r2scan", "pbe", "pbesol"], Word] = "r2scan"
-    deep_core: bool | None = None  # None: at `quality: accurate`
-    core_ecut_ry: Positive | None = None  # None: from the accurate potentials
-    core_kpts: Points = None
-    force_error: Positive | None  # eV/Angstrom; this and the next default to the quality's
-    stress_error_gpa: Positive | None
-    walkers: Annotated[Count, Field(ge=8, le=1_000_000)] | None = None  # None: by the quality and the cell
-    max_seconds: Positive | None = None  # of the walks at one geometry
-    seed: Annotated[int, Field(ge=0)] | None = None  # None: a new one
-    raw: bool = False
-    trial_u_ev: Annotated[Number, Field(ge=0, le=20)] | None = None  # None: as needed
-    timestep: Annotated[Positive, Field(ge=1e-4, le=1)] | None = None  # 1/Ha; None: from the cutoff
-    estimator: Annotated[Literal["auto", "slopes", "corrected", "backprop"], Word] = "auto"
-    backprop_time: Annotated[Positive, Field(le=20)] | None = None  # 1/Ha; None: by what is waited for
-    path_restoration: Annotated[Literal["none", "partial", "full"], Word] = "none"
-    memory_gb: Positive | None = None  # that one process may use; None: what this machine has
+    defaults: Annotated[Count, Field(le=NEWEST_DEFAULTS)] | None = _setting(
+        None,
+        "Which [numbered set of defaults](settings.md#older-defaults) fills in the settings that are left "
+        "out.",
+        "the newest, or a stored run's",
+    )
+    quality: Annotated[Literal["quick", "standard", "accurate"], Word] = _setting(
+        "standard",
+        "`quick`, `standard` or `accurate`. It [chooses](settings.md#quality) the cutoffs, k-points, "
+        "simulation cell and error targets.",
+    )
+    supercell: Supercell = _setting(
+        None,
+        "The simulation cell: `2` for 2x2x2 cells, `[2, 2, 1]`, or a matrix whose rows are its vectors.",
+        "by `quality`",
+    )
+    twist: Annotated[tuple[float, float, float] | None, AfterValidator(not_a_grid)] = _setting(
+        None,
+        "The one k-point of the simulation cell, in its reciprocal-lattice units. Whole numbers other than "
+        "zero are refused.",
+        "the Baldereschi point",
+    )
+    twists: Points = _setting(
+        None,
+        "A set of twists to average over, in place of `twist`. Each irreducible twist is one job.",
+        "by `quality` in a metal",
+    )
+    twist_images: bool | None = _setting(
+        None,
+        "Also walks enough [symmetry images of the twist](scheme.md#symmetry) to cancel its shear stress.",
+        "on, unless `twist` is set",
+    )
+    base: Annotated[Literal["rpa", "kzk"], Word] | None = _setting(
+        None,
+        "[What carries the walk](scheme.md#the-two-bases) to an infinite cell and cutoff: `rpa`, or `kzk` "
+        "with further walks.",
+        "`rpa` in an insulator without moments",
+    )
+    extrapolate_cell: Extent = _setting(
+        None,
+        "Corrects to an infinite cell. `true` covers energy, forces and stress, and `pressure` only energy "
+        "and pressure. With `false`, KZK alone corrects the cell.",
+        "`true` with RPA, else `pressure`; off in a metal",
+    )
+    extrapolate_cutoff: Extent = _setting(
+        None,
+        "Corrects the correlation energy to an infinite cutoff. It takes the same values as "
+        "`extrapolate_cell`.",
+        "`true` with RPA, else `pressure`",
+    )
+    dense_ecut_ry: Positive | None = _setting(
+        None,
+        "The cutoff of the converged LDA calculation, in Ry. It must be at least `ecut_ry`.",
+        "by `quality`",
+    )
+    dense_kpts: Points = _setting(None, "The k-points of the converged LDA calculation.", "by `quality`")
+    drop_core_correction: bool = _setting(
+        False,
+        "Leaves a potential's nonlinear core correction out of every stage. This is unrelated to "
+        "`core_correction`.",
+    )
+    core_correction: bool | None = _setting(
+        None,
+        "`true` applies the [frozen-core correction](potentials.md) to your own potentials too, and `false` "
+        "to none.",
+        "for `embedded:soft`",
+    )
+    core_xc: Annotated[Literal["r2scan", "pbe", "pbesol"], Word] = _setting(
+        "r2scan", "The functional of the core correction: `r2scan`, `pbe` or `pbesol`."
+    )
+    deep_core: bool | None = _setting(
+        None,
+        "Also corrects [the 2s and 2p shells](potentials.md#the-deep-shell) of Al to Ar.",
+        "by `quality`",
+    )
+    core_ecut_ry: Positive | None = _setting(
+        None, "The cutoff of the accurate potentials in the core correction, in Ry.", "converged"
+    )
+    core_kpts: Points = _setting(
+        None,
+        "The k-points of the core correction. Each stands for its whole star.",
+        "twice the spacing of `quality`",
+    )
+    force_error: Positive | None = _setting(
+        ...,
+        "The target standard error of each force component, in eV/Å. A target of `null` is not waited for.",
+        "by `quality`",
+    )
+    stress_error_gpa: Positive | None = _setting(
+        ..., "The target standard error of each stress component, in GPa, or `null`.", "by `quality`"
+    )
+    walkers: Annotated[Count, Field(ge=8, le=1_000_000)] | None = _setting(
+        None, "The number of walkers, which is rounded up to a multiple of 8.", "by `quality` and the cell"
+    )
+    max_seconds: Positive | None = _setting(
+        None,
+        "A time limit for the walks at one geometry. If both error targets are `null`, the walks use all of "
+        "it.",
+        "none",
+    )
+    seed: Annotated[int, Field(ge=0)] | None = _setting(
+        None,
+        "The random seed. With a seed and no time limit, results repeat exactly on the same number of cores.",
+        "a new one",
+    )
+    raw: bool = _setting(
+        False, "Gives the simulation cell's own result, with no corrections and no symmetrising."
+    )
+    trial_u_ev: Annotated[Number, Field(ge=0, le=20)] | None = _setting(
+        None,
+        "The Hubbard U of [a magnet's trial wave function](magnets.md#the-trial-wave-function), in eV.",
+        "as needed",
+    )
+    timestep: Annotated[Positive, Field(ge=1e-4, le=1)] | None = _setting(
+        None,
+        "The step in imaginary time, in 1/Ha. A walk at a higher cutoff takes a proportionally shorter one.",
+        "0.1 up to 16 Ry, then about 0.4/√`ecut_ry`",
+    )
+    estimator: Annotated[Literal["auto", "slopes", "corrected", "backprop"], Word] = _setting(
+        "auto",
+        "[How forces and stress are measured](method.md#forces-and-stress): `auto`, `slopes`, `corrected` "
+        "or `backprop`.",
+    )
+    backprop_time: Annotated[Positive, Field(le=20)] | None = _setting(
+        None,
+        "The length of back-propagation, in 1/Ha. Slopes look back 1.5 times as far.",
+        "2, or 1 for forces alone",
+    )
+    path_restoration: Annotated[Literal["none", "partial", "full"], Word] = _setting(
+        "none", "`none`, `partial` or `full`. The last two need back-propagation."
+    )
+    memory_gb: Positive | None = _setting(
+        None,
+        "The memory that one process may use, in GB. A job that needs more is refused.",
+        "this machine's",
+    )
 
     @property
     def preset(self) -> Preset:
@@ -183,22 +320,69 @@ class Tolerance(BaseModel):
 
 
 class RelaxSettings(AFQMCSettings):
-    optimizer: Annotated[Literal["fssd", "surrogate"], Word] = "fssd"
-    tolerance: Tolerance | None = None  # None: the two error targets
-    start: Annotated[Literal["dft", "input"], Word] | None = None  # None: DFT's minimum, unless raw
-    relax: Annotated[Literal["all", "atoms", "cell", "none"], Word] = "all"
-    pressure_gpa: Annotated[Pressure | Pressures, AfterValidator(distinct)] = 0.0
-    temperature_k: Annotated[Number, Field(ge=0, le=100_000)] | None = None  # None: a static lattice
-    hold: Annotated[list[CellParameter] | None, BeforeValidator(as_list)] = None  # None: any vacuum
-    symmetry: bool = True
-    stages: Annotated[Count, Field(le=6)] = 2
-    step_size: Positive | None = None  # Angstrom, in the first stage; None: from the degrees of freedom
-    averaging_steps: Annotated[Count, Field(ge=2)] = 8  # the fewest that a stage averages
-    max_steps: Annotated[Count, Field(le=9999)] = 100
-    ranks: Count = 1  # MPI processes that share each walk
-    checkpoint_seconds: Positive = 300.0
-    max_job_minutes: Count = 1440  # the longest that a job asks a queue for
-    phonon_supercell: Supercell = None  # of the DFT force constants; None: at least 16 atoms
+    optimizer: Annotated[Literal["fssd", "surrogate"], Word] = _setting(
+        "fssd", "The [optimiser](optimisers.md): `fssd` or `surrogate`."
+    )
+    tolerance: Tolerance | None = _setting(
+        None,
+        "The statistical errors wanted in the structure, such as `{lattice_percent: 0.1, "
+        "positions_angstrom: 0.005}`. Without it, the two error targets hold for each step of `fssd`, or "
+        "for the pooled steps of `surrogate`.",
+        "by `quality`, unless an error target or `max_seconds` is set",
+    )
+    start: Annotated[Literal["dft", "input"], Word] | None = _setting(
+        None,
+        "Where `fssd` starts: `dft` is the minimum of the reference DFT, and `input` is the structure as "
+        "given.",
+        "`dft`, or `input` if `raw`",
+    )
+    relax: Annotated[Literal["all", "atoms", "cell", "none"], Word] = _setting(
+        "all",
+        "What moves: `all`, `atoms` or `cell`. With `none`, the file's frames are "
+        "[labelled](tutorial-labels.md).",
+    )
+    pressure_gpa: Annotated[Pressure | Pressures, AfterValidator(distinct)] = _setting(
+        0.0, "The external [pressure](pressure.md) in GPa, or a list of pressures."
+    )
+    temperature_k: Annotated[Number, Field(ge=0, le=100_000)] | None = _setting(
+        None,
+        "Adds [zero-point and thermal motion](temperature.md) at this temperature, in K. `0` gives "
+        "zero-point motion alone.",
+        "a static lattice",
+    )
+    hold: Annotated[list[CellParameter] | None, BeforeValidator(as_list)] = _setting(
+        None,
+        "The lengths and angles of the file's cell that stay fixed, such as `[c, gamma]`. `[]` releases a "
+        "[vacuum](inputs.md#cells) too.",
+        "any vacuum",
+    )
+    symmetry: bool = _setting(
+        True, "Keeps the space group that the input has to within 0.01 Å. `false` releases it."
+    )
+    stages: Annotated[Count, Field(le=6)] = _setting(
+        2,
+        "The number of stages of `fssd`. The error targets are those of the last stage, and each earlier "
+        "one has four times the error and the step.",
+    )
+    step_size: Positive | None = _setting(
+        None,
+        "The step length of the first stage, in Å. If it is set, no stage is skipped.",
+        "from the degrees of freedom",
+    )
+    averaging_steps: Annotated[Count, Field(ge=2)] = _setting(
+        8,
+        "The fewest steps that a stage averages. After `start: dft`, stages before the last take half as "
+        "many.",
+    )
+    max_steps: Annotated[Count, Field(le=9999)] = _setting(
+        100, "A run that reaches this many steps ends as not converged. Raise it to go on."
+    )
+    ranks: Count = _setting(1, "The number of MPI processes that share each walk.")
+    checkpoint_seconds: Positive = _setting(300.0, "The time between a walk's checkpoints.")
+    max_job_minutes: Count = _setting(1440, "The longest run time that a job asks a queue for.")
+    phonon_supercell: Supercell = _setting(
+        None, "The supercell of the LDA force constants in the `phonons` target.", "at least 16 atoms"
+    )
 
     @model_validator(mode="after")
     def _options_fit_together(self) -> Self:
