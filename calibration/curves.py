@@ -53,6 +53,10 @@ class Curve:
         return self.core(LARGE_MP2, "hf") + second + small + added - self.core(R2SCAN, "r2scan", kind)
 
     @property
+    def largest_t1(self) -> float:
+        return max(row["all"]["t1"] for row in self.rows(LARGE_CLUSTER, 2))
+
+    @property
     def stiffness(self) -> float:
         """d2E/ds2 at the scale s = 1, from r2SCAN with all electrons as a parabola in 1 - 1/s."""
         energies = [row["all"]["r2scan"] for row in self.rows(R2SCAN)]
@@ -66,6 +70,11 @@ class Curve:
         """The same for their mean slope between the outer two geometries."""
         scales = self.molecule.scales
         return -100 * (outer[-1] - outer[0]) / (1 / scales[0] - 1 / scales[-1]) / self.stiffness
+
+    def segment_shifts(self, energies: Array) -> Array:
+        """The same for the slope between each two neighbouring geometries."""
+        steps = np.diff(-1 / np.array(self.molecule.scales))
+        return (-100 * np.diff(energies, axis=0).T / steps / self.stiffness).T
 
     def _parabola(self, energies: Array) -> Array:
         return np.polyfit(1 - 1 / np.array(self.molecule.scales), energies - energies[0], 2)

@@ -18,9 +18,11 @@ from calibration.hamiltonian import Hamiltonian
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import ConvergenceError
 
-_ITERATIONS, _HISTORY = 60, 10
+_ITERATIONS, _HISTORY = 100, 10
 # Of the orbital gradient. MP2's energy is of first order in it, and DFT's of second.
 _HARTREE_FOCK_TOLERANCE, _DFT_TOLERANCE = 1e-5, 5e-4
+# A loop that has not ended after so many iterations lowers its occupied levels by so many Ha.
+_PATIENCE, _LEVEL_SHIFT = 20, 0.3
 _BLOCK = 16  # auxiliary functions that are unpacked at a time
 
 # From each spin's occupied orbitals to the electrons' interaction energy and its potential for each spin.
@@ -145,6 +147,8 @@ def _iterate(
             focks, errors = (np.array(part) for part in zip(*history, strict=True))
             weights = np.linalg.lstsq((errors[-1] - errors[:-1]).T, errors[-1], rcond=1e-9)[0]
             fock = np.tensordot(np.append(weights, 1 - weights.sum()), focks, 1)
+            if iteration >= _PATIENCE:
+                fock = fock - _LEVEL_SHIFT * np.array([each @ each.T for each in inner])
         levels, rotations = np.linalg.eigh(fock)
         state = State(float(energy + mole.energy_nuc()), levels, basis @ rotations, counts)
         if converged:

@@ -1,4 +1,4 @@
-"""The molecules, in the order in which they are computed. All are closed shells.
+"""The molecules, in the order in which they are computed. Nearly all are closed shells.
 
 A length only places a curve: it is rounded, and no energy is compared with it.
 """
@@ -26,22 +26,22 @@ _SHAPES = {
     "tetrahedron": [(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)],
 }
 
-# The centre, the ligand, the shape and the bond in Angstrom. A fifth column is an X-H length: then each end
-# of the bond has three hydrogens, staggered as in ethane, which keep that length.
+# The centre, the ligand, the shape and the bond in Angstrom. Further columns are the lengths of hydrogens
+# that cap the bond and do not stretch: one for ethane's shape, and two for acetylene's.
 _TABLE = """
 H H pair 0.74 | Li H pair 1.60 | B H pair 1.23 | Na H pair 1.89 | Al H pair 1.65 | Cl H pair 1.27
 C H tetrahedron 1.09 | N H pyramid 1.01 | O H bent 0.96 | B H planar 1.19 | Mg H linear 1.70
 Si H tetrahedron 1.48 | Al H planar 1.58 | P H corner 1.42 | N N pair 1.10 | C O pair 1.13
 Li Li pair 2.67 | Li Cl pair 2.02 | Si O pair 1.51 | P N pair 1.49 | B Cl pair 1.72 | Na Cl pair 2.36
-Mg O pair 1.75 | P P pair 1.89 | Al Cl pair 2.13 | Na Na pair 3.08 | Cl Cl pair 1.99 | O Li linear 1.61
+Mg O pair 1.78 1.69 0.95 | P P pair 1.89 | Al Cl pair 2.13 | Na Na pair 3.08 | Cl Cl pair 1.99
 C C pair 1.53 1.09 | Si Si pair 2.34 1.48 | B N pair 1.65 1.11 | B P pair 1.94 1.30 | C O linear 1.16
 Si C pair 1.87 1.28 | Al N pair 2.07 1.30 | Al P pair 2.54 1.50 | Na Li pair 2.89 | Si H square 1.51
+O Li linear 1.61 | Mg Cl linear 2.17 | O Na linear 1.98
 
 F H pair 0.92 | Li F pair 1.56 | B F pair 1.26 | Na F pair 1.93 | Al F pair 1.65 | F F pair 1.41
 Cl F pair 1.63 | S H square 1.34 | C S pair 1.53 | Si S pair 1.93 | Mg S pair 2.14 | Mg F linear 1.74
 Be H linear 1.33 | Be O pair 1.33 | Be S pair 1.74 | Be F linear 1.37 | S Li linear 2.08
 He He pair 1.60 | Ne He pair 1.80 | Ne Ne pair 2.00 | Ar He pair 2.20 | Ar Ne pair 2.40 | Ar Ar pair 2.70
-Mg Cl linear 2.17 | O Na linear 1.98
 
 Ga H pair 1.66 | Ga H planar 1.56 | Ga F pair 1.77 | Ga Cl pair 2.20 | As H corner 1.51 | As N pair 1.62
 As P pair 2.00 | As As pair 2.10 | Ga As pair 2.60 1.53
@@ -70,7 +70,7 @@ class Molecule:
     ligand: str
     shape: str
     length: float  # Bohr
-    capping_length: float = 0.0  # Bohr
+    caps: tuple[float, ...] = ()  # Bohr
     unpaired: int = 0
 
     @property
@@ -80,15 +80,16 @@ class Molecule:
 
     @property
     def name(self) -> str:
-        if self.capping_length:
-            return f"H3{self.centre}{self.ligand}H3"
+        if self.caps:
+            end = "H3" if len(self.caps) == 1 else "H"
+            return f"{end}{self.centre}{self.ligand}{end}"
         if self.centre == self.ligand:
             return f"{self.centre}2"
         return f"{self.centre}{self.ligand}{self.bonds if self.bonds > 1 else ''}"
 
     @property
     def symbols(self) -> list[str]:
-        return [self.centre, *[self.ligand] * self.bonds, *["H"] * (6 if self.capping_length else 0)]
+        return [self.centre, *[self.ligand] * self.bonds, *["H"] * (0, 6, 2)[len(self.caps)]]
 
     @property
     def ionic(self) -> bool:
@@ -100,9 +101,12 @@ class Molecule:
 
     def positions(self, scale: float) -> Array:
         length = scale * self.length
-        if self.capping_length:
+        if len(self.caps) == 2:
+            heights = [0.0, length, -self.caps[0], length + self.caps[1]]
+            return np.outer(np.array(heights) - length / 2, [0, 0, 1])
+        if self.caps:
             axis, *arms = _directions("tetrahedron")
-            end = np.vstack([np.zeros(3), self.capping_length * np.array(arms)]) - length / 2 * axis
+            end = np.vstack([np.zeros(3), self.caps[0] * np.array(arms)]) - length / 2 * axis
             return np.vstack([end[0], -end[0], end[1:], -end[1:]])
         places = np.vstack([np.zeros(3), length * _directions(self.shape)])
         return places - places.mean(axis=0)
@@ -124,7 +128,7 @@ def _bohr(angstrom: str) -> float:
 MOLECULES = {
     molecule.name: molecule
     for molecule in (
-        *(Molecule(*row[:3], *map(_bohr, row[3:])) for row in _entries(_TABLE)),
+        *(Molecule(*row[:3], _bohr(row[3]), tuple(map(_bohr, row[4:]))) for row in _entries(_TABLE)),
         *(Molecule(*row[:3], _bohr(row[3]), unpaired=int(row[4])) for row in _entries(_OPEN_SHELLS)),
     )
 }

@@ -21,10 +21,10 @@ class Records:
         self._path = path
         text = path.read_text() if path.exists() else ""
         # A line that an interruption cut short is left out here, and overwritten by the next.
-        self._finished = text[: text.rfind("\n") + 1]
+        lines = text.split("\n")[:-1]
         self._rows = {
             (row["molecule"], row["bond"], row["method"], row["cardinal"]): row
-            for row in map(json.loads, self._finished.splitlines())
+            for row in map(json.loads, lines)
         }
 
     def get(self, molecule: Molecule, scale: float, stage: Stage) -> dict[str, Any] | None:
@@ -42,10 +42,9 @@ class Records:
         return self._rows[key]
 
     def _append(self, line: str) -> None:
-        with self._path.open("a") as file:
-            file.truncate(len(self._finished))
-            file.write(line)
-        self._finished += line
+        with self._path.open("ab") as file:
+            file.truncate(self._path.read_bytes().rfind(b"\n") + 1)
+            file.write(line.encode())
 
 
 def _key(molecule: Molecule, scale: float, stage: Stage) -> tuple[str, float, str, int]:
