@@ -60,15 +60,16 @@ def phonons_of(setup: Setup, crystal: Crystal, term: Thermal, folder: Path) -> P
 
 
 def variations(setup: Setup) -> Iterator[tuple[str, Thermal]]:
-    """Each changes one thing from the second, which is the standard with a lower cutoff."""
+    """The later ones each change one thing from the third, which has a lower cutoff than the standard."""
     standard = Thermal.of(setup.scheme)
 
     def on(name: str, tolerance: float = 1e-3, **changes: str | float) -> Thermal:
         pseudos = dict(load_pseudos(standard.dft.pseudos, {}, f"embedded:{name}"))
         dft = replace(standard.dft, pseudos=pseudos, ecut_ry=cutoff_ry(pseudos, tolerance), **changes)
-        return replace(standard, dft=dft)
+        return replace(standard, dft=dft, fewest_atoms=16)
 
     yield "standard", standard
+    yield "cutoff 3e-4", on("lda", 3e-4)
     yield "cutoff 1e-3", on("lda")
     yield "cutoff 3e-3", on("lda", 3e-3)
     yield "8 atoms", replace(on("lda"), fewest_atoms=8)

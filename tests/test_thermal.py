@@ -18,7 +18,7 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.reading import stated_temperature
 from pwafqmc.method import phonons, quasiharmonic
 from pwafqmc.method.free_energy import FreeEnergy
-from pwafqmc.method.phonons import PhononDFT, Supercell
+from pwafqmc.method.phonons import PhononDFT, Supercell, choose_supercell
 from pwafqmc.method.quasiharmonic import NotHarmonic, solve_phonons, steps_of
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.planewave.derivatives import Derivatives
@@ -157,6 +157,16 @@ def test_an_instability_outside_the_supercell_is_found(monkeypatch):
     assert len(stable.checked_points) and Derivatives(stable.free_energy(300).vector).pressure > 0
     with pytest.raises(NotHarmonic, match="crystals melt"):
         stable.free_energy(20_000)
+
+
+def test_opposite_moments_are_displaced_apart():
+    cell = 7.8 * (np.eye(3) + 1) / 2
+    sites = np.outer([0, 0.5, 0.25, 0.75], np.ones(3))
+    oxide = Crystal(("Ni", "Ni", "O", "O"), cell, sites, np.array([2.0, -2.0, 0.0, 0.0]))
+    chosen = choose_supercell(oxide, PhononDFT(dict(load_pseudos(oxide.symbols, {})), 1.0, 2.0), 16)
+    displaced = [atom for atom, *_ in chosen._sampling[1]]
+    assert set(chosen._repeated.moments[displaced]) == {2, -2, 0}
+    assert chosen.mass == pytest.approx(2 * (58.693 + 15.999) * 1822.89, rel=1e-4)
 
 
 def test_a_phase_is_carried_straight_past_the_volumes_where_it_is_stable():

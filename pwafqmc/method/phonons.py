@@ -58,7 +58,7 @@ class Supercell:
 
     @cached_property
     def _repeated(self) -> Crystal:
-        return _supercell_of(self._phonopy)
+        return _supercell_of(self._phonopy, self.crystal)
 
     @cached_property
     def _sampling(self) -> tuple[Array, list[tuple[int, Array, int]]]:
@@ -85,7 +85,7 @@ class Supercell:
     def force_constants(self, geometries: Sequence[Crystal], threads: int = 1) -> Array:
         """For each. They have the crystal's symmetry, and share its plane waves to differ smoothly."""
         solvers = [_phonopy(crystal, self.matrix) for crystal in geometries]
-        cells = [_supercell_of(solver) for solver in solvers]
+        cells = [_supercell_of(solver, self.crystal) for solver in solvers]
         rows = [list(self._displaced(cells, *each[:2], threads)) for each in self._sampling[1]]
         constants = []
         for solver, cell, displacements in zip(solvers, cells, zip(*rows, strict=True), strict=True):
@@ -163,11 +163,11 @@ def _phonopy(crystal: Crystal, matrix: Array) -> Phonopy:
     from phonopy import Phonopy
     from phonopy.structure.atoms import PhonopyAtoms
 
+    # Unlike moments pass for unlike elements, since spglib's search for magnetic groups fails on NiO's cells.
     cell = PhonopyAtoms(
-        list(crystal.symbols),
+        numbers=crystal.kinds + 1,
         cell=crystal.cell,
         scaled_positions=crystal.fractional,
-        magnetic_moments=crystal.moments,
         masses=crystal.to_atoms().get_masses(),
     )
     with warnings.catch_warnings():
@@ -175,9 +175,11 @@ def _phonopy(crystal: Crystal, matrix: Array) -> Phonopy:
         return Phonopy(cell, matrix.T, primitive_matrix=np.eye(3), symprec=EXACT)
 
 
-def _supercell_of(solver: Phonopy) -> Crystal:
+def _supercell_of(solver: Phonopy, crystal: Crystal) -> Crystal:
+    """In phonopy's order."""
     atoms = solver.supercell
-    return Crystal(tuple(atoms.symbols), atoms.cell, atoms.scaled_positions, atoms.magnetic_moments)
+    originals = np.array([atoms.u2u_map[atom] for atom in atoms.s2u_map])
+    return crystal.of_atoms(originals, atoms.cell, atoms.scaled_positions)
 
 
 def _with_sum_rule(constants: Array) -> Array:

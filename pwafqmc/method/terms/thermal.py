@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
+from pwafqmc.crystal.bonding import is_loosely_bound
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.symmetry import idealised
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
 
 
 class _Effort(NamedTuple):
-    fewest_atoms: int
+    fewest_atoms: int  # half as many in a metal, which screens its forces
     tolerance: float  # of the cutoff, as in `cutoff_ry`
     kpoint_width: float  # in atomic spacings; twice this in a metal
     error: float  # of the forces and stress, over what the modes would give if their parts did not cancel
@@ -45,6 +46,8 @@ _EFFORTS = {
     "standard": _Effort(16, 3e-4, 3.9, 0.15),
     "accurate": _Effort(48, 1e-4, 5.9, 0.1),
 }
+_FEWEST_ATOMS = 8
+_LOOSE_ERROR = 1.0
 _NEARLY = 0.02  # Bohr: a minimum this near a higher symmetry has its phonons solved with that
 FREQUENCY_ERROR = 0.03  # of LDA's, in common to all modes
 # Typical errors: of the curvature along the volume, and from anharmonicity at the largest amplitude.
@@ -58,6 +61,7 @@ class Thermal(Term):
     dft: PhononDFT | None = None
     fewest_atoms: int = 0
     error: float = 0.0
+    swelling_error: float = 0.0  # in its place, along the way that a tension deforms the crystal
     free_energy: FreeEnergy | None = None
     failure: str = ""  # why the lattice is static after all
     name = part = "thermal"
@@ -72,7 +76,9 @@ class Thermal(Term):
         effort, corrected = _EFFORTS[given.quality], corrected_elements(choices.crystal.symbols, given)
         pseudos = levels.pseudos | dict(load_pseudos(corrected, {}, accurate_name("lda")))
         highest = choices["core_ecut_ry" if corrected else "dense_ecut_ry"]
-        metal = choices["metal"] or "semimetal" in choices.decisions
+        semimetal = "semimetal" in choices.decisions
+        metal = choices["metal"] or semimetal
+        atoms = max(effort.fewest_atoms // (2 if metal and not semimetal else 1), _FEWEST_ATOMS)
         dft = PhononDFT(
             pseudos,
             min(cutoff_ry(pseudos, effort.tolerance), highest),
@@ -80,7 +86,7 @@ class Thermal(Term):
         )
         choices.decide(
             "phonons",
-            {"ecut_ry": dft.ecut_ry, "fewest_atoms": effort.fewest_atoms, "kpoint_width": dft.kpoint_width},
+            {"ecut_ry": dft.ecut_ry, "fewest_atoms": atoms, "kpoint_width": dft.kpoint_width},
             "They are LDA's, solved once at the reference DFT's static minimum with any symmetry that it has "
             f"within {_NEARLY:g} Bohr. The width is that of their k-points' crystal, in atomic spacings.",
         )
@@ -97,7 +103,10 @@ class Thermal(Term):
             "imaginary by this part of the root-mean-square frequency; if heat moves the atoms by this part "
             "of their spacing; or if the volume changes by this part.",
         )
-        term = cls(temperature, dft, effort.fewest_atoms, effort.error)
+        if loose := is_loosely_bound(choices.crystal):
+            reason = "Its layers, chains or molecules bend in waves that are longer than the phonons' cell."
+            choices.decide("thermal_swelling_error", _LOOSE_ERROR, reason)
+        term = cls(temperature, dft, atoms, effort.error, _LOOSE_ERROR if loose else effort.error)
         if len(vacuum_normals(choices.crystal)) or is_isolated(choices.crystal):
             term = term.failed("the cell has a vacuum, in which atoms bend or turn freely")
             choices.warnings.append(term.failure)
@@ -145,9 +154,14 @@ class Thermal(Term):
             return None
         anharmonic = _ANHARMONICITY * (model.amplitude / quasiharmonic.LARGEST_AMPLITUDE) ** 2
         carried = _CURVATURE_ERROR * model.along_the_volume(evidence.crystal)[1] / evidence.crystal.volume
-        covariance = (self.error**2 + anharmonic**2) * model.spreads.T @ model.spreads
+        errors = np.hypot([self.swelling_error, *[self.error] * (len(model.spreads) - 1)], anharmonic)
+        covariance = model.spreads.T * errors**2 @ model.spreads
         remedy = "set `quality: accurate`, which solves the phonons in a larger cell"
-        if anharmonic > self.error or self.error == _EFFORTS["accurate"].error:
+        if (
+            anharmonic > self.error
+            or self.swelling_error > self.error
+            or self.error == _EFFORTS["accurate"].error
+        ):
             remedy = "compare with a measurement at a lower temperature, or with the static structure"
         energy = [FREQUENCY_ERROR * model.internal_energy]
         return Uncertainty(covariance + evidence.typical(carried), False, remedy, energy)
