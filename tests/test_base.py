@@ -163,3 +163,4 @@ def test_a_relaxation_solves_rpa_at_few_steps_and_interpolates_between(tmp_path,
         miss = Derivatives(interpolation.vectors[name] - true)
         assert abs(miss.energy) < 5e-5 and abs(miss.pressure) * STRESS_IN_GPA < 0.05
     assert all(result["error_budget"]["parts"][part]["measured"] for part in ("cell", "cutoff"))
+    assert {"cell_extrapolation", "cutoff_extrapolation"} < set(result["corrections"])

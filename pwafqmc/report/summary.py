@@ -28,6 +28,7 @@ from pwafqmc.report.training_set import with_results
 from pwafqmc.runs.outcome import Outcome
 from pwafqmc.runs.pooling import error_of_mean
 from pwafqmc.runs.records import DFTStructures, Run, Setup, Step
+from pwafqmc.runs.rpa_structure import rpa_position
 from pwafqmc.runs.storage import FORMAT_VERSION, load
 from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.support.arrays import Array
@@ -62,7 +63,7 @@ def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequen
         )
     if not steps:
         notes.append("symmetry and what is held leave nothing to relax, so nothing was computed")
-    input_group = find_space_group(setup.crystal.bare)
+    input_group, rpa = find_space_group(setup.crystal.bare), rpa_position(run, averaged)
     return {
         "format_version": FORMAT_VERSION,
         "program_version": __version__,
@@ -97,6 +98,7 @@ def summarise(run: Run, settings: RelaxSettings, outcome: Outcome, steps: Sequen
         "magnetism": _magnetism(run, averaged),
         "lda": _lda(run, outcome),
         "dft": _dft(run, outcome),
+        "rpa": None if rpa is None else _geometry(outcome.at(rpa), outcome),
         "error_budget": _budget(outcome),
         "estimator": setup.scheme.main.plan.estimator,
         "corrections": _corrections(setup.scheme, averaged),
@@ -203,7 +205,8 @@ def _corrections(scheme: Scheme, steps: Sequence[Step]) -> dict[str, Any]:
         return {}
     added = evidence_of(scheme, steps[-1].crystal, [step.evaluation for step in steps]).contributions
     added = {**dict.fromkeys(("cutoff", "finite_size"), 0 * added["afqmc"]), **added}
-    return {term.name: _sizes(added[term.name]) for term in scheme.terms[1:] if term.name in added}
+    terms = (term for term in scheme.terms[1:] if term.name in added)
+    return {term.stands_for or term.name: _sizes(added[term.name]) for term in terms}
 
 
 def _core(run: Run, outcome: Outcome) -> dict[str, Any] | None:

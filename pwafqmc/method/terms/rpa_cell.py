@@ -37,6 +37,7 @@ class RPACell(Term):
     design: CellDesign
     pressure_only: bool = False
     name = "rpa_cell"
+    stands_for = "cell_extrapolation"
     part = "cell"
     switch = "extrapolate_cell"
 

@@ -41,6 +41,7 @@ class RPACutoff(Term):
     scale: float = _SCALE
     pressure_only: bool = False
     name = "rpa_cutoff"
+    stands_for = "cutoff_extrapolation"
     part = "cutoff"
     switch = "extrapolate_cutoff"
 

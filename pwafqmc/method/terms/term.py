@@ -76,6 +76,7 @@ class Term(ABC):
     """Its fields are stored with a run. One that is switched off has no weights, but has an uncertainty."""
 
     name: ClassVar[str]  # in stored files, and among the summary's `corrections`
+    stands_for: ClassVar[str] = ""  # the name that it has there instead, if it does another term's work
     part: ClassVar[str] = ""  # of the error budget
     switch: ClassVar[str] = "raw"  # the decision that can leave it out
 
