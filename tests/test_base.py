@@ -87,6 +87,12 @@ def test_a_crystal_that_cannot_have_rpa_falls_back_and_says_so(atoms, given, cau
     assert any(cause in text and "`base: kzk`" in text for text in scheme.warnings)
 
 
+def test_the_scale_falls_to_one_half_as_the_cutoff_rises():
+    """Chlorine's own cutoff is 11 Ry."""
+    scales = [scheme_of(SALT, ecut_ry=ecut_ry).term(RPACutoff).scale for ecut_ry in (8, 11, 19, 33, 40)]
+    assert scales == pytest.approx([0.65, 0.65, 0.575, 0.5, 0.5], abs=1e-3)
+
+
 def rpa_terms(scheme, crystal, reference=None):
     geometries, vectors = Geometries.single(crystal, reference), {}
     for name in scheme.interpolated:

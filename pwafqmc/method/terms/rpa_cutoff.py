@@ -19,6 +19,7 @@ import numpy as np
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.method.calculations import Calculation
 from pwafqmc.method.level import Level, on_pressure
+from pwafqmc.method.potentials import cutoff_ry
 from pwafqmc.method.rpa_design import LONG_RANGE, CutoffDesign
 from pwafqmc.method.rpa_runs import Problem, RPARun
 from pwafqmc.method.terms.cutoff_limit import typical_tail
@@ -29,8 +30,9 @@ if TYPE_CHECKING:
     from pwafqmc.method.levels import Levels
     from pwafqmc.method.scheme import Scheme
 
-# A walk's correlation energy over RPA's. `benchmarks.base.limits` measures it, and what a cutoff's rise adds.
-_SCALE, _SCALE_ERROR = 0.65, 0.04
+# At the potentials' own cutoff, a walk has the first share of RPA's correlation. At the shortest range
+# exchange takes back exactly half. What a cutoff leaves out goes from one to the other as it is tripled.
+_SCALES, _RAISED_BY, _SCALE_ERROR = (0.65, 0.5), (1, 3), 0.04
 _BEND = 0.3  # of the extrapolation beyond the upper edge
 _BY_CHANCE = 0.03  # of the typical error at the walk's cutoff
 
@@ -38,7 +40,7 @@ _BY_CHANCE = 0.03  # of the typical error at the walk's cutoff
 @dataclass(frozen=True, eq=False)
 class RPACutoff(Term):
     design: CutoffDesign
-    scale: float = _SCALE
+    scale: float
     pressure_only: bool = False
     name = "rpa_cutoff"
     stands_for = "cutoff_extrapolation"
@@ -49,10 +51,13 @@ class RPACutoff(Term):
     def choose(cls, levels: Levels) -> Self | None:
         if not levels.rpa or not (extent := levels.choices[cls.switch]):
             return None
+        raised = levels.main.ecut_ry / cutoff_ry(levels.pseudos)
+        scale = round(float(np.interp(np.log(raised), np.log(_RAISED_BY), _SCALES)), 3)
         reason = (
-            "RPA overstates the correlation at short range, so what the cutoff leaves out is scaled by this."
+            "RPA overstates correlation, the more the shorter its range. This scales what a cutoff of "
+            f"{raised:.2g} times the potentials' own leaves out."
         )
-        scale = levels.choices.decide("rpa_scale", _SCALE, reason)
+        levels.choices.decide("rpa_scale", scale, reason)
         return cls(levels.rpa.cutoff(levels.main, levels.unwalked_primitive()), scale, extent == "pressure")
 
     def _ends(self, main: Level) -> tuple[Problem, Problem]:
