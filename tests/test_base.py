@@ -48,6 +48,7 @@ def small_rpa():
     ("atoms", "given", "base", "atoms_walked", "ecut_ry"),
     [
         (SILICON, {}, "rpa", 8, 11),
+        (SILICON, {"relax": "none"}, "rpa", 2, 11),
         (SALT, {}, "rpa", 2, 16),
         (RUTILE, {}, "rpa", 6, 32),
         (bulk("LiH", "rocksalt", a=4.0), {"ecut_ry": 60}, "rpa", 8, 60),

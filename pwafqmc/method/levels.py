@@ -159,7 +159,7 @@ class Levels:
         ):
             cell = self._wide_cell(crystal, width * self._scarcity())
             sizes = Sizes.of(crystal, self.pseudos, self.choices["ecut_ry"], cell)
-            if sizes.orbitals * sizes.waves <= preset.cheap_walk:
+            if sizes.orbitals * sizes.waves * self.directions <= preset.cheap_walk:
                 return cell
         copies = ceil(_FEWEST_FOR_RPA / count_electrons(crystal, self.pseudos))
         return widest_supercell(crystal, copies)
@@ -179,8 +179,8 @@ class Levels:
         if self.rpa:
             reason = (
                 f"RPA needs only a cell with {_FEWEST_FOR_RPA} electrons. One that is "
-                f"{self._spacings():.2f} atomic spacings wide is taken if its orbitals times its plane waves "
-                f"are at most {preset.cheap_walk:g}."
+                f"{self._spacings():.2f} atomic spacings wide is taken if the product of its orbitals, its "
+                f"plane waves and the directions to measure is at most {preset.cheap_walk:g}."
             )
             return np.array(setting("supercell", self._cell_for_rpa, reason))
         reason = (

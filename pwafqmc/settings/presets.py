@@ -23,7 +23,7 @@ class Preset:
     cell_width: float = 1.85  # the simulation cell's shortest vector, over the atoms' spacing
     fewest_atoms: int = 1  # in a simulation cell that is not chosen by its width
     mesh_width: float = 3.9  # the same, of the cell that stands for the infinite crystal in RPA
-    cheap_walk: float = 15_000  # orbitals times plane waves, up to which RPA's base keeps a wide cell
+    cheap_walk: float = 15_000  # orbitals x plane waves x directions, up to which RPA keeps a wide cell
     metal_twists: int = 8
     walkers: int = 128
     deep_core: bool = False
