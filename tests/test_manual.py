@@ -11,6 +11,8 @@ from pathlib import Path
 import pytest
 
 from manual.tables import PAGE, with_current_tables
+from pwafqmc.report.methods import potentials_in_words
+from pwafqmc.report.summary import largest_part
 from pwafqmc.runs.project import Project
 from tests.cases import REPOSITORY
 
@@ -51,3 +53,19 @@ def test_a_tutorial_sets_up_a_project_that_is_accepted(page, names, tmp_path):
         assert not project.refusals
         assert {material.path.stem for material in project.materials.values()} == names
         assert all(Path(word).exists() for word in shlex.split(arguments) if "/" in word)
+
+
+def test_the_largest_error_is_the_largest_in_the_reports_table():
+    def part(*lattice, position=0.0):
+        return {"conventional_lattice": dict(enumerate(lattice)), "largest_position_angstrom": position}
+
+    parts = {"cell": part(0.02, 0.02, 0.02, 0.5, 0.5, 0.5), "cutoff": part(0.01, 0.01, 0.03, 0, 0, 0)}
+    assert largest_part(parts) == "cutoff"
+    assert largest_part(parts | {"core": part(0, 0, 0, 0, 0, 0, position=0.04)}) == "core"
+    assert largest_part({"cell": part(0, 0, 0, 0.1, 0, 0), "core": part(0, 0, 0, 0.2, 0, 0)}) == "core"
+
+
+def test_the_methods_name_potentials_as_a_paper_would():
+    words = potentials_in_words({"Na": "embedded:soft", "Cl": "embedded:soft", "O": "my/folder/O.upf"})
+    assert "for Na and Cl" in words and "O.upf for O" in words
+    assert "embedded:" not in words and "folder" not in words

@@ -26,6 +26,7 @@ def with_uncertainty(value: float, error: float, systematic_error: float = 0.0) 
 def material_page(run_folder: Path) -> str:
     from pwafqmc.report import figures, structures
     from pwafqmc.report.choices import all_decisions, shortened
+    from pwafqmc.report.methods import methods_paragraph
     from pwafqmc.runs.outcome import Outcome
     from pwafqmc.runs.records import Run
 
@@ -48,7 +49,7 @@ def material_page(run_folder: Path) -> str:
         core=summary.get("core_correction"),
         structures=structures.before_and_after(run.setup.crystal, outcome.worked, outcome.drawn_cell),
         convergence=figures.convergence(steps, outcome, summary["averaged_steps"]) if steps else None,
-        methods=[term.describe(scheme, outcome.worked) for term in scheme.terms],
+        methods=methods_paragraph(run.setup, outcome.worked, summary),
         decisions=[(each.name, shortened(each.value), each.reason) for each in all_decisions(scheme)],
         studies=studies.values(),
     )

@@ -94,8 +94,12 @@ def _draw(axes: Axes, shown: Crystal, shortest: float) -> None:
         [atomic_numbers[symbol] for symbol in shown.symbols],
     )
     radii = covalent_radii[numbers] / BOHR_IN_ANGSTROM
-    ratios = np.linalg.norm(points[:, None] - points, axis=2) / np.add.outer(radii, radii)
+    lengths = np.linalg.norm(points[:, None] - points, axis=2)
+    ratios = lengths / np.add.outer(radii, radii)
     for pair in np.argwhere(np.triu(ratios < min(1.2 * max(shortest, 1), 1.3 * shortest), 1)):
+        # Large cations would pass that test, though an anion is much nearer to both.
+        if lengths[pair].max(axis=0).min() < 0.8 * lengths[pair[0], pair[1]]:
+            continue
         axes.plot(*points[pair].T[:2], color="#4a5263", linewidth=2, zorder=points[pair, 2].min() - 0.01)
     for atom, (x, y, depth) in enumerate(points):
         label = shown.symbols[atom] if shown.symbols.index(shown.symbols[atom]) == atom else None

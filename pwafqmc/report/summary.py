@@ -184,10 +184,18 @@ def _budget(outcome: Outcome) -> dict[str, Any] | None:
             "measured": bool(source.measured),
             "remedy": source.remedy,
         }
-    return {
-        "parts": parts,
-        "largest": max(parts, key=lambda name: np.trace(outcome.sources[name].covariance)),
-    }
+    return {"parts": parts, "largest": largest_part(parts)}
+
+
+def largest_part(parts: dict[str, Any]) -> str:
+    """The one with the largest error of a length or a position, as the report's table shows them."""
+
+    def size(name: str) -> tuple[float, float]:
+        errors = list(parts[name]["conventional_lattice"].values())
+        # Angles decide only where nothing else is free.
+        return round(max(*errors[:3], parts[name]["largest_position_angstrom"]), 6), max(errors[3:])
+
+    return max(parts, key=size)
 
 
 def _sizes(vector: Array) -> dict[str, float]:
