@@ -38,7 +38,7 @@ def test_an_interrupted_run_continues_from_its_checkpoint(tmp_path):
     output = snakemake(tmp_path)
     assert "step 2: continuing from" in output and "step 1:" not in output
     assert summary(tmp_path)["converged"] and before.items() <= stored(tmp_path).items()
-    assert "Set `defaults: 3`" in output and not list(tmp_path.rglob("core.h5"))
+    assert "Set `defaults: 4`" in output and not list(tmp_path.rglob("core.h5"))
     assert summary(tmp_path)["settings"]["pseudos"] == {"Si": "gth-q4"}
 
 

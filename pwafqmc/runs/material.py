@@ -18,6 +18,7 @@ from pwafqmc.crystal.reading import Reading, read_file
 from pwafqmc.crystal.symmetry import EXACT, idealised, primitive_cell
 from pwafqmc.crystal.vacuum import vacuum_normals
 from pwafqmc.method.potentials import digests
+from pwafqmc.method.scheme import Scheme
 from pwafqmc.optimize.holding import HeldCell
 from pwafqmc.runs.records import Run, Task
 from pwafqmc.runs.storage import load
@@ -101,7 +102,8 @@ class Material:
         with suppress(InputError):
             if self.given.relax == "none":
                 if self.anchors_folder.exists():
-                    return self.settings.preset.shares_schemes
+                    schemes = (load(path, Scheme) for path in self.anchors_folder.glob("*.h5"))
+                    return any(each.settings["defaults"] == self.settings.defaults for each in schemes)
                 tasks = islice(self.folder.glob("frames/*/task.h5"), 1)
                 return any(
                     load(path, Task).scheme.settings["defaults"] == self.settings.defaults for path in tasks
