@@ -147,23 +147,20 @@ def test_the_phases_target(tmp_path):
         min(tin["error"]) > 0 < tin["systematic_error"]
         and "Phases of Si" in (tmp_path / "results/index.html").read_text()
     )
-    # In the middle of each path, the curve is the reference DFT's plus what the walk adds.
+    # If every walk added the middle one's energy and no pressure, the curve would rise by just that.
     for path in tmp_path.glob("results/*/studies/phases-*/path.h5"):
         stored, results = load(path, PhasePath), Results(read_study(path.parent), path.parent)
-        curve, middle = (
-            many_body_curve(stored, results.evaluations, 1, np.random.default_rng(0)),
-            results.setup.tasks[0],
-        )
-        added = np.interp(
-            middle.geometries.centre.volume,
-            curve.volumes,
-            curve.energies[0] - dft_curve(stored, stored.reference).energies,
-        )
-        walked, error = (
-            walks_less_kzk(results.point_folder(0), middle.scheme)[0],
-            results.evaluations[0].errors[0],
-        )
-        assert abs(added - walked) < 2 * error < abs(walked) / 2
+        middle = results.evaluations[0]
+        walked = walks_less_kzk(results.point_folder(0), results.setup.tasks[0].scheme)[0]
+        assert (middle.corrected - middle.reference)[0] == pytest.approx(walked)
+        assert abs(walked) > 4 * middle.errors[0]
+        gained = walked * np.eye(len(middle.corrected))[0]
+        alike = [
+            SimpleNamespace(corrected=e.reference + gained, reference=e.reference, covariance=e.covariance)
+            for e in results.evaluations
+        ]
+        curve = many_body_curve(stored, alike, 1, np.random.default_rng(0))
+        assert curve.energies[0] - dft_curve(stored, stored.reference).energies == pytest.approx(walked)
 
 
 @pytest.mark.parametrize(("wide", "extrapolated"), [(False, [True, False]), (True, [False, False])])
