@@ -10,9 +10,9 @@ from ase.build import bulk
 from pwafqmc.afqmc.hamiltonian import Hamiltonian
 from pwafqmc.afqmc.local_energy import hartree_fock
 from pwafqmc.afqmc.trial import lda_trial
-from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.cell import Crystal, width_of
 from pwafqmc.crystal.kpoints import KPointSet, rotations_of_supercell
-from pwafqmc.crystal.meshes import wide_mesh, width_of
+from pwafqmc.crystal.meshes import wide_mesh
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group
 from pwafqmc.dft.kohn_sham import KohnSham
 from pwafqmc.dft.states import Discretisation

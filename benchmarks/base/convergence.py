@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from benchmarks.base.walks import crystal_named, readings
-from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.cell import Crystal, width_of
 from pwafqmc.crystal.geometries import Geometries
-from pwafqmc.crystal.meshes import wide_mesh, width_of
+from pwafqmc.crystal.meshes import wide_mesh
 from pwafqmc.method.resolve import resolve
 from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.terms import RPACell, RPACutoff

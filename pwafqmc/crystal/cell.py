@@ -182,3 +182,8 @@ def lattice_points(vectors: Array, radius: float, margin: float = 0.0) -> Array:
     reach = np.floor(radius * np.linalg.norm(np.linalg.inv(vectors), axis=0) + margin + 1e-9).astype(int)
     axes = [np.arange(-count, count + 1) for count in reach]
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
+
+
+def width_of(cell: Array) -> float:
+    """The length of the lattice's shortest vector."""
+    return float(np.linalg.norm(reduction_of(cell) @ cell, axis=1).min())

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pwafqmc.crystal.cell import Crystal, lattice_points, reduction_of
+from pwafqmc.crystal.cell import Crystal, lattice_points, width_of
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, idealised
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import InputError
@@ -49,8 +49,7 @@ def symmetric_grid(crystal: Crystal, spacing: float) -> dict[str, Any]:
         return len(rotations_of_supercell(rotations, np.diag(size))) == len(rotations)
 
     def width(size: Sequence[int]) -> float:
-        cell = np.diag(size) @ crystal.cell
-        return float(np.linalg.norm(reduction_of(cell) @ cell, axis=1).min())
+        return width_of(np.diag(size) @ crystal.cell)
 
     def folded(size: Sequence[int]) -> int:
         return len(fold_points(expand_kpoints({"size": size, "gamma": True}, crystal), rotations)[0])
@@ -165,8 +164,7 @@ def with_images(points: Array, rotations: Array) -> Array:
 
 def nearest_lattice(cell: Array) -> Crystal:
     """The lattice that a strained one nearly is, as a crystal of one atom."""
-    shortest = np.linalg.norm(reduction_of(cell) @ cell, axis=1).min()
-    return idealised(Crystal(("H",), cell, np.zeros((1, 3))), _STRAINED * shortest)
+    return idealised(Crystal(("H",), cell, np.zeros((1, 3))), _STRAINED * width_of(cell))
 
 
 def scattered_points(count: int) -> Array:

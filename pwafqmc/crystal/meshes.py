@@ -4,17 +4,12 @@ from itertools import product
 
 import numpy as np
 
-from pwafqmc.crystal.cell import lattice_points, reduction_of
+from pwafqmc.crystal.cell import lattice_points, reduction_of, width_of
 from pwafqmc.crystal.kpoints import in_supercell, nearest_lattice
 from pwafqmc.crystal.symmetry import EXACT, conventional_basis, find_space_group
 from pwafqmc.support.arrays import Array
 
 _TWISTS = np.array(list(product((0.5, 0.0), repeat=3)))[:-1]  # they keep time reversal, and avoid Gamma
-
-
-def width_of(cell: Array) -> float:
-    """The length of the lattice's shortest vector."""
-    return float(np.linalg.norm(reduction_of(cell) @ cell, axis=1).min())
 
 
 def wide_mesh(cell: Array, width: float) -> tuple[Array, Array]:

@@ -7,8 +7,8 @@ from math import ceil
 
 import numpy as np
 
-from pwafqmc.crystal.cell import Crystal
-from pwafqmc.crystal.meshes import wide_mesh, width_of
+from pwafqmc.crystal.cell import Crystal, width_of
+from pwafqmc.crystal.meshes import wide_mesh
 from pwafqmc.crystal.parents import Parent
 from pwafqmc.crystal.symmetry import SpaceGroup
 from pwafqmc.dft.states import count_electrons
