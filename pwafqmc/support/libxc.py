@@ -40,7 +40,9 @@ def energy_density(functional: Semilocal, density: Array, slope: Array, kinetic:
     from pyscf.lib import with_omp_threads
 
     present, zero = density > _VACUUM, np.zeros(len(density))
-    rows = np.array([np.where(present, density, 1.0), slope, zero, zero, kinetic])
+    safe = np.where(present, density, 1.0)
+    # In a vacuum, mixing can leave less than one orbital's tau, and r2SCAN's potential then diverges.
+    rows = np.array([safe, slope, zero, zero, np.maximum(kinetic, slope**2 / (8 * safe))])
     used = 5 if needs_kinetic_density(functional) else 1 if functional == "lda" else 4
     with with_omp_threads(1):
         per_electron, slopes = eval_xc(_CODES[functional], rows[:used])[:2]
