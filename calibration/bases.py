@@ -2,6 +2,8 @@
 
 A dense basis is even-tempered in the occupied l, and serves all electrons and every potential alike. A lean
 one is small enough for CCSD(T). Hydrogen next to a heavier atom takes the set below.
+
+A soft potential's 3d shell peaks twice as far out as the real one, so published sets cannot correlate it.
 """
 
 from functools import cache
@@ -14,6 +16,8 @@ from ase.data import atomic_numbers
 from pyscf import gto
 
 from calibration.molecules import S_BLOCK_METALS, Molecule
+from pwafqmc.pseudo.learnt import has_d_shell
+from pwafqmc.pseudo.table import soft_recipe
 
 Shells = list[Any]  # in PySCF's format
 
@@ -25,6 +29,10 @@ _DIFFUSE = 2.8  # an anion's extra exponent is this much below the last
 _SOFT_SPAN = 35.0  # of the exponents of a soft potential's lean basis
 _SOFT_POLARISATION = 6.0  # tighter functions correlate only a core
 _DENSE_GAP, _LEAN_GAP = 3.0, 5.2  # the largest ratio of a metal's neighbouring polarising exponents
+# For a soft d shell, with exponents times the potential's squared radius. First those of f, g and h by the
+# cardinal number. Then the tightest exponent of s, p and d, each with the largest ratio of neighbours.
+_SOFT_D_POLARISATION = {2: [[5.8]], 3: [[3.2, 8.6], [6.9]], 4: [[2.0, 4.9, 11.5], [4.0, 9.8], [8.1]]}
+_SOFT_D_LEAN, _SOFT_D_DENSE = ((8.1, 3.7), (9.2, 3.7), (20.0, 1.9)), ((8.1, 1.9), (9.2, 1.9), (35.0, 1.6))
 
 
 def dense_basis(molecule: Molecule, cardinal: int, fine: bool = False) -> dict[str, Shells]:
@@ -33,7 +41,12 @@ def dense_basis(molecule: Molecule, cardinal: int, fine: bool = False) -> dict[s
 
 
 def lean_basis(molecule: Molecule, cardinal: int, soft: bool) -> dict[str, Shells]:
-    return {symbol: _lean(symbol, *_needs(molecule, symbol, cardinal), soft) for symbol in molecule.symbols}
+    basis = {symbol: _lean(symbol, *_needs(molecule, symbol, cardinal), soft) for symbol in molecule.symbols}
+    return with_soft_d_shells(basis, cardinal, dense=False) if soft else basis
+
+
+def with_soft_d_shells(basis: dict[str, Shells], cardinal: int, dense: bool) -> dict[str, Shells]:
+    return {s: _soft_d(s, cardinal, dense) if has_d_shell(s) else shells for s, shells in basis.items()}
 
 
 def auxiliary_basis(symbol: str, shells: Shells) -> Shells:
@@ -89,6 +102,18 @@ def _lean(symbol: str, cardinal: int, diffuse: bool, soft: bool) -> Shells:
         elif soft:
             exponents = [each for each in exponents if each < _SOFT_POLARISATION * max(low, 1.0)]
         shells += _primitives(ell, exponents + [low / _DIFFUSE] * (diffuse and ell <= occupied + 1))
+    return shells
+
+
+def _soft_d(symbol: str, cardinal: int, dense: bool) -> Shells:
+    scale, outermost = soft_recipe(symbol).radius ** -2, _by_momentum(_published(symbol, 3)[1])
+    shells = []
+    for ell, (tightest, ratio) in enumerate(_SOFT_D_DENSE if dense else _SOFT_D_LEAN):
+        low, high = min(outermost[ell]), scale * tightest
+        count = ceil(np.log(high / low) / np.log(ratio)) + 1
+        shells += _primitives(ell, list(np.geomspace(low, high, count)))
+    for ell, relative in enumerate(_SOFT_D_POLARISATION[cardinal], 3):
+        shells += _primitives(ell, [scale * each for each in relative])
     return shells
 
 

@@ -1,58 +1,109 @@
 """Fits the finished curves and writes the table of parameters: `python -m calibration.fit`."""
 
 import json
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from ase.data import atomic_numbers
+from ase.data import chemical_symbols
 
 from calibration.curves import R2SCAN, Curve, finished_curves
 from calibration.hamiltonian import potential
 from calibration.model import PARAMETERS, features, width
 from calibration.records import Records
 from calibration.regression import Sample, leave_one_out, regress
+from pwafqmc.pseudo.learnt import TABLE
 from pwafqmc.support.arrays import Array
 
-TABLE = Path(__file__).with_name("parameters.json")
 KINDS = ("accurate", "deep")  # the core correction that the term is added to: without `deep_core`, and with
-_LARGEST_T1 = 0.04  # with all electrons. Beyond it CCSD(T) is no reference.
-_UNITS = "Parameters are in Ha, widths in Bohr, and misses in per cent of a bond, method less CCSD(T)."
+MISSES = ("r2scan", "held_out", "fitted")
+# Elements with alike cores are fitted together, and before the heavier ones, whose larger misses would
+# otherwise spread to their ligands. The number is the expected size of a block's parameters and noise.
+_BLOCKS = {
+    "H to Ar": (chemical_symbols[1:19], 1.0),
+    "Ga to Kr": (chemical_symbols[31:37], 1.0),
+    "K and Ca": (chemical_symbols[19:21], 3.0),
+    "Sc to Zn": (chemical_symbols[21:31], 5.0),
+}
+_UNITS = (
+    "Parameters are in Ha, widths in Bohr, and misses in per cent of a bond, method less CCSD(T). "
+    "Those of reaction energies are in mHa."
+)
 
 
 def fit(curves: Sequence[Curve], kind: str) -> dict[str, Any]:
-    """The parameters, and how far r2SCAN's correction misses a bond without the term and with it."""
-    elements = sorted({s for curve in curves for s in curve.molecule.symbols}, key=atomic_numbers.get)
-    designs = [np.array([features(row["descriptors"], elements) for row in c.rows(R2SCAN)]) for c in curves]
-    samples = [
-        Sample(c.segment_shifts(x), c.segment_shifts(c.target(kind)))
-        for c, x in zip(curves, designs, strict=True)
-    ]
-    parameters, misses = regress(samples, elements), []
-    for curve, design, others in zip(curves, designs, leave_one_out(samples, elements), strict=True):
-        terms = (0.0, np.tensordot(design, others), np.tensordot(design, parameters))
-        misses.append([curve.shift(term - curve.target(kind)) for term in terms])
-    table = {}
-    for symbol, row in zip(elements, parameters, strict=True):
-        own = [miss for miss, curve in zip(misses, curves, strict=True) if symbol in curve.molecule.symbols]
-        channels = {"spd"[ell] for ell in potential(symbol, "soft").angular_momenta}
-        values = {name: round(value, 6) for name, value in zip(PARAMETERS, row, strict=True)}
-        table[symbol] = {name: value for name, value in values.items() if name in {*channels, "height"}}
-        table[symbol] |= {"width": width(symbol), "molecules": len(own), **_named(_rms(own))}
-    return {
-        "rms": _named(_rms(misses)),
-        "elements": table,
-        "molecules": {curve.molecule.name: _named(miss) for curve, miss in zip(curves, misses, strict=True)},
+    """The parameters, and how far r2SCAN's correction misses a bond without the term and with it.
+
+    An element without molecules follows from its neighbours. A block gets no parameters unless they do better
+    than r2SCAN on the molecules that are left out.
+    """
+    table: dict[str, Any] = {"blocks": {}, "elements": {}, "molecules": {}}
+    known, constants = dict[str, Array](), dict[str, Array]()
+    for name, (elements, size) in _BLOCKS.items():
+        own = [c for c in curves if set() < set(c.molecule.symbols) - set(known) <= set(elements)]
+        parameters, left = _fit_block(own, kind, elements, known, size)
+        misses = {curve: curve.shift(energies) for curve, energies in left.items()}
+        overall = _rms(list(misses.values()))
+        gains = overall[MISSES.index("held_out")] < overall[MISSES.index("r2scan")]
+        for element, row in zip(elements, parameters, strict=True):
+            with_it = [miss for curve, miss in misses.items() if element in curve.molecule.symbols]
+            # A few molecules tell little of an element's miss, so that of its block counts as one more.
+            typical = {"molecules": len(with_it), **_named(_rms([*with_it, overall]))}
+            table["elements"][element] = (_shift(element, row) if gains else {}) | typical
+            known[element] = row * gains
+        table["blocks"][name] = {"molecules": len(own), **_named(overall)} | _reaction_misses(left, constants)
+        table["molecules"] |= {curve.molecule.name: _named(miss) for curve, miss in misses.items()}
+    return table
+
+
+def _fit_block(
+    curves: Sequence[Curve], kind: str, elements: Sequence[str], known: Mapping[str, Array], size: float
+) -> tuple[Array, dict[Curve, Array]]:
+    """The parameters, and each curve's errors in the energy as (geometries, MISSES)."""
+    designs, targets, samples = [], [], []
+    for curve in curves:
+        rows = [row["descriptors"] for row in curve.rows(R2SCAN)]
+        of_ligands = [np.vdot(features(row, list(known)), list(known.values())) for row in rows]
+        designs.append(np.array([features(row, elements) for row in rows]))
+        targets.append(curve.target(kind) - of_ligands)
+        samples.append(Sample(curve.segment_shifts(designs[-1]), curve.segment_shifts(targets[-1])))
+    parameters, held_out = regress(samples, elements, size), leave_one_out(samples, elements, size)
+    return parameters, {
+        curve: np.transpose(
+            [-curve.target(kind), *(np.tensordot(x, each) - y for each in (others, parameters))]
+        )
+        for curve, x, y, others in zip(curves, designs, targets, held_out, strict=True)
     }
 
 
-def _rms(misses: Sequence[Sequence[float]]) -> Array:
+def _reaction_misses(errors: Mapping[Curve, Array], constants: dict[str, Array]) -> dict[str, float]:
+    """What is left of the energies beyond a constant for each atom. The fit sees only slopes.
+
+    `constants` has those of the ligands, and gains this block's.
+    """
+    elements = sorted({symbol for curve in errors for symbol in curve.molecule.symbols} - set(constants))
+    atoms = np.array([[curve.molecule.symbols.count(e) for e in elements] for curve in errors])
+    left = np.array([e[1] - sum(constants.get(s, 0) for s in c.molecule.symbols) for c, e in errors.items()])
+    found = np.linalg.lstsq(atoms, left)[0]
+    constants.update(zip(elements, found, strict=True))
+    sizes = 1e3 * np.linalg.norm(left - atoms @ found, axis=0) / (len(errors) - len(elements)) ** 0.5
+    return {f"reactions_{name}": size for name, size in _named(sizes).items() if name != "held_out"}
+
+
+def _shift(element: str, parameters: Array) -> dict[str, float]:
+    channels = {"spd"[ell] for ell in potential(element, "soft").angular_momenta}
+    values = {name: round(value, 6) for name, value in zip(PARAMETERS, parameters, strict=True)}
+    return {name: values[name] for name in PARAMETERS if name in {*channels, "height"}} | {
+        "width": width(element)
+    }
+
+
+def _rms(misses: Sequence[Any]) -> Array:
     return np.sqrt(np.square(misses).mean(axis=0))
 
 
 def _named(misses: Any) -> dict[str, float]:
-    return dict(zip(("r2scan", "held_out", "fitted"), np.round(misses, 3).tolist(), strict=True))
+    return dict(zip(MISSES, np.round(misses, 3).tolist(), strict=True))
 
 
 def _one_line_for_each_entry(table: dict[str, Any], indent: str = "") -> str:
@@ -66,11 +117,10 @@ def _one_line_for_each_entry(table: dict[str, Any], indent: str = "") -> str:
 
 if __name__ == "__main__":
     finished = finished_curves(Records())
-    trusted = [curve for curve in finished if curve.largest_t1 <= _LARGEST_T1]
-    if len(trusted) < 2:
-        raise SystemExit("too few curves are finished: run `python -m calibration.compute`")
+    trusted = [curve for curve in finished if curve.is_trusted]
     fits = {kind: fit(trusted, kind) for kind in KINDS}
     untrusted = [curve.molecule.name for curve in finished if curve not in trusted]
     TABLE.write_text(_one_line_for_each_entry({"units": _UNITS, "left_out": untrusted, **fits}) + "\n")
     for kind, found in fits.items():
-        print(f"{kind}, {len(trusted)} molecules: rms misses in per cent {found['rms']}")
+        for block, misses in found["blocks"].items():
+            print(f"{kind}, {block}: {misses}")

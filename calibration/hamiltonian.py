@@ -4,7 +4,7 @@ h = T + sum_atoms [ V_loc(r) + sum_{ij, m} |beta_i Y_lm> D_ij <beta_j Y_lm| ]
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from pyscf import df, gto, scf
@@ -29,8 +29,14 @@ _RADIAL_NODES, _ANGULAR_NODES = 48, 434
 class Hamiltonian:
     mole: gto.Mole  # with the ions' charges
     one_body: Array
-    frozen: int = 0  # orbitals that are not correlated
+    frozen_of: Mapping[str, int] = field(
+        default_factory=dict
+    )  # each element's orbitals that are not correlated
     model_core: Array | float = 0.0  # rows n, its gradient and tau, on the grid
+
+    @property
+    def frozen(self) -> int:
+        return sum(self.frozen_of.values())
 
     def starting_density(self) -> Array:
         return scf.hf.init_guess_by_minao(self.mole)
@@ -58,8 +64,10 @@ def hamiltonian_of(mole: gto.Mole, grid: Grid, kind: str) -> Hamiltonian:
 
 def all_electron(mole: gto.Mole) -> Hamiltonian:
     """Spin-free X2C. The shells that the core-valence bases have no functions for are left uncorrelated."""
-    frozen = sum((z > 10) + 4 * (z > 18) + 4 * (z > 30) for z in mole.atom_charges())
-    return Hamiltonian(mole, SpinFreeX2CHelper(mole).get_hcore(), int(frozen))
+    frozen = dict.fromkeys(mole.elements, 0)
+    for symbol, number in zip(mole.elements, mole.atom_charges().tolist(), strict=True):
+        frozen[symbol] += (number > 10) + 4 * (number > 18) + 4 * (number > 30)
+    return Hamiltonian(mole, SpinFreeX2CHelper(mole).get_hcore(), frozen)
 
 
 def on_potentials(mole: gto.Mole, grid: Grid, potentials: Mapping[str, Pseudopotential]) -> Hamiltonian:

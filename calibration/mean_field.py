@@ -4,7 +4,7 @@ Spin is an axis of length one for a closed shell, and of length two otherwise.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pyscf import ao2mo, df, dft, gto, lib
@@ -75,7 +75,7 @@ def hartree_fock(hamiltonian: Hamiltonian, repulsion: Repulsion, start: list[Arr
         potentials = repulsion.coulomb(2 * densities.mean(axis=0)) - np.array([h.T @ h for h in halves])
         return float(np.vdot(densities, potentials)) / len(occupied), potentials
 
-    return _iterate(hamiltonian, interaction, start, _HARTREE_FOCK_TOLERANCE)
+    return _frozen_first(_iterate(hamiltonian, interaction, start, _HARTREE_FOCK_TOLERANCE), hamiltonian)
 
 
 def kohn_sham(
@@ -116,6 +116,23 @@ def second_order(state: State, repulsion: Repulsion, frozen: int) -> float:
             pair = np.vdot(direct / (gaps[spin][i][:, None] + gaps[other][j]), weighted)
             energy += pair * (1 + closed) / (2 if (spin, i) == (other, j) else 1)
     return float(energy)
+
+
+def _frozen_first(state: State, hamiltonian: Hamiltonian) -> State:
+    """The frozen orbitals need not be the lowest: chlorine's 2p lies below gallium's 3s."""
+    mole, orders = hamiltonian.mole, []
+    symbols = np.array([mole.elements[label[0]] for label in mole.ao_labels(fmt=False)])
+    for orbitals in state.orbitals:
+        populations = orbitals * (mole.intor("int1e_ovlp") @ orbitals)
+        frozen = np.zeros(orbitals.shape[1], bool)
+        for symbol, count in hamiltonian.frozen_of.items():
+            frozen[np.flatnonzero(populations[symbols == symbol].sum(axis=0) > 0.5)[:count]] = True
+        orders.append(np.argsort(~frozen, kind="stable"))
+    return replace(
+        state,
+        levels=np.take_along_axis(state.levels, np.array(orders), 1),
+        orbitals=np.take_along_axis(state.orbitals, np.array(orders)[:, None], 2),
+    )
 
 
 def _free_atoms(hamiltonian: Hamiltonian, grid: Grid) -> list[Array]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pwafqmc.pseudo.learnt import has_d_shell
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.units import BOHR_IN_ANGSTROM
 
@@ -34,33 +35,26 @@ C H tetrahedron 1.09 | N H pyramid 1.01 | O H bent 0.96 | B H planar 1.19 | Mg H
 Si H tetrahedron 1.48 | Al H planar 1.58 | P H corner 1.42 | N N pair 1.10 | C O pair 1.13
 Li Li pair 2.67 | Li Cl pair 2.02 | Si O pair 1.51 | P N pair 1.49 | B Cl pair 1.72 | Na Cl pair 2.36
 Mg O pair 1.78 1.69 0.95 | P P pair 1.89 | Al Cl pair 2.13 | Na Na pair 3.08 | Cl Cl pair 1.99
-C C pair 1.53 1.09 | Si Si pair 2.34 1.48 | B N pair 1.65 1.11 | B P pair 1.94 1.30 | C O linear 1.16
-Si C pair 1.87 1.28 | Al N pair 2.07 1.30 | Al P pair 2.54 1.50 | Na Li pair 2.89 | Si H square 1.51
-O Li linear 1.61 | Mg Cl linear 2.17 | O Na linear 1.98
-
-F H pair 0.92 | Li F pair 1.56 | B F pair 1.26 | Na F pair 1.93 | Al F pair 1.65 | F F pair 1.41
-Cl F pair 1.63 | S H square 1.34 | C S pair 1.53 | Si S pair 1.93 | Mg S pair 2.14 | Mg F linear 1.74
-Be H linear 1.33 | Be O pair 1.33 | Be S pair 1.74 | Be F linear 1.37 | S Li linear 2.08
+C C pair 1.53 1.09 | Si Si pair 2.34 1.48 | B N pair 1.65 1.11 | Na Li pair 2.89 | Si H square 1.51
+O Li linear 1.61 | F H pair 0.92 | Li F pair 1.56 | B F pair 1.26 | Na F pair 1.93 | Al F pair 1.65
+F F pair 1.41 | S H square 1.34 | C S pair 1.53 | Si S pair 1.93 | Mg S pair 2.14
+Be H linear 1.33 | Be O pair 1.33 | Be F linear 1.37
 He He pair 1.60 | Ne He pair 1.80 | Ne Ne pair 2.00 | Ar He pair 2.20 | Ar Ne pair 2.40 | Ar Ar pair 2.70
 
 Ga H pair 1.66 | Ga H planar 1.56 | Ga F pair 1.77 | Ga Cl pair 2.20 | As H corner 1.51 | As N pair 1.62
-As P pair 2.00 | As As pair 2.10 | Ga As pair 2.60 1.53
-K H pair 2.24 | K F pair 2.17 | K Cl pair 2.67 | K Li pair 3.32 | K K pair 3.92
-Ca H linear 2.04 | Ca O pair 1.82 | Ca S pair 2.32 | Ca F linear 2.01
-Zn H linear 1.52 | Zn F linear 1.72 | Zn S pair 2.05 | Zn Cl linear 2.06
-Ge H tetrahedron 1.52 | Ge O pair 1.62 | Ge S pair 2.01 | Ge Ge pair 2.43 1.53
-Se H square 1.46 | C Se pair 1.68 | Si Se pair 2.06 | Se Li linear 2.22
-Br H pair 1.41 | Li Br pair 2.17 | Br F pair 1.76 | Br Cl pair 2.14 | Br Br pair 2.28
-Kr He pair 2.30 | Kr Ne pair 2.50 | Kr Ar pair 2.80 | Kr Kr pair 2.90
+As As pair 2.10 | Ge H tetrahedron 1.52 | Ge O pair 1.62 | Ge S pair 2.01 | Se H square 1.46 | C Se pair 1.68
+Br H pair 1.41 | Li Br pair 2.17 | Br F pair 1.76 | Kr He pair 2.30 | Kr Ne pair 2.50
 
-Ti H tetrahedron 1.70 | Ti O bent 1.64 | Ti F tetrahedron 1.75
-Cu H pair 1.46 | Cu F pair 1.74 | Cu Cl pair 2.05 | Cu Li pair 2.26 | Cu Cu pair 2.22
+K H pair 2.24 | K F pair 2.17 | K Cl pair 2.67 | K Li pair 3.32
+Ca H linear 2.04 | Ca S pair 2.32 | Ca F linear 2.01
+
+Zn H linear 1.52 | Zn F linear 1.72 | Zn S pair 2.05 | Ti H tetrahedron 1.70 | Ti O bent 1.64
+Cu H pair 1.46 | Cu F pair 1.74 | Cu Cl pair 2.05 | Cu Li pair 2.26
 """
 # Manganese and nickel have no small closed shell that one determinant describes. These are high-spin states,
 # and the last column is their number of unpaired electrons.
 _OPEN_SHELLS = """
-Mn H pair 1.72 6 | Mn H linear 1.69 5 | Mn F pair 1.84 6 | Mn F linear 1.80 5 | Mn Cl pair 2.24 6
-Ni H linear 1.54 2 | Ni F linear 1.72 2 | Ni Cl linear 2.06 2
+Mn H pair 1.72 6 | Mn H linear 1.69 5 | Ni H linear 1.54 2
 """
 
 
@@ -94,6 +88,10 @@ class Molecule:
     @property
     def ionic(self) -> bool:
         return bool(S_BLOCK_METALS & set(self.symbols))
+
+    @property
+    def has_d_shell(self) -> bool:
+        return any(map(has_d_shell, self.symbols))
 
     @property
     def scales(self) -> tuple[float, ...]:

@@ -31,15 +31,16 @@ class Sample:
     targets: Array
 
 
-def regress(samples: Sequence[Sample], elements: Sequence[str]) -> Array:
-    """The most probable parameters, as (elements, parameters)."""
+def regress(samples: Sequence[Sample], elements: Sequence[str], size: float = 1.0) -> Array:
+    """The most probable parameters, as (elements, parameters). `size` scales all that is expected."""
+    expected = size * _EXPECTED
     design = np.concatenate([sample.features for sample in samples]).transpose(2, 0, 1)
     targets, likeness = np.concatenate([sample.targets for sample in samples]), _likeness(elements)
     curves = block_diag(*(np.ones((len(sample.targets),) * 2) for sample in samples))
     kernels = np.array([*(design @ likeness @ design.swapaxes(1, 2)), curves, np.eye(len(targets))])
 
     def surprise(logarithms: Array) -> tuple[float, Array]:
-        variances = np.square(_EXPECTED * np.exp(logarithms))
+        variances = np.square(expected * np.exp(logarithms))
         inverse = np.linalg.inv(np.tensordot(variances, kernels, 1))
         weights = inverse @ targets
         value = targets @ weights - np.linalg.slogdet(inverse)[1] + logarithms @ logarithms
@@ -47,15 +48,15 @@ def regress(samples: Sequence[Sample], elements: Sequence[str]) -> Array:
             variances * np.tensordot(kernels, inverse - np.outer(weights, weights)) + logarithms
         )
 
-    best = minimize(surprise, 0 * _EXPECTED, jac=True, bounds=[(-6, 6)] * len(_EXPECTED)).x
-    variances = np.square(_EXPECTED * np.exp(best))
+    best = minimize(surprise, 0 * expected, jac=True, bounds=[(-6, 6)] * len(expected)).x
+    variances = np.square(expected * np.exp(best))
     weights = np.linalg.solve(np.tensordot(variances, kernels, 1), targets)
     return likeness @ (weights @ design).T * variances[: len(PARAMETERS)]
 
 
-def leave_one_out(samples: list[Sample], elements: Sequence[str]) -> list[Array]:
+def leave_one_out(samples: list[Sample], elements: Sequence[str], size: float = 1.0) -> list[Array]:
     """For each molecule, the parameters that the others give."""
-    return [regress(samples[:index] + samples[index + 1 :], elements) for index in range(len(samples))]
+    return [regress(samples[:i] + samples[i + 1 :], elements, size) for i in range(len(samples))]
 
 
 def _likeness(elements: Sequence[str]) -> Array:

@@ -1,9 +1,8 @@
 """The term inside the soft potentials against its first order: `python -m calibration.response [NAME ...]`.
 
-The fit takes <v> in the soft state. A crystal takes E[V] - E[V - v], which is variational and so has forces.
+The fit takes <v> in the soft state. A crystal takes (E[V] - E[V - share v]) / share, which has forces.
 """
 
-import json
 import sys
 from collections.abc import Mapping
 
@@ -12,32 +11,33 @@ import numpy as np
 from calibration.bases import lean_basis
 from calibration.curves import Curve
 from calibration.descriptors import describe
-from calibration.fit import TABLE
 from calibration.grid import Grid
-from calibration.hamiltonian import build_mole, hamiltonian_of, on_potentials
+from calibration.hamiltonian import build_mole, hamiltonian_of, on_potentials, potential
 from calibration.mean_field import Repulsion, kohn_sham
-from calibration.model import PARAMETERS, features, lowered_potential
+from calibration.model import PARAMETERS, features
 from calibration.molecules import MOLECULES, Molecule
 from calibration.records import Records
 from calibration.stages import COARSE_GRID
-from pwafqmc.support.arrays import Array
+from pwafqmc.pseudo.learnt import Shift, linear_share, lowered
 
 
-def term_both_ways(molecule: Molecule, scale: float, parameters: Mapping[str, Array]) -> tuple[float, float]:
+def term_both_ways(molecule: Molecule, scale: float, shifts: Mapping[str, Shift]) -> tuple[float, float]:
     """Its energy to first order, and self-consistently."""
     mole = build_mole(molecule, scale, lean_basis(molecule, 3, soft=True))
     grid, repulsion = Grid(mole, *COARSE_GRID), Repulsion(mole)
     state = kohn_sham(hamiltonian_of(mole, grid, "soft"), repulsion, grid)
-    lowered = {symbol: lowered_potential(symbol, parameters[symbol]) for symbol in molecule.symbols}
-    first = np.vdot(features(describe(mole, grid, state), list(parameters)), list(parameters.values()))
-    return float(first), state.energy - kohn_sham(on_potentials(mole, grid, lowered), repulsion, grid).energy
+    share = linear_share(shifts.values())
+    changed = {symbol: lowered(potential(symbol, "soft"), v, share) for symbol, v in shifts.items()}
+    parameters = [[getattr(shift, name) for name in PARAMETERS] for shift in shifts.values()]
+    first = np.vdot(features(describe(mole, grid, state), list(shifts)), parameters)
+    other = kohn_sham(on_potentials(mole, grid, changed), repulsion, grid)
+    return float(first), (state.energy - other.energy) / share
 
 
 if __name__ == "__main__":
-    rows = json.loads(TABLE.read_text())["accurate"]["elements"]
-    fitted = {symbol: np.array([row.get(name, 0.0) for name in PARAMETERS]) for symbol, row in rows.items()}
     for name in sys.argv[1:] or ("LiH", "AlH3", "SiH4", "SiO", "PN", "NaCl", "H3CCH3", "H3SiSiH3"):
         curve = Curve(molecule := MOLECULES[name], Records())
+        fitted = {symbol: shift for symbol in molecule.symbols if (shift := Shift.of(symbol))}
         first, whole = curve.mean_shift(
             np.array([term_both_ways(molecule, s, fitted) for s in molecule.scales[::2]])
         )

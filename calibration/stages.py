@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from calibration.bases import dense_basis, lean_basis
+from calibration.bases import dense_basis, lean_basis, with_soft_d_shells
 from calibration.coupled_cluster import coupled_cluster
 from calibration.descriptors import describe
 from calibration.grid import Grid
@@ -34,12 +34,13 @@ def r2scan_stage(molecule: Molecule, scale: float, cardinal: int) -> dict[str, A
 
 def mp2_stage(molecule: Molecule, scale: float, cardinal: int) -> dict[str, Any]:
     """Hartree-Fock's energy and MP2's correlation energy in a dense basis."""
-    mole = build_mole(molecule, scale, dense_basis(molecule, cardinal))
-    grid, repulsion = Grid(mole, *COARSE_GRID), Repulsion(mole)
-    return {
-        kind: _rounded(_second_order(hamiltonian_of(mole, grid, kind), repulsion, grid)[1])
-        for kind in ("all", "soft")
-    }
+    results, basis = {}, dense_basis(molecule, cardinal)
+    for kind, own in (("all", basis), ("soft", with_soft_d_shells(basis, cardinal, dense=True))):
+        if kind == "all" or own != basis:
+            mole = build_mole(molecule, scale, own)
+            grid, repulsion = Grid(mole, *COARSE_GRID), Repulsion(mole)
+        results[kind] = _rounded(_second_order(hamiltonian_of(mole, grid, kind), repulsion, grid)[1])
+    return results
 
 
 def cluster_stage(molecule: Molecule, scale: float, cardinal: int) -> dict[str, Any]:

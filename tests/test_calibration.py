@@ -12,10 +12,12 @@ from calibration.coupled_cluster import by_pyscf, coupled_cluster
 from calibration.grid import Grid
 from calibration.hamiltonian import build_mole, hamiltonian_of
 from calibration.mean_field import Repulsion, hartree_fock, kohn_sham, second_order
+from calibration.model import width
 from calibration.molecules import MOLECULES
 from calibration.regression import Sample, leave_one_out, regress
 from calibration.response import term_both_ways
 from pwafqmc.pseudo.generator.atom import solve_all_electron
+from pwafqmc.pseudo.learnt import Shift
 from pwafqmc.pseudo.table import soft_recipe
 
 
@@ -32,7 +34,7 @@ def test_the_correlated_energies_are_pyscfs():
     water = MOLECULES["OH2"]
     mole = build_mole(water, 1.0, lean_basis(water, 2, soft=False))
     grid, repulsion = Grid(mole, 30, 50), Repulsion(mole)
-    hamiltonian = replace(hamiltonian_of(mole, grid, "all"), frozen=1)
+    hamiltonian = replace(hamiltonian_of(mole, grid, "all"), frozen_of={"O": 1})
     state = hartree_fock(hamiltonian, repulsion, kohn_sham(hamiltonian, repulsion, grid, "lda", 0.1).occupied)
     exact = scf.RHF(mole).x2c().run()
     assert state.energy == pytest.approx(exact.e_tot, abs=2e-4)
@@ -41,8 +43,18 @@ def test_the_correlated_energies_are_pyscfs():
     assert own == pytest.approx(theirs, abs=3e-6)
 
 
+def test_the_frozen_orbitals_are_each_atoms_own_deepest():
+    """Fluorine's 1s, at -26 Ha, lies among potassium's 1s, 2s and 2p."""
+    mole = build_mole(MOLECULES["KF"], 1.0, {"K": gto.load("3-21g", "K"), "F": gto.load("3-21g", "F")})
+    grid, repulsion = Grid(mole, 40, 50), Repulsion(mole)
+    hamiltonian = hamiltonian_of(mole, grid, "all")
+    state = hartree_fock(hamiltonian, repulsion, kohn_sham(hamiltonian, repulsion, grid, "lda", 0.1).occupied)
+    assert hamiltonian.frozen == 5
+    assert state.levels[0, :6] == pytest.approx([-134, -14.5, -11.5, -11.5, -11.5, -26], rel=0.03)
+
+
 def test_the_descriptors_are_the_energys_derivatives_by_the_potential():
-    first, whole = term_both_ways(MOLECULES["H2"], 1.0, {"H": np.array([2e-3, 0.0, 0.0, 1e-3])})
+    first, whole = term_both_ways(MOLECULES["H2"], 1.0, {"H": Shift(width("H"), height=1e-3, s=2e-3)})
     assert first > 1e-4
     assert whole == pytest.approx(first, rel=5e-3)
 
