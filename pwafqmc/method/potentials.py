@@ -6,6 +6,7 @@ from math import ceil, inf
 
 from pwafqmc.dft.atom import solve_atom
 from pwafqmc.pseudo.embedded import SOFT, accurate_name, embedded_potential
+from pwafqmc.pseudo.learnt import Shift
 from pwafqmc.pseudo.library import Pseudos, choose_pseudos, load_pseudos, pbe_counterpart
 from pwafqmc.pseudo.potential import Pseudopotential
 from pwafqmc.pseudo.table import ELEMENTS, WITH_A_DEEP_SHELL, deep_recipe
@@ -59,8 +60,23 @@ def accurate_pseudos(symbols: Iterable[str], settings: AFQMCSettings) -> dict[st
 
 
 def deep_pseudos(symbols: Iterable[str], settings: AFQMCSettings) -> dict[str, Pseudopotential]:
-    wanted = settings.preset.deep_core if settings.deep_core is None else settings.deep_core
+    wanted = thaws_deep_shells(settings)
     return with_a_deep_shell(corrected_elements(symbols, settings) if wanted else (), settings.core_xc)
+
+
+def thaws_deep_shells(settings: AFQMCSettings) -> bool:
+    return settings.preset.deep_core if settings.deep_core is None else settings.deep_core
+
+
+def corrected_soft_elements(symbols: Iterable[str], settings: AFQMCSettings) -> list[str]:
+    names = pseudo_names(symbols, settings)
+    return [element for element in corrected_elements(names, settings) if names[element] == SOFT]
+
+
+def learnt_shifts(symbols: Iterable[str], settings: AFQMCSettings) -> dict[str, Shift]:
+    wanted = settings.preset.learnt_core if settings.learnt_core is None else settings.learnt_core
+    elements = corrected_soft_elements(symbols, settings) if wanted and settings.core_xc == "r2scan" else []
+    return {e: shift for e in elements if (shift := Shift.of(e, thaws_deep_shells(settings)))}
 
 
 def with_a_deep_shell(elements: Iterable[str], functional: Semilocal) -> dict[str, Pseudopotential]:

@@ -20,6 +20,7 @@ from pwafqmc.method.levels import Levels, obstacle_to_extrapolating
 from pwafqmc.method.potentials import cutoffs_for, pseudo_names, walked_pseudos
 from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.terms import TERMS
+from pwafqmc.method.tolerance import choose_tolerance
 from pwafqmc.probes.magnets import Search
 from pwafqmc.pseudo.caveats import spin_orbit_warnings
 from pwafqmc.pseudo.library import Pseudos
@@ -95,6 +96,7 @@ def resolve(
     filled = {key: choices[key] for key in written if key in choices.decisions and key not in _LEFT_OPEN}
     warnings = tuple(dict.fromkeys([*(earlier.warnings if earlier else ()), *choices.warnings]))
     scheme = Scheme(written | filled, tuple(levels.chosen.values()), terms, (), warnings)
+    choose_tolerance(choices, scheme, crystal)
     if probe:
         _explain(choices, scheme, crystal)
     return replace(scheme, decisions=tuple(choices.decisions.values()))

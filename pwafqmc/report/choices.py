@@ -9,6 +9,7 @@ from pwafqmc.afqmc.carrying import LEAST_OVERLAP
 from pwafqmc.dft.occupations import LARGEST_OVERLAP, SMEARING
 from pwafqmc.method.decisions import Decision
 from pwafqmc.method.scheme import Scheme
+from pwafqmc.method.tolerance import tolerance_of
 from pwafqmc.runs.interpolation import LARGEST_ERROR, LARGEST_STRAIN
 from pwafqmc.runs.material import ADJUSTABLE
 from pwafqmc.runs.nearby import FURTHEST, LARGEST_CHANGE
@@ -25,6 +26,7 @@ def chosen_settings(setup: Setup, given: RelaxSettings) -> dict[str, Any]:
     reduction = np.eye(3) if setup.basis is None else np.rint(np.linalg.inv(setup.basis))
     worked = np.array(setup.scheme.decided("magnetic_cell") or reduction, dtype=int)
     chosen = in_users_cell(setup.scheme.settings, given, worked)
+    given = given.model_copy(update={"tolerance": tolerance_of(given, setup.scheme)})
     return chosen | given.model_dump(mode="json", include=ADJUSTABLE)
 
 

@@ -11,6 +11,7 @@ from pwafqmc.method.cost import Cost, Sizes
 from pwafqmc.method.decisions import Decision
 from pwafqmc.method.electrons import is_metal
 from pwafqmc.method.terms import CellLimit, CutoffLimit, FiniteSize, FrozenCore, Thermal
+from pwafqmc.method.tolerance import tolerance_of
 from pwafqmc.report.choices import all_decisions, chosen_settings, shortened
 from pwafqmc.runs.frames import Frames
 from pwafqmc.runs.material import Material
@@ -120,7 +121,7 @@ def _relaxation(forecast: Forecast, settings: RelaxSettings) -> Rows:
     if chosen["twists"] is None and len(main.twists) > 1:
         twists += f" and {len(main.twists) - 1} of its images"
     errors = (("force", settings.force_error, "eV/A"), ("stress", settings.stress_error_gpa, "GPa"))
-    if limit := settings.tolerance:
+    if limit := tolerance_of(settings, forecast.scheme):
         errors = (("lengths", limit.lattice_percent, "%"), ("positions", limit.positions_angstrom, "A"))
     return [
         ("formula", f"{crystal.to_atoms().get_chemical_formula('metal')} in the primitive cell"),

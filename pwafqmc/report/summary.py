@@ -220,19 +220,22 @@ def _corrections(scheme: Scheme, steps: Sequence[Step]) -> dict[str, Any]:
 def _core(run: Run, outcome: Outcome) -> dict[str, Any] | None:
     if not (core := run.setup.scheme.term(FrozenCore)).accurate:
         return None
-    chosen = {"functional": core.functional, "valence": {e: p.valence for e, p in core.accurate.items()}}
+    valence = {element: pseudo.valence for element, pseudo in core.accurate.items()}
+    chosen: dict[str, Any] = {"functional": core.functional, "valence": valence}
+    if core.learnt:
+        chosen["learnt"] = list(core.learnt)
     if (
         not run.minimum_file.exists()
         or (vectors := (minimum := run.minimum()).variants.get(core.name)) is None
     ):
         return {**chosen, "by_functional": None, "uncertainty": None}
-    changes = (vectors - vectors[FUNCTIONALS.index(core.functional)])[:, 1:]
+    changes = (vectors - vectors[-1 if core.learnt else FUNCTIONALS.index(core.functional)])[:, 1:]
     shifts = -np.linalg.solve(
         minimum.hessian, outcome.coordinates.gradient_matrix(minimum.position) @ changes.T
     ).T
     others = [outcome.at(outcome.position + shift) for shift in shifts]
-    lattices = [_geometry(other, outcome)["conventional_lattice"] for other in others]
-    rows = zip(FUNCTIONALS, vectors, lattices, strict=True)
+    lattices = [_geometry(other, outcome)["conventional_lattice"] for other in others[: len(FUNCTIONALS)]]
+    rows = zip(FUNCTIONALS, vectors, lattices, strict=False)
     return {
         **chosen,
         "by_functional": {

@@ -14,6 +14,7 @@ from pwafqmc.method import cost, effort, noise
 from pwafqmc.method.potentials import converged_cutoff_ry
 from pwafqmc.method.targets import Targets
 from pwafqmc.method.terms import FrozenCore
+from pwafqmc.method.tolerance import USUAL_SHARE
 from pwafqmc.optimize import stiffness
 from pwafqmc.runs.optimisers import optimiser_of
 from pwafqmc.runs.records import Setup
@@ -32,7 +33,6 @@ SPREADS: dict[Doubt | None, tuple[float, float]] = {
 }
 _MOST_SECONDS = 30.0  # for the Hessian, by the cost model
 _SPACINGS = 0.4, 0.6  # 1/Bohr; the first that is affordable is taken
-_USUAL_SHARE = 0.5  # of the typical modulus: semiconductors have all of it, and salts a third
 _LOOSE_GPA, _LOOSE_SHARE = 10.0, 0.1  # between molecules or layers: the modulus, and of a bond's stiffness
 
 
@@ -45,7 +45,7 @@ def expected_targets(setup: Setup, settings: RelaxSettings) -> tuple[list[Target
     if (hessian := rough_hessian(setup)) is None:
         modulus = _LOOSE_GPA / _LOOSE_SHARE if loose else optimiser.modulus(setup)
         steps = replace(optimiser, modulus_gpa=modulus).typical_targets(setup)
-        steps = [targets.scaled(_LOOSE_SHARE if loose else _USUAL_SHARE) for targets in steps]
+        steps = [targets.scaled(_LOOSE_SHARE if loose else USUAL_SHARE) for targets in steps]
         return steps, "loose and unmeasured" if loose else "unmeasured"
     start = np.zeros(len(setup.axes))
     response = np.linalg.solve(hessian.matrix, setup.coordinates.gradient_matrix(start))

@@ -30,8 +30,10 @@ class Preset:
     force_error: float = 0.05
     stress_error_gpa: float = 1.0
     tolerances: tuple[float, float] | None = (0.2, 0.01)  # of lengths in per cent, and positions in Angstrom
+    tightest_percent: float | None = 0.1  # what takes the place of the first where the walks are cheap
     # Only older defaults differ in the rest.
     offers_rpa: bool = True
+    learnt_core: bool = True
     shares_by_noise: bool = True  # a step's walking, among a level's twists
     pseudos: str = SOFT
     start: Literal["dft", "input"] = "dft"
@@ -76,11 +78,12 @@ QUALITIES = {
         force_error=0.03,
         stress_error_gpa=0.5,
         tolerances=(0.09, 0.004),
+        tightest_percent=None,
     ),
 }
 # How each number differs from the next.
 _OLDER: dict[int, dict[str, Any]] = {
-    3: {"offers_rpa": False, "shares_by_noise": False},
+    3: {"offers_rpa": False, "learnt_core": False, "shares_by_noise": False, "tightest_percent": None},
     2: {
         "settings_are_independent": False,
         "ignores_effort": False,

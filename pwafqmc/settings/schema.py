@@ -199,6 +199,12 @@ class AFQMCSettings(Settings):
         "Also corrects [the 2s and 2p shells](potentials.md#the-deep-shell) of Al to Ar.",
         "by `quality`",
     )
+    learnt_core: bool | None = _setting(
+        None,
+        "Takes the core correction from r2SCAN to coupled cluster, by [a term that is learnt from "
+        "molecules](potentials.md#the-learnt-term). It needs `core_xc: r2scan` and `embedded:soft`.",
+        "`true`",
+    )
     core_ecut_ry: Positive | None = _setting(
         None, "The cutoff of the accurate potentials in the core correction, in Ry.", "converged"
     )
@@ -319,6 +325,10 @@ class Tolerance(BaseModel):
     positions_angstrom: Positive | None = None
 
 
+class DefaultTolerance(Tolerance):
+    """The user gave none, so a run whose walks are cheap may take a tighter one."""
+
+
 class RelaxSettings(AFQMCSettings):
     optimizer: Annotated[Literal["fssd", "surrogate"], Word] = _setting(
         "fssd", "The [optimiser](optimisers.md): `fssd` or `surrogate`."
@@ -406,5 +416,5 @@ class RelaxSettings(AFQMCSettings):
         targeted = self.model_fields_set & {"force_error", "stress_error_gpa", "tolerance", "max_seconds"}
         if not limits or targeted:
             return self
-        tolerance = Tolerance(lattice_percent=limits[0], positions_angstrom=limits[1])
+        tolerance = DefaultTolerance(lattice_percent=limits[0], positions_angstrom=limits[1])
         return self.model_copy(update={"tolerance": tolerance})

@@ -5,6 +5,9 @@
 What the dense cutoff leaves out cancels against the dense LDA's. A deep shell adds, on fewer k-points,
 
     X_DFT(potentials with that shell in the valence) - X_DFT(accurate potentials)
+
+The learnt term, which takes this from r2SCAN to coupled cluster, is a small change of the walk's potentials
+in the first line. `pseudo/learnt.py` describes it.
 """
 
 from __future__ import annotations
@@ -22,11 +25,19 @@ from pwafqmc.method.calculations import Calculation, CrystalDFT, DFTResult
 from pwafqmc.method.cost import Cost, Sizes
 from pwafqmc.method.decisions import Choices
 from pwafqmc.method.grids import choose_kpoints
-from pwafqmc.method.potentials import accurate_pseudos, deep_pseudos, with_a_deep_shell
+from pwafqmc.method.potentials import (
+    accurate_pseudos,
+    corrected_soft_elements,
+    deep_pseudos,
+    learnt_shifts,
+    thaws_deep_shells,
+    with_a_deep_shell,
+)
 from pwafqmc.method.terms.finite_size import FiniteSize
 from pwafqmc.method.terms.term import Evidence, Term, Uncertainty, Weights, per_unit, spin_warnings
 from pwafqmc.pseudo.caveats import caveats
 from pwafqmc.pseudo.embedded import SOFT, accurate_name
+from pwafqmc.pseudo.learnt import Shift, bond_miss, calibrated_like, linear_share, lowered
 from pwafqmc.pseudo.library import load_pseudos
 from pwafqmc.pseudo.potential import Pseudopotential
 from pwafqmc.pseudo.table import WITH_A_DEEP_SHELL
@@ -37,7 +48,7 @@ if TYPE_CHECKING:
     from pwafqmc.method.levels import Levels
     from pwafqmc.method.scheme import Scheme
 
-# The correction's spread over these is its uncertainty.
+# Where no molecules tell better, the correction's spread over these is its uncertainty.
 FUNCTIONALS: tuple[Semilocal, ...] = ("r2scan", "pbe", "pbesol")
 # Over the dense grid's. The correction is a difference, in which most of a grid's error cancels.
 _RELATIVE_SPACING = 2.0
@@ -45,6 +56,7 @@ _RELATIVE_SPACING = 2.0
 _DEEP_SPACING = 0.55
 # Strains: of an accurate potential against all electrons, and of a core that is not corrected.
 _ACCURATE_CORE, _FROZEN_CORE = 0.001, 0.015
+_NOTABLE_MISS = 0.01  # a strain; a common functional does no worse
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +73,8 @@ class FrozenCore(Term):
     ecut_ry: float = 0.0
     points: Array = field(default_factory=lambda: np.zeros((0, 3)))
     deep: DeepShell | None = None
+    learnt: dict[str, Shift] = field(default_factory=dict)
+    misses: dict[str, float] = field(default_factory=dict)  # strains, of each element's bonds in molecules
     name = part = "core"
     switch = "core_correction"
 
@@ -89,17 +103,20 @@ class FrozenCore(Term):
             ecut_ry = max(choices["core_ecut_ry"], *(p.converged_cutoff_ry or 0.0 for p in pseudos.values()))
             grid = shifted_grid_with_spacing(crystal, _DEEP_SPACING)
             deep = DeepShell(pseudos, ecut_ry, expand_kpoints(grid, crystal.bare))
-        return cls(given.core_xc, accurate, choices["core_ecut_ry"], points, deep)
+        return cls(given.core_xc, accurate, choices["core_ecut_ry"], points, deep, *_choose_learnt(choices))
 
     def in_functional(self, functional: Semilocal) -> FrozenCore:
+        """Without the learnt term."""
         if functional == self.functional:
-            return self
+            return replace(self, learnt={}) if self.learnt else self
         accurate = dict(load_pseudos(self.accurate, {}, accurate_name(functional)))
         deep = self.deep and replace(self.deep, pseudos=with_a_deep_shell(self.deep.pseudos, functional))
-        return replace(self, functional=functional, accurate=accurate, deep=deep)
+        return replace(self, functional=functional, accurate=accurate, deep=deep, learnt={})
 
     def variants(self) -> list[Term]:
-        return [self.in_functional(functional) for functional in FUNCTIONALS if self.accurate]
+        """One for each of FUNCTIONALS, and then this one if it has a learnt term."""
+        plain: list[Term] = [self.in_functional(functional) for functional in FUNCTIONALS if self.accurate]
+        return [*plain, self] if self.learnt else plain
 
     def accurate_dft(self, scheme: Scheme) -> CrystalDFT:
         pseudos = scheme.main.pseudos | self.accurate
@@ -109,12 +126,16 @@ class FrozenCore(Term):
         if not self.accurate:
             return []
         accurate = self.accurate_dft(scheme).at_the_walks_moment()
-        walked = replace(accurate, pseudos=scheme.main.pseudos, ecut_ry=scheme.term(FiniteSize).ecut_ry)
+        plain = replace(accurate, pseudos=scheme.main.pseudos, ecut_ry=scheme.term(FiniteSize).ecut_ry)
+        share = linear_share(self.learnt.values())
+        shifted = {element: lowered(plain.pseudos[element], v, share) for element, v in self.learnt.items()}
+        walked = replace(plain, pseudos={**plain.pseudos, **shifted})
+        run = CoreRun(accurate, walked, unshifted=plain if share < 1 else None, share=share)
         if not (deep := self.deep):
-            return [CoreRun(accurate, walked)]
+            return [run]
         frozen = replace(accurate, points=deep.points)
         thawed = replace(frozen, pseudos={**frozen.pseudos, **deep.pseudos}, ecut_ry=deep.ecut_ry)
-        return [CoreRun(accurate, walked, (thawed, frozen))]
+        return [replace(run, deep=(thawed, frozen))]
 
     def weights(self, scheme: Scheme, crystal: Crystal) -> Weights:
         return {CoreRun.name: 1.0} if self.accurate else {}
@@ -123,24 +144,31 @@ class FrozenCore(Term):
         """It sets the zero of energy, and so adds no error to one crystal's."""
         symbols, variants = evidence.crystal.symbols, evidence.variants.get(self.name)
         frozen = np.mean([symbol not in self.accurate for symbol in symbols])
-        covariance = evidence.typical(
-            np.hypot(frozen * _FROZEN_CORE, _ACCURATE_CORE) * 3 * evidence.bulk_modulus
-        )
-        if variants is not None:
-            covariance += np.cov(variants.T)
-        elif self.accurate:
+        # An element that makes up half of the atoms has a part in every bond.
+        shares = {element: min(2 * symbols.count(element) / len(symbols), 1) for element in self.misses}
+        miss = max((shares[element] * each for element, each in self.misses.items()), default=0.0)
+        strain = float(np.linalg.norm([frozen * _FROZEN_CORE, _ACCURATE_CORE, miss]))
+        covariance, unlearnt = evidence.typical(3 * strain * evidence.bulk_modulus), self._is_partly_dfts
+        if unlearnt and variants is not None:
+            covariance += np.cov(variants[: len(FUNCTIONALS)].T)
+        elif unlearnt:
             covariance += evidence.typical(_FROZEN_CORE * evidence.bulk_modulus)
         remedy = "give `pseudos` with more electrons in the valence"
         if frozen:
             remedy = "set `core_correction: true`"
-        elif not self.deep and set(symbols) & set(WITH_A_DEEP_SHELL):
+        elif not self.deep and (set(symbols) - set(self.learnt)) & set(WITH_A_DEEP_SHELL):
             remedy = "set `deep_core: true`"
-        return Uncertainty(covariance, variants is not None and not frozen, remedy)
+        return Uncertainty(covariance, unlearnt and variants is not None and not frozen, remedy)
+
+    @property
+    def _is_partly_dfts(self) -> bool:
+        return len(self.learnt) < len(self.accurate)
 
     def uncertainty_between(self, one: Evidence, other: Evidence) -> float:
         if not self.accurate:
             return 0.0
-        own, others = (per_unit(each.variants[self.name][:, ENERGY], each) for each in (one, other))
+        plain = slice(len(FUNCTIONALS))
+        own, others = (per_unit(each.variants[self.name][plain, ENERGY], each) for each in (one, other))
         return float(np.std(own - others, ddof=1))
 
     def warnings(self, scheme: Scheme, results: Mapping[str, Any]) -> list[str]:
@@ -160,13 +188,18 @@ class FrozenCore(Term):
         )
         if deep := self.deep:
             text += f" The 2s and 2p shells of {', '.join(deep.pseudos)} were added at {deep.ecut_ry:g} Ry."
+        if self.learnt:
+            text += (
+                f" For {', '.join(self.learnt)}, a short-ranged potential fitted to all-electron CCSD(T) "
+                "for small molecules took that correction beyond r2SCAN."
+            )
         return text
 
 
 @dataclass(frozen=True, eq=False)
 class CoreResult:
     accurate: DFTResult  # with what any deep shell adds
-    walked: DFTResult
+    walked: DFTResult  # less the learnt term
 
     @property
     def vector(self) -> Array:
@@ -182,6 +215,9 @@ class CoreRun(Calculation):
     accurate: CrystalDFT
     walked: CrystalDFT
     deep: tuple[CrystalDFT, ...] = ()  # with the shell thawed, and frozen
+    # Where `walked` has only a share of the learnt term, the rest is extrapolated from this one, with none.
+    unshifted: CrystalDFT | None = None
+    share: float = 1.0
     name = "core"
     result = CoreResult
     title = "the core correction"
@@ -198,15 +234,42 @@ class CoreRun(Calculation):
             accurate = replace(
                 accurate, vector=accurate.vector + thawed.vector - frozen.vector, seconds=seconds
             )
-        return CoreResult(
-            accurate, self.walked.run(geometries, previous.walked if previous else None, threads)
-        )
+        walked = self.walked.run(geometries, previous.walked if previous else None, threads)
+        if self.unshifted:
+            plain = self.unshifted.run(geometries, walked, threads)
+            vector = plain.vector + (walked.vector - plain.vector) / self.share
+            walked = replace(walked, vector=vector, seconds=walked.seconds + plain.seconds)
+        return CoreResult(accurate, walked)
 
     def cost(self, crystal: Crystal, threads: int = 1) -> Cost:
-        return Cost.in_turn(run.cost(crystal, threads) for run in (self.accurate, self.walked, *self.deep))
+        runs = self.accurate, self.walked, self.unshifted, *self.deep
+        return Cost.in_turn(run.cost(crystal, threads) for run in runs if run)
 
     def sizes(self, crystal: Crystal) -> dict[str, Sizes]:
         return {"core_ecut_ry": Sizes.of(crystal, self.accurate.pseudos, self.accurate.ecut_ry)}
+
+
+def _choose_learnt(choices: Choices) -> tuple[dict[str, Shift], dict[str, float]]:
+    """The shifts, and the misses that are left."""
+    given, symbols = choices.given, choices.crystal.symbols
+    learnt = learnt_shifts(symbols, given)
+    if not learnt and not given.preset.learnt_core:
+        return {}, {}
+    reason = "It needs `core_xc: r2scan`, and soft potentials of elements that it was fitted for."
+    if learnt:
+        reason = f"It takes the correction of {', '.join(learnt)} from r2SCAN to coupled cluster."
+    choices.decide("learnt_core", bool(learnt), reason)
+    misses = {
+        element: bond_miss(element, thaws_deep_shells(given), element in learnt)
+        for element in corrected_soft_elements(symbols, given)
+    }
+    choices.warnings += [
+        f"{element} has no learnt core term, and without it the bonds of {calibrated_like(element)} miss "
+        f"by {100 * miss:.1f}%; the error bar allows for as much"
+        for element, miss in misses.items()
+        if element not in learnt and miss > _NOTABLE_MISS
+    ]
+    return learnt, misses
 
 
 def _warn_of_uncorrected(choices: Choices, corrected: dict[str, Pseudopotential]) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from pwafqmc.method.effort import SHEAR_LEVERAGE
 from pwafqmc.method.targets import Targets
+from pwafqmc.method.tolerance import tolerance_of
 from pwafqmc.optimize.averaging import Measurement
 from pwafqmc.optimize.convergence import Verdict
 from pwafqmc.optimize.fssd import Point
@@ -80,7 +81,8 @@ class Optimiser(ABC):
         )
 
     def shortfall(self, setup: Setup, position: Array) -> Shortfall:
-        tolerance, goal = self.settings.tolerance, self.final_targets.goal(len(setup.crystal))
+        tolerance = tolerance_of(self.settings, setup.scheme)
+        goal = self.final_targets.goal(len(setup.crystal))
         limits = (tolerance.lattice_percent, tolerance.positions_angstrom) if tolerance else None
         return shortfall(setup.coordinates, position, limits, goal.errors[1:])
 
@@ -90,7 +92,7 @@ class Optimiser(ABC):
 
     def pooled_targets(self, setup: Setup) -> Targets:
         """What the tolerance will ask for, from typical stiffnesses."""
-        if not (tolerance := self.settings.tolerance):
+        if not (tolerance := tolerance_of(self.settings, setup.scheme)):
             return self.final_targets
         force = tolerance.positions_angstrom and _BOND_STIFFNESS * tolerance.positions_angstrom
         shears = len(setup.axes) > 1 and np.linalg.matrix_rank(setup.axes[:, STRESS], 1e-6) > 1
