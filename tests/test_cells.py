@@ -78,7 +78,7 @@ def test_a_skewed_cell_gives_what_its_reduced_form_does():
 def test_a_skewed_cell_is_planned_reduced_and_reported_as_given(tmp_path, capsys):
     atoms = bulk("Si", a=5.36)
     folders = [
-        project_with(tmp_path / name, form, twist=None, supercell=1)
+        project_with(tmp_path / name, form, twist=None, supercell=1, base="kzk", max_steps=2)
         for name, form in (("a", atoms), ("b", skewed(atoms)))
     ]
     plain, oblique = (

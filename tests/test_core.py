@@ -43,7 +43,7 @@ def test_the_calculator_adds_the_difference_of_two_dft_calculations():
         return vector_of(calculator.results)
 
     walk = {**CHEAP, "walkers": 8, "force_error": None, "stress_error_gpa": None, "seed": 1, "threads": 1}
-    walk["twist"] = 0.1, 0.2, 0.3
+    walk |= {"twist": (0.1, 0.2, 0.3), "learnt_core": False}
     with pytest.warns(RuntimeWarning, match="soft potential has no core correction"):
         plain = vector(AFQMC(**walk, core_correction=False))
     dft = {"xc": "r2scan", "kpts": (2, 2, 2), "threads": 1}

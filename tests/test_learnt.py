@@ -14,6 +14,7 @@ from calibration.molecules import MOLECULES
 from calibration.records import Records
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.dft.states import Discretisation
 from pwafqmc.method.evaluation import evidence_of
 from pwafqmc.method.resolve import resolve
 from pwafqmc.method.terms import FrozenCore
@@ -67,16 +68,19 @@ def test_plane_waves_give_the_term_that_was_fitted_in_gaussians(name, in_full):
 
 
 @pytest.mark.parametrize("formula", ["AlP", "ZnS"])
-def test_its_forces_and_stress_are_its_energys_slopes_in_a_skewed_cell(formula):
+def test_its_forces_and_stress_are_its_energys_slopes_in_a_skewed_cell(formula, monkeypatch):
     random, crystal = np.random.default_rng(0), Crystal.from_atoms(bulk(formula, "zincblende", a=5.4))
     crystal = crystal.deformed(0.03 * random.normal(size=12))
     _, term = term_of(crystal, dense_ecut_ry=20, core_kpts=[[0.5, 0.25, 0.1]])
+    # The stress is a slope at fixed plane waves.
+    within = Discretisation.within_cutoff
+    monkeypatch.setattr(Discretisation, "within_cutoff", lambda _, *rest: within(crystal, *rest))
     vector = term(crystal)
     gradient = np.append(-vector[1:-6], vector[-6:] * crystal.volume)
     for moved in (np.arange(12) < 6, np.arange(12) >= 6):
         step = 1e-4 * np.sign(gradient) * moved
         change = (term(crystal.deformed(step))[0] - term(crystal.deformed(-step))[0]) / 2
-        assert change == pytest.approx(gradient @ step, rel=0.02)
+        assert change == pytest.approx(gradient @ step, rel=0.01)
 
 
 def core_of(formula, **settings):

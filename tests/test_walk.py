@@ -255,6 +255,7 @@ def test_folded_twists_give_the_average_over_all_of_them():
             "pseudos": "gth",
             "ecut_ry": 5,
             "twists": (2, 2, 2),
+            "base": "kzk",
             "extrapolate_cutoff": False,
             "walkers": 16,
             "dense_ecut_ry": 6,

@@ -37,13 +37,17 @@ def test_a_relaxation_from_start_to_finish(tmp_path, monkeypatch, capsys):
         assert "&lt;b&gt;&#39;&amp;" in page.read_text() and "http" not in page.read_text().split("base64")[0]
     assert not list(tmp_path.rglob("hacked"))
     core = result["core_correction"]
-    used = core["by_functional"]["r2scan"]
-    assert used["conventional_lattice"]["a"] == pytest.approx(a["value"]) and core["uncertainty"]["a"] > 1e-3
-    assert used["pressure_gpa"] == pytest.approx(result["corrections"]["core"]["pressure_gpa"], abs=0.3)
+    plain = core["by_functional"]["r2scan"]
+    # The learnt term lengthens a bond of silicon by 0.4%.
+    assert 0.002 < a["value"] / plain["conventional_lattice"]["a"] - 1 < 0.008 and core["learnt"] == ["Si"]
+    assert result["corrections"]["core"]["pressure_gpa"] - plain["pressure_gpa"] == pytest.approx(
+        1.4, abs=0.4
+    )
+    assert core["uncertainty"]["a"] > 1e-3
     # More pressure makes a larger cell.
     by_pressure = sorted(core["by_functional"].values(), key=lambda row: row["pressure_gpa"])
     assert (np.diff([row["conventional_lattice"]["a"] for row in by_pressure]) > 0).all()
-    assert "r2SCAN (used)" in (folder / "report.html").read_text()
+    assert "cores of Si that is learnt" in (folder / "report.html").read_text()
 
     # Another material leaves this one alone, and one that symmetry fixes ends at once.
     before = stored(tmp_path)
