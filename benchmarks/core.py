@@ -19,13 +19,13 @@ from pwafqmc.crystal.kpoints import expand_kpoints, with_whole_stars
 from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.dft.scf import ground_state
 from pwafqmc.dft.states import Discretisation
+from pwafqmc.method.core_run import CoreResult
 from pwafqmc.method.evaluation import evaluate
 from pwafqmc.method.potentials import converged_cutoff_ry
 from pwafqmc.method.resolve import resolve
 from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.targets import Targets
 from pwafqmc.method.terms import FrozenCore
-from pwafqmc.method.terms.core import CoreResult
 from pwafqmc.pseudo.embedded import accurate_name
 from pwafqmc.pseudo.library import Pseudos, load_pseudos
 from pwafqmc.settings.schema import AFQMCSettings

@@ -12,6 +12,7 @@ in the first line. `pseudo/learnt.py` describes it.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
@@ -19,10 +20,9 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.kpoints import expand_kpoints, shifted_grid_with_spacing
-from pwafqmc.method.calculations import Calculation, CrystalDFT, DFTResult
-from pwafqmc.method.cost import Cost, Sizes
+from pwafqmc.method.calculations import Calculation, CrystalDFT
+from pwafqmc.method.core_run import CoreRun
 from pwafqmc.method.decisions import Choices
 from pwafqmc.method.grids import choose_kpoints
 from pwafqmc.method.potentials import (
@@ -143,11 +143,11 @@ class FrozenCore(Term):
     def uncertainty(self, evidence: Evidence) -> Uncertainty:
         """It sets the zero of energy, and so adds no error to one crystal's."""
         symbols, variants = evidence.crystal.symbols, evidence.variants.get(self.name)
-        frozen = np.mean([symbol not in self.accurate for symbol in symbols])
+        frozen = sum(symbol not in self.accurate for symbol in symbols) / len(symbols)
         # An element that makes up half of the atoms has a part in every bond.
         shares = {element: min(2 * symbols.count(element) / len(symbols), 1) for element in self.misses}
         miss = max((shares[element] * each for element, each in self.misses.items()), default=0.0)
-        strain = float(np.linalg.norm([frozen * _FROZEN_CORE, _ACCURATE_CORE, miss]))
+        strain = math.hypot(frozen * _FROZEN_CORE, _ACCURATE_CORE, miss)
         covariance, unlearnt = evidence.typical(3 * strain * evidence.bulk_modulus), self._is_partly_dfts
         if unlearnt and variants is not None:
             covariance += np.cov(variants[: len(FUNCTIONALS)].T)
@@ -194,59 +194,6 @@ class FrozenCore(Term):
                 "for small molecules took that correction beyond r2SCAN."
             )
         return text
-
-
-@dataclass(frozen=True, eq=False)
-class CoreResult:
-    accurate: DFTResult  # with what any deep shell adds
-    walked: DFTResult  # less the learnt term
-
-    @property
-    def vector(self) -> Array:
-        return self.accurate.vector - self.walked.vector
-
-    @property
-    def seconds(self) -> float:
-        return self.accurate.seconds + self.walked.seconds
-
-
-@dataclass(frozen=True, eq=False)
-class CoreRun(Calculation):
-    accurate: CrystalDFT
-    walked: CrystalDFT
-    deep: tuple[CrystalDFT, ...] = ()  # with the shell thawed, and frozen
-    # Where `walked` has only a share of the learnt term, the rest is extrapolated from this one, with none.
-    unshifted: CrystalDFT | None = None
-    share: float = 1.0
-    name = "core"
-    result = CoreResult
-    title = "the core correction"
-    remedy = "lower `core_kpts` or `core_ecut_ry`, or set `deep_core: false`"
-
-    def run(self, geometries: Geometries, previous: CoreResult | None = None, threads: int = 1) -> CoreResult:
-        accurate = self.accurate.run(geometries, previous.accurate if previous else None, threads)
-        if self.deep:
-            thawed, frozen = (
-                self.deep[0].run(geometries, None, threads),
-                self.deep[1].run(geometries, accurate, threads),
-            )
-            seconds = accurate.seconds + thawed.seconds + frozen.seconds
-            accurate = replace(
-                accurate, vector=accurate.vector + thawed.vector - frozen.vector, seconds=seconds
-            )
-        walked = self.walked.run(geometries, previous.walked if previous else None, threads)
-        if self.unshifted:
-            plain = self.unshifted.run(geometries, walked, threads)
-            vector = plain.vector + (walked.vector - plain.vector) / self.share
-            walked = replace(walked, vector=vector, seconds=walked.seconds + plain.seconds)
-        return CoreResult(accurate, walked)
-
-    def cost(self, crystal: Crystal, threads: int = 1) -> Cost:
-        runs = self.accurate, self.walked, self.unshifted, *self.deep
-        return Cost.in_turn(run.cost(crystal, threads) for run in runs if run)
-
-    def sizes(self, crystal: Crystal) -> dict[str, Sizes]:
-        return {"core_ecut_ry": Sizes.of(crystal, self.accurate.pseudos, self.accurate.ecut_ry)}
 
 
 def _choose_learnt(choices: Choices) -> tuple[dict[str, Shift], dict[str, float]]:
