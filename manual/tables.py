@@ -12,6 +12,13 @@ from pwafqmc.settings.schema import AFQMCSettings, DFTSettings, RelaxSettings, S
 
 PAGE = Path(__file__).parents[1] / "docs/settings.md"
 
+
+def _length_tolerances(preset: Preset) -> str:
+    if not preset.tolerances:
+        return "none"
+    return " to ".join(f"{each:g}" for each in (preset.tightest_percent, preset.tolerances[0]) if each)
+
+
 _OF_A_QUALITY: dict[str, Callable[[Preset], Any]] = {
     "Kinetic energy that `ecut_ry` cuts from the free atoms, in Ha per electron": lambda p: p.walk_tolerance,
     "The same for `dense_ecut_ry`": lambda p: p.dense_tolerance,
@@ -20,7 +27,7 @@ _OF_A_QUALITY: dict[str, Callable[[Preset], Any]] = {
     "Corrections to an infinite cell and cutoff": lambda p: bool(p.cell_width),
     "`deep_core`": lambda p: p.deep_core,
     "Twists of a metal": lambda p: p.metal_twists,
-    "`tolerance` of lengths, in per cent": lambda p: p.tolerances[0] if p.tolerances else "none",
+    "`tolerance` of lengths, in per cent": _length_tolerances,
     "`tolerance` of positions, in Å": lambda p: p.tolerances[1] if p.tolerances else "none",
     "`force_error`, in eV/Å": lambda p: p.force_error,
     "`stress_error_gpa`": lambda p: p.stress_error_gpa,
