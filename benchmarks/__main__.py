@@ -7,8 +7,8 @@ import re
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"):
     os.environ[variable] = "1"
 
-from benchmarks import against_abinit, against_espresso, against_ipie, kernels, overhead, walks  # noqa: E402 - BLAS reads those on import
-from benchmarks.cases import REPOSITORY  # noqa: E402
+from benchmarks.cases import REPOSITORY  # noqa: E402 - BLAS reads those on import
+from benchmarks.speed import against_abinit, against_espresso, against_ipie, kernels, overhead, walks  # noqa: E402
 
 BENCHMARKS = {
     "force": walks.cost_of_a_force,

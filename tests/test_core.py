@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from ase.build import bulk
 
-from benchmarks.core import (
+from benchmarks.potentials.core import (
     HALIDES,
     SOLIDS,
     core_correction,

@@ -7,7 +7,7 @@ import pytest
 from ase.build import bulk
 from ase.data import atomic_numbers
 
-from benchmarks.oxides import OXIDES, miss_percent
+from benchmarks.potentials.oxides import OXIDES, miss_percent
 from pwafqmc import DFT, InputError
 from pwafqmc.dft.atom import solve_atom
 from pwafqmc.pseudo import embedded

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from ase.build import bulk
 
-from benchmarks.core import scheme_of
+from benchmarks.potentials.core import scheme_of
 from calibration.curves import R2SCAN, Curve, finished_curves
 from calibration.model import PARAMETERS, features
 from calibration.molecules import MOLECULES

@@ -11,9 +11,9 @@ import pytest
 from ase.build import bulk
 from ase.spacegroup import crystal as ase_crystal
 
-from benchmarks.cell_shape import CELLS
-from benchmarks.cutoff_shape import stretched
-from benchmarks.levels import kzk_of
+from benchmarks.size.cell_shape import CELLS
+from benchmarks.size.cutoff_shape import stretched
+from benchmarks.size.levels import kzk_of
 from pwafqmc import DFT, read_structure
 from pwafqmc.afqmc.weights import Health
 from pwafqmc.crystal.cell import Crystal

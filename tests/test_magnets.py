@@ -263,7 +263,7 @@ def test_the_dense_grid_keeps_the_symmetry_of_a_centred_lattice():
 
 
 def test_the_spins_of_opposed_shells_are_kept_from_merging(monkeypatch):
-    """Against PySCF's UCCSD(T), from `python -m benchmarks.magnets opposed`."""
+    """Against PySCF's UCCSD(T), from `python -m benchmarks.walk.magnets opposed`."""
     cell, sites = 4.8 * np.diag([0.95, 1, 1.05]), [[0, 0, 0], [0.5, 0.45, 0.48]]
     crystal = Crystal.from_atoms(Atoms("P2", cell=cell, scaled_positions=sites, magmoms=[3, -3], pbc=True))
     settings = {"ecut_ry": 3.3, "twist": [0.5] * 3, "pseudos": "gth", "raw": True, "walkers": 64}

@@ -5,9 +5,9 @@ import pytest
 from ase.build import bulk
 from scipy.signal import lfilter
 
-from benchmarks import first_step
-from benchmarks.published import converged_from
-from benchmarks.synthetic import Surface, run_fssd, run_surrogate
+from benchmarks.optimisation import first_step
+from benchmarks.optimisation.published import converged_from
+from benchmarks.optimisation.synthetic import Surface, run_fssd, run_surrogate
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.soap import soap_distances
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser

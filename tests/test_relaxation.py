@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from ase.build import bulk
 
-from benchmarks.core import reference_at
+from benchmarks.potentials.core import reference_at
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.runs import records
 from pwafqmc.runs.relaxation import check_step

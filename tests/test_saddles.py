@@ -5,7 +5,7 @@ import pytest
 from ase import Atoms
 from ase.build import bulk
 
-from benchmarks.space_groups import CASES, released
+from benchmarks.optimisation.space_groups import CASES, released
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.optimize.modes import describe_mode, saddle_warnings
 from pwafqmc.optimize.smooth import minimum_with_curvature

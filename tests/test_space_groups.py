@@ -8,7 +8,7 @@ import pytest
 from ase.build import bulk
 from ase.constraints import FixAtoms
 
-from benchmarks.space_groups import CASES, perovskite, released
+from benchmarks.optimisation.space_groups import CASES, perovskite, released
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.constraints import free_directions
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
@@ -30,7 +30,7 @@ def noisy(coordinates, seed=0, offset=0.0, **more):
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("optimiser", ["fssd", "surrogate"])
 def test_relaxations_on_a_model_surface_end_in_its_group(name, optimiser):
-    """`python -m benchmarks.space_groups` makes the full count."""
+    """`python -m benchmarks.optimisation.space_groups` makes the full count."""
     case = CASES[name]
     symmetric = [case.relaxed(optimiser, seed) for seed in range(2)]
     assert {outcome.group.symbol for outcome in symmetric} == {case.group_at(0).symbol}

@@ -9,7 +9,7 @@ from itertools import groupby
 import numpy as np
 
 from benchmarks.base.walks import crystal_named, level_of, readings, recorded
-from benchmarks.levels import SOLIDS
+from benchmarks.size.levels import SOLIDS
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method.evaluation import Evaluation, evidence_of
 from pwafqmc.method.resolve import resolve

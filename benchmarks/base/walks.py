@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from ase.build import bulk
 
-from benchmarks.levels import CELLS, SOLIDS, walk_and_kzk
+from benchmarks.size.levels import CELLS, SOLIDS, walk_and_kzk
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method.level import Level

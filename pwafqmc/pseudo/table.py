@@ -82,7 +82,7 @@ _ROWS = {
     row[0]: row[1:] for line in _TABLE.strip().splitlines() if (row := [c.strip() for c in line.split("|")])
 }
 ELEMENTS = tuple(_ROWS)
-# Where `benchmarks/oxides.py` finds the lattice constant over 0.2% off: by so many per cent.
+# Where `benchmarks/potentials/oxides.py` finds the lattice constant over 0.2% off: by so many per cent.
 LARGE_MISSES = {"He": 0.21, "Cu": 0.24}
 # Their 2s and 2p shells are too hard for everyday use, yet freezing them shortens a bond by 0.1%.
 WITH_A_DEEP_SHELL = ("Al", "Si", "P", "S", "Cl", "Ar")

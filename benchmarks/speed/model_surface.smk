@@ -5,4 +5,4 @@ include: "../workflow/Snakefile"
 
 
 workflow.default_target = "all"
-scheduler.server = "benchmarks.model_surface"
+scheduler.server = "benchmarks.speed.model_surface"

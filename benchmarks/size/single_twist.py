@@ -1,4 +1,4 @@
-"""The shear stress that one twist puts on ideal wurtzite AlN: `python -m benchmarks.single_twist [GPA]`.
+"""The shear stress that one twist puts on ideal wurtzite AlN: `python -m benchmarks.size.single_twist [GPA]`.
 
 Symmetry makes each of these zero in the crystal, and in the mean over the twist's star.
 """
@@ -8,7 +8,7 @@ import sys
 import numpy as np
 from ase import Atoms
 
-from benchmarks.levels import walk_and_kzk
+from benchmarks.size.levels import walk_and_kzk
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method.resolve import resolve

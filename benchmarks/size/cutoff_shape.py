@@ -1,4 +1,6 @@
-"""How much of the cutoff's error is not a pressure: `python -m benchmarks.cutoff_shape SECONDS [NAME ...]`.
+"""How much of the cutoff's error is not a pressure.
+
+Run `python -m benchmarks.size.cutoff_shape SECONDS [NAME ...]`.
 
 For uniaxial crystals, the change of the walk's result less KZK's when the cutoff is doubled.
 """
@@ -11,7 +13,7 @@ from ase import Atoms
 from ase.build import bulk
 
 from benchmarks.cases import with_glances
-from benchmarks.levels import walk_and_kzk
+from benchmarks.size.levels import walk_and_kzk
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method.resolve import resolve

@@ -1,4 +1,6 @@
-"""How often the reported space group is right, on model surfaces: `python -m benchmarks.space_groups`.
+"""How often the reported space group is right, on model surfaces.
+
+Run `python -m benchmarks.optimisation.space_groups`.
 
 Each crystal relaxes with its symmetry released, under the real optimisers. Its surface is a net of springs,
 anharmonic, whose minimum is the symmetric crystal or one distorted by five error bars. The guide has another
@@ -14,7 +16,7 @@ from ase import Atoms
 from ase.build import bulk
 from ase.neighborlist import neighbor_list
 
-from benchmarks.synthetic import Surface, run_fssd, run_surrogate
+from benchmarks.optimisation.synthetic import Surface, run_fssd, run_surrogate
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
 from pwafqmc.optimize.coordinates import Coordinates

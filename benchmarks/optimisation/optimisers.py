@@ -1,4 +1,6 @@
-"""FSSD x SET against the surrogate, on DFT with synthetic noise: `python -m benchmarks.optimisers`.
+"""FSSD x SET against the surrogate, on DFT with synthetic noise.
+
+Run `python -m benchmarks.optimisation.optimisers`.
 
 The crystal is four skewed silicon atoms, whose zone-boundary modes are soft. The guide is deliberately
 different: another functional and other k-points.
@@ -9,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks.cases import reference_case
-from benchmarks.synthetic import Result, Surface, run_fssd, run_published_fssd, run_surrogate
+from benchmarks.optimisation.synthetic import Result, Surface, run_fssd, run_published_fssd, run_surrogate
 from pwafqmc.crystal.kpoints import KPointSet
 from pwafqmc.crystal.symmetry import SpaceGroup, symmetriser
 from pwafqmc.dft.functionals import Functional

@@ -1,10 +1,13 @@
-"""FSSD from the guide's minimum, with and without a suited first step: `python -m benchmarks.first_step`."""
+"""FSSD from the guide's minimum, with and without a suited first step.
+
+Run `python -m benchmarks.optimisation.first_step`.
+"""
 
 from itertools import product
 
 import numpy as np
 
-from benchmarks.synthetic import Surface, run_fssd_from_guide
+from benchmarks.optimisation.synthetic import Surface, run_fssd_from_guide
 from pwafqmc.support.arrays import Array
 
 _SEEDS = 100

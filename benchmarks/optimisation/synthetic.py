@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import published
+from benchmarks.optimisation import published
 from pwafqmc.optimize import surrogate
 from pwafqmc.optimize.averaging import Average, Measurement
 from pwafqmc.optimize.convergence import Distances, judge, suited_opening

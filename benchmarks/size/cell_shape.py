@@ -1,4 +1,4 @@
-"""Whether the cell's error in a shear follows its volume: `python -m benchmarks.cell_shape SECONDS`.
+"""Whether the cell's error in a shear follows its volume: `python -m benchmarks.size.cell_shape SECONDS`.
 
 Silicon is stretched by a tenth along z. Each row is the walk's result less KZK's, in one simulation cell.
 """
@@ -8,7 +8,7 @@ import sys
 import numpy as np
 from ase.build import bulk
 
-from benchmarks.cutoff_shape import excess, pressure_and_shear, stretched
+from benchmarks.size.cutoff_shape import excess, pressure_and_shear, stretched
 
 CELLS = {
     "2 atoms": 1,

@@ -1,4 +1,4 @@
-"""Metal or not, and magnetic or not, against the textbook: `python -m benchmarks.kinds FOLDER`.
+"""Metal or not, and magnetic or not, against the textbook: `python -m benchmarks.crystals.kinds FOLDER`.
 
 It takes the elements among the folder's CIF files through the decisions, the cheapest first. Each result is
 added to a file at once, so a second call goes on where the first one stopped.
@@ -60,7 +60,7 @@ def elements_in(folder: Path) -> list[Material]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.kinds", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.crystals.kinds", description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--results", type=Path, default=Path("results/kinds.json"))
     arguments, misses = parser.parse_args(), []

@@ -1,7 +1,7 @@
 """One walk's pressure less KZK's, at the experimental lattice constant, for the convergence tests.
 
-`python -m benchmarks.levels Si:4:6:0.1 ...`: the crystal, the primitive cells, the cutoff in Ry and the error
-in per cent of the lattice constant. Further settings may follow, as in `Si:4:6:0.1:walkers=16`.
+`python -m benchmarks.size.levels Si:4:6:0.1 ...`: the crystal, the primitive cells, the cutoff in Ry and the
+error in per cent of the lattice constant. Further settings may follow, as in `Si:4:6:0.1:walkers=16`.
 """
 
 import json

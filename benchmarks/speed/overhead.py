@@ -56,6 +56,8 @@ def per_step() -> Iterator[Row]:
 
 
 def long_loop() -> Iterator[Row]:
-    total = _relax(REPOSITORY / "benchmarks/model_surface.smk", {**_QUICK, "raw": True, "max_steps": 300})[0]
+    total = _relax(
+        REPOSITORY / "benchmarks/speed/model_surface.smk", {**_QUICK, "raw": True, "max_steps": 300}
+    )[0]
     thirds = ", ".join(f"{np.median(part):.2f}" for part in np.array_split(total, 3))
     yield Row(f"Seconds per step in each third of a {len(total) + 1}-step loop on a model surface", thirds)

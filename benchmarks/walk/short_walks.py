@@ -1,7 +1,7 @@
 """Whether short walks are biased, and whether their error bars hold, by cutting up one long walk.
 
-`python -m benchmarks.short_walks Si:1:6:4000 ...`: the crystal, the primitive cells, the cutoff in Ry and the
-windows. Further settings may follow, as in `Si:1:6:4000:estimator='"backprop"'`.
+`python -m benchmarks.walk.short_walks Si:1:6:4000 ...`: the crystal, the primitive cells, the cutoff in Ry
+and the windows. Further settings may follow, as in `Si:1:6:4000:estimator='"backprop"'`.
 
 The pieces share the whole walk's samples, so most noise cancels between their mean and its result.
 """
@@ -15,7 +15,7 @@ import numpy as np
 from ase.build import bulk
 from scipy.stats import kurtosis
 
-from benchmarks.levels import CELLS, SOLIDS, walk_and_kzk
+from benchmarks.size.levels import CELLS, SOLIDS, walk_and_kzk
 from pwafqmc.afqmc.results import Samples
 from pwafqmc.afqmc.schedule import Goal
 from pwafqmc.afqmc.statistics import reblock

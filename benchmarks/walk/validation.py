@@ -1,4 +1,4 @@
-"""The tables of docs/validation.md that are no workflow target: `python -m benchmarks.validation NAME`."""
+"""The tables of docs/validation.md that no target makes: `python -m benchmarks.walk.validation NAME`."""
 
 import sys
 from dataclasses import replace
@@ -7,7 +7,7 @@ import numpy as np
 from ase.build import bulk
 
 from benchmarks.cases import REFERENCES, SUPERCELLS, Case, reference_case, silicon, with_glances
-from benchmarks.levels import kzk_of
+from benchmarks.size.levels import kzk_of
 from pwafqmc.afqmc.compiled import CompiledEngine
 from pwafqmc.afqmc.free import project_freely
 from pwafqmc.afqmc.population import Population, Workers

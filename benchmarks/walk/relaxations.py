@@ -1,4 +1,7 @@
-"""Whole relaxations with real walks, their jobs in one process: `python -m benchmarks.relaxations PART`."""
+"""Whole relaxations with real walks, their jobs in one process.
+
+Run `python -m benchmarks.walk.relaxations PART`.
+"""
 
 import os
 import sys

@@ -1,4 +1,4 @@
-"""The evidence for the core correction: `python -m benchmarks.core PART [NAME ...]`."""
+"""The evidence for the core correction: `python -m benchmarks.potentials.core PART [NAME ...]`."""
 
 import argparse
 import json
@@ -130,7 +130,7 @@ def reference_minimum(name: str, **settings: Any) -> float:
 
 def halides(names: Sequence[str]) -> None:
     for name in names or HALIDES:
-        length = reference_minimum(name)
+        length = reference_minimum(name, learnt_core=False)
         print(f"{name}: {length:.3f} A, {100 * (length / HALIDES[name] - 1):+.2f}%", flush=True)
 
 
@@ -165,7 +165,7 @@ def _corrected(label: str, pseudos: Any, cutoff: float, target: float, log: Path
         # The dense LDA's k-points are the same for both potentials, so a coarse set will do.
         settings = {"dense_kpts": {"size": [5] * 3, "gamma": True}, "walkers": 64, "core_correction": True}
         settings["estimator"] = "backprop"  # its bias is common to both, and two atoms take less time
-        scheme = scheme_of(crystal, pseudos=pseudos, ecut_ry=cutoff, **settings)
+        scheme = scheme_of(crystal, pseudos=pseudos, ecut_ry=cutoff, learnt_core=False, **settings)
         seed = np.random.SeedSequence(list(key.encode()))
         result = evaluate(Geometries.single(crystal), scheme, Targets(None, target), seed)
         parts = pressure(result.corrected - result.reference), pressure(result.contributions["core"])

@@ -32,7 +32,7 @@ def _seconds_to_a_millihartree(result: WalkResult) -> float:
 
 
 def cost_of_a_force() -> Iterator[Row]:
-    from benchmarks.kernels import fftw_seconds
+    from benchmarks.speed.kernels import fftw_seconds
 
     case = reference_case(estimator="backprop")
     seconds = _seconds_to_a_millihartree(timed_walk(case, 30))
@@ -51,7 +51,7 @@ def cost_of_a_force() -> Iterator[Row]:
 
 
 def _start(*arguments: object, launcher: tuple[str, ...] = ()) -> subprocess.Popen[str]:
-    command = [*launcher, sys.executable, "-m", "benchmarks.walks", *map(str, arguments)]
+    command = [*launcher, sys.executable, "-m", "benchmarks.speed.walks", *map(str, arguments)]
     return subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=REPOSITORY)
 
 

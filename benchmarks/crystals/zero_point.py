@@ -1,6 +1,6 @@
 """The thermal term's convergence, and its zero-point shifts of PBE's lattice constants beside published ones.
 
-    python -m benchmarks.zero_point convergence|published FOLDER [SOLID ...]
+    python -m benchmarks.crystals.zero_point convergence|published FOLDER [SOLID ...]
 
 The phonons are those of a default relaxation, and are kept in FOLDER.
 """

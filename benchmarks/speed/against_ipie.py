@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.cases import Row, best_seconds, reference_case
-from benchmarks.kernels import forward_seconds
+from benchmarks.speed.kernels import forward_seconds
 from pwafqmc.afqmc.engine import LANES
 from pwafqmc.afqmc.propagator import Propagator
 from pwafqmc.afqmc.reference import NumpyEngine

@@ -1,6 +1,6 @@
 """Every structure of a folder through `plan`, and a seeded sample through one whole step.
 
-    python -m benchmarks.survey FOLDER RECORD.jsonl
+    python -m benchmarks.crystals.survey FOLDER RECORD.jsonl
 
 Each try is the command that a user would type, in a project of its own and with a time limit. Its outcome
 is added to the record at once, and the same command goes on from there.

@@ -1,4 +1,4 @@
-"""For docs/validation.md: `python -m benchmarks.magnets references`, `opposed` or `cells [NAME ...]`."""
+"""For docs/validation.md: `python -m benchmarks.walk.magnets references`, `opposed` or `cells [NAME ...]`."""
 
 import json
 import sys
@@ -8,9 +8,9 @@ from unittest.mock import patch
 import numpy as np
 from ase import Atoms
 
-from benchmarks.against_ipie import real_hamiltonian
 from benchmarks.cases import REPOSITORY
-from benchmarks.validation import print_row
+from benchmarks.speed.against_ipie import real_hamiltonian
+from benchmarks.walk.validation import print_row
 from pwafqmc import read_structure
 from pwafqmc.afqmc.propagator import Propagator
 from pwafqmc.afqmc.spins import SpinCounter

@@ -1,4 +1,4 @@
-"""`relax: none` through the real workflow: `python -m benchmarks.labels PART`."""
+"""`relax: none` through the real workflow: `python -m benchmarks.crystals.labels PART`."""
 
 import sys
 import tempfile

@@ -1,4 +1,6 @@
-"""The accurate potentials against all-electron PBE: `python -m benchmarks.oxides FILE [ELEMENT ...]`.
+"""The accurate potentials against all-electron PBE.
+
+Run `python -m benchmarks.potentials.oxides FILE [ELEMENT ...]`.
 
 One pressure P at the reference volume gives the miss P / 3B. Results are appended to FILE, and the
 elements that it has are skipped.
@@ -15,9 +17,10 @@ import numpy as np
 from ase.build import bulk
 from ase.units import GPa
 
+from benchmarks.cases import REPOSITORY
 from pwafqmc import DFT
 
-OXIDES = json.loads((Path(__file__).parents[1] / "tests/data/oxides.json").read_text())["oxides"]
+OXIDES = json.loads((REPOSITORY / "tests/data/oxides.json").read_text())["oxides"]
 
 
 def miss_percent(element: str, **settings: object) -> float:

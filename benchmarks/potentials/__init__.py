@@ -1,0 +1,1 @@
+"""The pseudopotentials and the core correction, against all-electron results."""

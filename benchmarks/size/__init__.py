@@ -1,0 +1,1 @@
+"""What KZK leaves of the errors of a finite cell and a finite cutoff."""

@@ -1,0 +1,1 @@
+"""The walk's bias against exact results, and whether its error bars hold."""
