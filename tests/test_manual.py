@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from manual.tables import PAGE, with_current_tables
-from pwafqmc.report.methods import potentials_in_words
+from pwafqmc.pseudo.names import potentials_in_words
 from pwafqmc.report.summary import largest_part
 from pwafqmc.runs.project import Project
 from tests.cases import REPOSITORY

@@ -22,7 +22,7 @@ from pwafqmc.support.arrays import Array
 from pwafqmc.support.libxc import needs_kinetic_density
 
 # Forces are then good to about 1e-5 Ha/Bohr, far inside any walk's error bar.
-_TOLERANCE = 1e-10
+SCF_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +119,7 @@ class CrystalDFT(Calculation):
                 crystal, self.ecut_ry, self._folded(find_space_group(crystal))
             )
             waves = replace(waves, total_moment=self.total_moment)
-            state = ground_state(crystal, self.pseudos, waves, self.functional, start, threads, _TOLERANCE)
+            state = ground_state(crystal, self.pseudos, waves, self.functional, start, threads, SCF_TOLERANCE)
             return state, state.derivatives.symmetrised(symmetriser(crystal, self.main.group)).vector
 
         return _over_members(geometries, solve, previous)
@@ -171,7 +171,7 @@ class KZKRun(Calculation):
 
             def solve(crystal: Crystal, start: WarmStart | None) -> tuple[GroundState, Array]:
                 state = ground_state(
-                    level.simulated(crystal), level.pseudos, waves, "kzk", start, 1, _TOLERANCE
+                    level.simulated(crystal), level.pseudos, waves, "kzk", start, 1, SCF_TOLERANCE
                 )
                 return state, level.reduction(crystal) @ state.derivatives.vector
 

@@ -104,10 +104,8 @@ class Levels:
         """The primitive cell at its own twists, for RPA."""
         if not self.parent and self.main.copies == 1:
             return self.main
-        self._level(
-            "unwalked", self._in_crystal(np.eye(3, dtype=int)), self.main.ecut_ry, pressure_only=False
-        )
-        return self.chosen.pop("unwalked")
+        cell = self._in_crystal(np.eye(3, dtype=int))
+        return self._new_level("unwalked", cell, self.main.ecut_ry, pressure_only=False)
 
     def parent_main(self) -> Level:
         """The main level that the parent crystal would have by itself. Without a parent, the main one."""
@@ -220,8 +218,11 @@ class Levels:
             choices.decide("extrapolate_cell", False, "There is no smaller cell than the simulation cell.")
 
     def _level(self, role: str, supercell: Array, ecut_ry: float, pressure_only: bool = True) -> Level:
-        if role in self.chosen:
-            return self.chosen[role]
+        if role not in self.chosen:
+            self.chosen[role] = self._new_level(role, supercell, ecut_ry, pressure_only)
+        return self.chosen[role]
+
+    def _new_level(self, role: str, supercell: Array, ecut_ry: float, pressure_only: bool) -> Level:
         given, electrons, estimator = self._given, self._electrons(supercell), self.choices["estimator"]
         choices = self.choices if role == "main" else self._choices_beside_the_main(supercell, ecut_ry)
         twists = self._twists(choices, supercell, pressure_only)
@@ -235,7 +236,7 @@ class Levels:
             "slopes" if pressure_only and estimator == "corrected" else estimator,
         )
         may_average = given.preset.estimator == "auto" and given.path_restoration == "none"
-        self.chosen[role] = Level(
+        return Level(
             role,
             self.pseudos,
             self.group,
@@ -249,7 +250,6 @@ class Levels:
             None if role == "main" else self.parent,
             shares_blocks=given.preset.shares_schemes and given.relaxed == "none",
         )
-        return self.chosen[role]
 
     def _choices_beside_the_main(self, supercell: Array, ecut_ry: float) -> Choices:
         """The settings are the main level's, and the others follow from those. Theirs are not recorded."""

@@ -13,7 +13,7 @@ from pwafqmc.crystal.parents import unfolding
 from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.dft.scf import ground_state
 from pwafqmc.dft.states import WarmStart
-from pwafqmc.method.calculations import Calculation
+from pwafqmc.method.calculations import SCF_TOLERANCE, Calculation
 from pwafqmc.method.cost import Cost, Sizes
 from pwafqmc.method.level import Level
 from pwafqmc.method.progress import logger
@@ -22,8 +22,6 @@ from pwafqmc.rpa.energy import solve_rpa, waves_of
 from pwafqmc.rpa.mesh import Mesh
 from pwafqmc.rpa.truncation import Truncation
 from pwafqmc.support.arrays import ENERGY, STRESS, Array
-
-_KZK_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +72,7 @@ class Problem:
                 slopes=not level.plan.mixed_only,
             )
             start = rpa.lda.warm_start
-            kzk = ground_state(smallest, level.pseudos, waves, "kzk", start, threads, _KZK_TOLERANCE)
+            kzk = ground_state(smallest, level.pseudos, waves, "kzk", start, threads, SCF_TOLERANCE)
             total = total + weight * np.array([rpa.hartree_fock - kzk.derivatives.vector, *rpa.correlations])
         rows = total @ self._to_crystal(crystal, len(smallest)).T
         rows[:, 1:] = rows[:, 1:] @ level.reported(crystal).T * (not level.plan.mixed_only)

@@ -1,13 +1,11 @@
 """The report's Methods paragraph, in words that a paper's reader can follow without the manual."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.pseudo.embedded import PREFIX, SOFT
 from pwafqmc.runs.records import Setup
-from pwafqmc.support.libxc import NAMES
+from pwafqmc.support.words import counted, listed
 
 _MOVED = {"all": "The atoms and the cell were", "atoms": "The atoms were", "cell": "The cell was"}
 _PARTS = {
@@ -22,42 +20,14 @@ _PARTS = {
 def methods_paragraph(setup: Setup, crystal: Crystal, summary: Mapping[str, Any]) -> str:
     scheme = setup.scheme
     terms = " ".join(filter(None, (term.describe(scheme, crystal) for term in scheme.terms)))
-    pseudos = scheme.settings["pseudos"]
-    as_in_a_config = ", ".join(f"{name} for {element}" for element, name in pseudos.items())
     sentences = [
         "Energies, forces and stress were computed by phaseless plane-wave auxiliary-field quantum Monte "
         f"Carlo (AFQMC; Chen and Zhang, 2023) with pwafqmc {summary['program_version']}.",
-        terms.replace(as_in_a_config, potentials_in_words(pseudos), 1),
+        terms,
         _relaxation(setup, summary),
         _errors(summary),
     ]
     return " ".join(sentences)
-
-
-def potentials_in_words(pseudos: Mapping[str, str]) -> str:
-    elements: dict[str, list[str]] = {}
-    for element, name in pseudos.items():
-        elements.setdefault(_potential(name), []).append(element)
-    return _listed([f"{words} for {_listed(symbols)}" for words, symbols in elements.items()])
-
-
-def _potential(name: str) -> str:
-    if name == SOFT:
-        return "soft, valence-only ones (generated in PBE by Hamann's method)"
-    if name.startswith(PREFIX):
-        functional = {PREFIX + key: title for key, title in NAMES.items()}.get(name, name)
-        return f"accurate ones (generated in {functional} by Hamann's method)"
-    if name.lower().partition("-")[0] == "gth" and not Path(name).suffix:
-        return f"of the Goedecker-Teter-Hutter form ({name.upper().replace('-Q', '-q')})"
-    return f"taken from {Path(name).name}"
-
-
-def _listed(items: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
-
-
-def _counted(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
 def _relaxation(setup: Setup, summary: Mapping[str, Any]) -> str:
@@ -72,7 +42,7 @@ def _relaxation(setup: Setup, summary: Mapping[str, Any]) -> str:
     sentences = [
         f"{_MOVED[settings['relax']]} relaxed{pressure} {method}, with the space group "
         f"{'kept' if settings['symmetry'] else 'released'} "
-        f"({_counted(summary['degrees_of_freedom'], 'degree')} of freedom)."
+        f"({counted(summary['degrees_of_freedom'], 'degree')} of freedom)."
     ]
     held = list(setup.held.names) if setup.held else []
     if setup.held and len(setup.held.vacuum):
@@ -80,8 +50,8 @@ def _relaxation(setup: Setup, summary: Mapping[str, Any]) -> str:
     if setup.crystal.free is not None:
         held.append("the constrained atomic coordinates")
     if held:
-        sentences.append(f"The relaxation held {_listed(held)} fixed.")
-    steps = _counted(summary["steps"], "step")
+        sentences.append(f"The relaxation held {listed(held)} fixed.")
+    steps = counted(summary["steps"], "step")
     if summary["converged"]:
         sentences.append(f"It took {steps}, and the result rests on the last {summary['averaged_steps']}.")
     else:
@@ -94,7 +64,7 @@ def _relaxation(setup: Setup, summary: Mapping[str, Any]) -> str:
 def _errors(summary: Mapping[str, Any]) -> str:
     if not (budget := summary.get("error_budget")):
         return "Error bars are one statistical standard error."
-    parts = _listed([_PARTS.get(name, f"the {name} term") for name in budget["parts"]])
+    parts = listed([_PARTS.get(name, f"the {name} term") for name in budget["parts"]])
     return (
         "Error bars are one standard error, and add in quadrature the statistical error and estimated "
         f"systematic errors from {parts}."

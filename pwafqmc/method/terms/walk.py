@@ -10,6 +10,7 @@ from pwafqmc.afqmc.engine import LANES
 from pwafqmc.afqmc.trial import DEGENERATE
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.method.terms.term import Evidence, Term, Uncertainty, Weights, per_unit
+from pwafqmc.pseudo.names import potentials_in_words
 
 if TYPE_CHECKING:
     from pwafqmc.method.scheme import Scheme
@@ -34,7 +35,9 @@ class MainWalk(Term):
         covariance = evidence.typical(
             _PRESSURE_BIAS[main.plan.estimator] * main.density(evidence.crystal), force
         )
-        remedy = "set `estimator: slopes`" if main.plan.estimator == "backprop" else "lower `timestep`"
+        remedy = "compare with another many-body method, since no setting removes the phaseless bias"
+        if main.plan.estimator == "backprop":
+            remedy = "set `estimator: slopes`"
         return Uncertainty(covariance, False, remedy, [_ENERGY_BIAS * main.electrons / main.copies])
 
     def uncertainty_between(self, one: Evidence, other: Evidence) -> float:
@@ -51,7 +54,7 @@ class MainWalk(Term):
         twists = f"averaged over {len(main.twists)} inequivalent twists"
         if len(main.twists) == 1:
             twists = "at the twist ({:.3f}, {:.3f}, {:.3f})".format(*main.twists[0])
-        pseudos = ", ".join(f"{name} for {element}" for element, name in settings["pseudos"].items())
+        pseudos = potentials_in_words(settings["pseudos"])
         if settings["drop_core_correction"]:
             pseudos += ", without any nonlinear core correction"
         path = f"back-propagated over {settings['backprop_time']:g}/Ha"
