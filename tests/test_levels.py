@@ -32,6 +32,7 @@ from pwafqmc.method.terms.cutoff_limit import to_the_limit
 from pwafqmc.method.walking import slope_deformations
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.pipeline.publishing import describe_lengths
+from pwafqmc.pseudo.learnt import bond_miss
 from pwafqmc.report.relaxed_cif import relaxed_cif, with_uncertainty
 from pwafqmc.runs.outcome import Outcome
 from pwafqmc.runs.records import Run
@@ -167,7 +168,10 @@ def test_a_run_has_a_budget_and_the_three_functionals(tmp_path):
     assert set(sizes) == {"core", "cutoff", "cell", "estimator"} and min(sizes.values()) > 0
     assert a["systematic_error"] == pytest.approx(math.hypot(*sizes.values()))
     assert result["error_budget"]["largest"] == max(sizes, key=sizes.get)
-    assert sizes["core"] > result["core_correction"]["uncertainty"]["a"]
+    # The miss on molecules takes the place of the functionals' spread.
+    strain = math.hypot(0.001, bond_miss("Si", False, True))
+    assert sizes["core"] == pytest.approx(strain * a["value"], rel=0.1)
+    assert sizes["core"] < result["core_correction"]["uncertainty"]["a"]
     assert (
         result["conventional_lattice"]["alpha"]["systematic_error"]
         == 0

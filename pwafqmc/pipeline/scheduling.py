@@ -104,7 +104,7 @@ class Scheduler:
     def arguments(self, name: str, settings: RelaxSettings | None = None, **more: Any) -> str:
         """All that a job knows of the user's wishes, as one word."""
         material = self.material(name)
-        values = (settings or material.settings).model_dump(mode="json", exclude_unset=True)
+        values = (settings or material.settings).as_given()
         named = {"name": material.name, "path": str(material.path)}
         return json.dumps({**named, "settings": values, "queued": self.queued, "more": more})
 

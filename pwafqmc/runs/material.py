@@ -24,7 +24,7 @@ from pwafqmc.runs.records import Run, Task
 from pwafqmc.runs.storage import load
 from pwafqmc.settings.presets import NEWEST_DEFAULTS
 from pwafqmc.settings.reduced import in_reduced_cell
-from pwafqmc.settings.schema import USUAL_BACKPROP_TIME, RelaxSettings
+from pwafqmc.settings.schema import USUAL_BACKPROP_TIME, DefaultTolerance, RelaxSettings
 from pwafqmc.support.errors import InputError
 from pwafqmc.support.textfiles import read_text
 from pwafqmc.support.units import BOHR_IN_ANGSTROM
@@ -187,7 +187,10 @@ class Material:
     @property
     def goal_id(self) -> str:
         """Changes with how far the run is to go."""
-        return short_hash(self.settings.model_dump(mode="json", include=ADJUSTABLE))
+        goal = self.settings.model_dump(mode="json", include=ADJUSTABLE)
+        if self.settings.preset.tightest_percent and isinstance(self.settings.tolerance, DefaultTolerance):
+            goal["tolerance"] = "by the cost"
+        return short_hash(goal)
 
     @property
     def folder(self) -> Path:

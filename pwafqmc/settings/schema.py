@@ -418,3 +418,8 @@ class RelaxSettings(AFQMCSettings):
             return self
         tolerance = DefaultTolerance(lattice_percent=limits[0], positions_angstrom=limits[1])
         return self.model_copy(update={"tolerance": tolerance})
+
+    def as_given(self) -> dict[str, Any]:
+        """For another process. A default tolerance is left out, or it would arrive as the user's own."""
+        default = {"tolerance"} if isinstance(self.tolerance, DefaultTolerance) else None
+        return self.model_dump(mode="json", exclude_unset=True, exclude=default)
