@@ -53,12 +53,10 @@ def test_the_calculator_adds_the_difference_of_two_dft_calculations():
 
 
 def test_the_reference_forgets_the_walks_potential():
-    """In LDA alone these differ by over 2 GPa."""
-    crystal, references = solid("Si"), []
+    """In LDA alone these differ by over 2 GPa. The learnt term is off, since it belongs to one of them."""
+    crystal, references, meshes = solid("Si"), [], {"dense_kpts": (2, 2, 2), "core_kpts": (2, 2, 2)}
     for pseudos in ("embedded:soft", "gth"):
-        scheme = scheme_of(
-            crystal, pseudos=pseudos, core_correction=True, dense_kpts=(2, 2, 2), core_kpts=(2, 2, 2)
-        )
+        scheme = scheme_of(crystal, pseudos=pseudos, core_correction=True, learnt_core=False, **meshes)
         references.append([each.run(Geometries.single(crystal)).vector for each in scheme.reference.values()])
     soft, gth = references
     assert abs(pressure(soft[0] - gth[0])) > 2
