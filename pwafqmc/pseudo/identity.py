@@ -11,7 +11,7 @@ from pwafqmc.pseudo.recipe import Recipe
 
 # This code is known to give the potentials of release 9b4fc80, so stored runs keep their ids. After an edit
 # that changes no potential, which `tests/test_identity.py` tests, put the new digest here.
-_AS_RELEASED = "3f054b8716c08ddd"
+_AS_RELEASED = "9b88dfe4e5e1b308"
 
 
 def generator_files() -> list[Path]:
