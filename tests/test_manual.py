@@ -1,11 +1,11 @@
 """The manual agrees with the code. `mkdocs build --strict` checks its links and formulas."""
 
+import json
 import os
 import re
 import shlex
 import subprocess
 import sys
-from contextlib import chdir
 from pathlib import Path
 
 import pytest
@@ -13,8 +13,8 @@ import pytest
 from manual.tables import PAGE, with_current_tables
 from pwafqmc.pseudo.names import potentials_in_words
 from pwafqmc.report.summary import largest_part
-from pwafqmc.runs.project import Project
 from tests.cases import REPOSITORY
+from tests.projects import TINY
 
 
 def test_the_tables_of_settings_are_those_of_the_code():
@@ -30,29 +30,26 @@ def test_a_table_that_has_drifted_is_put_right(old, new):
     assert old in page and with_current_tables(page.replace(old, new)) == page
 
 
-def commands_of(page):
-    return "".join(re.findall(r"```sh\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
-
-
-@pytest.mark.parametrize(
-    ("page", "names"),
-    [("tutorial", {"NaCl"}), ("tutorial-labels", {"rattled"}), ("tutorial-phases", {"diamond", "beta_tin"})],
-)
-def test_a_tutorial_sets_up_a_project_that_is_accepted(page, names, tmp_path):
-    """Its commands run until they first call pwafqmc, which would take minutes."""
+@pytest.mark.parametrize("page", ["tutorial", "tutorial-labels", "tutorial-phases"])
+def test_a_tutorials_commands_leave_the_files_that_it_names(page, tmp_path):
+    """Only `pwafqmc run` is changed: it gets settings that take seconds."""
+    text = (REPOSITORY / f"docs/{page}.md").read_text(encoding="utf-8")
+    cheap = TINY | {"ecut_ry": 5, "dense_ecut_ry": 10, "stress_error_gpa": 8, "max_steps": 1}
+    cheap["twists"] = [cheap.pop("twist"), [0.1, 0.2, 0.35]]  # a metal's phase needs more than one
+    overrides = shlex.join(f"{key}={json.dumps(value)}" for key, value in cheap.items())
+    script = f"""pwafqmc() {{
+        if [ "$1" = run ]; then command pwafqmc "$@" --config {overrides}; else command pwafqmc "$@"; fi
+    }}
+    """ + "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL))
     (tmp_path / "examples").symlink_to(REPOSITORY / "examples")
-    script = 'pwafqmc() { pwd; echo "$@"; exit; }\n' + commands_of(REPOSITORY / f"docs/{page}.md")
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     done = subprocess.run(
         ["sh", "-euc", script], cwd=tmp_path, env=os.environ | {"PATH": path}, capture_output=True, text=True
     )
-    assert done.returncode == 0, done.stderr
-    folder, arguments = done.stdout.splitlines()
-    with chdir(folder):
-        project = Project.find()
-        assert not project.refusals
-        assert {material.path.stem for material in project.materials.values()} == names
-        assert all(Path(word).exists() for word in shlex.split(arguments) if "/" in word)
+    assert done.returncode == 0, done.stdout + done.stderr
+    (results,) = tmp_path.glob("*/results")
+    named = re.findall(r"`results/([^`]+)`", text)
+    assert named and all((results / name).is_file() for name in named)
 
 
 def test_the_largest_error_is_the_largest_in_the_reports_table():
