@@ -47,7 +47,7 @@ def draw_terms(terms: dict[str, float]) -> Figure:
     axes.axvline(0, color="black", linewidth=0.8, linestyle=":")
     axes.set_yticks(range(len(terms) + 1), [*(f"{_TERMS[name]} ({name})" for name in terms), "Sum"])
     axes.set(xlabel="Pressure of NaCl near its relaxed volume (GPa)", ylim=(len(terms) + 0.6, -0.6))
-    axes.margins(x=0.18)
+    axes.margins(x=0.24)
     return figure
 
 
