@@ -28,6 +28,7 @@ from pwafqmc.settings.presets import NEWEST_DEFAULTS
 from pwafqmc.settings.schema import AFQMCSettings
 from pwafqmc.support.arrays import NORMAL_STRESS
 from pwafqmc.support.units import STRESS_IN_GPA
+from pwafqmc.support.words import counted
 
 Shared = TypeVar("Shared", bound=AFQMCSettings)
 
@@ -82,7 +83,9 @@ def resolve(
         group = find_space_group(crystal) if settings.averages_over_symmetry else SpaceGroup.trivial()
     directions = round(np.trace(symmetriser(crystal, group)))
     choices.decide(
-        "symmetry_group", group.symbol, f"Results are averaged over it, which leaves {directions} directions."
+        "symmetry_group",
+        group.symbol,
+        f"Results are averaged over it, which leaves {counted(directions, 'direction')}.",
     )
     parent = _choose_parent(choices, pseudos, directions, probe, earlier if anchor else None)
     levels = Levels(choices, pseudos, group, directions, order, parent, at_minimum)

@@ -16,6 +16,7 @@ from pwafqmc.runs.records import DFTStructures, Run
 from pwafqmc.runs.storage import save
 from pwafqmc.runs.tasks import read_evaluation
 from pwafqmc.support.parallel import available_cores
+from pwafqmc.support.words import counted
 
 
 def structure(job: Job) -> None:
@@ -26,7 +27,9 @@ def structure(job: Job) -> None:
     _check_memory(job, setup.crystal, setup.scheme)
     material.withdraw_results()
     save(job.output, setup, setup.provenance)
-    logger.info(f"{material.name}: {len(setup.axes)} degrees of freedom; the data go to {job.folder}")
+    logger.info(
+        f"{material.name}: {counted(len(setup.axes), 'degree')} of freedom; the data go to {job.folder}"
+    )
 
 
 def _check_memory(job: Job, crystal: Crystal, scheme: Scheme) -> None:
