@@ -9,9 +9,12 @@ import sys
 from pathlib import Path
 
 import pytest
+from ase.build import bulk
+from scipy.spatial.distance import pdist
 
 from manual.tables import PAGE, with_current_tables
 from pwafqmc.pseudo.names import potentials_in_words
+from pwafqmc.report.structures import clearest_view
 from pwafqmc.report.summary import largest_part
 from tests.cases import REPOSITORY
 from tests.projects import TINY
@@ -60,6 +63,15 @@ def test_the_largest_error_is_the_largest_in_the_reports_table():
     assert largest_part(parts) == "cutoff"
     assert largest_part(parts | {"core": part(0, 0, 0, 0, 0, 0, position=0.04)}) == "core"
     assert largest_part({"cell": part(0, 0, 0, 0.1, 0, 0), "core": part(0, 0, 0, 0.2, 0, 0)}) == "core"
+
+
+@pytest.mark.parametrize(
+    ("formula", "structure"), [("GaAs", "zincblende"), ("CaF2", "fluorite"), ("NaCl", "rocksalt")]
+)
+def test_the_reports_picture_hides_no_atom(formula, structure):
+    doubled = bulk(formula, structure, a=1, cubic=True).repeat(2).positions
+    cube = doubled[(doubled < 1.01).all(axis=1)]
+    assert pdist((cube @ clearest_view(cube))[:, :2]).min() > 0.07
 
 
 def test_the_methods_name_potentials_as_a_paper_would():

@@ -9,6 +9,7 @@ from ase.data.colors import jmol_colors
 from ase.utils import rotate
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.spatial.distance import pdist
 
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.distances import shortest_bond
@@ -16,7 +17,7 @@ from pwafqmc.report.figures import embedded
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.units import BOHR_IN_ANGSTROM
 
-_VIEW = rotate("-18z,-72x")
+_VIEWS = [rotate(f"-{turn}z,-{tilt}x") for turn in (18, 12, 24) for tilt in (72, 78, 66)]
 _CORNERS = np.array(list(product((0, 1), repeat=3)))
 _EDGES = [(a, b) for a in range(8) for b in range(a) if np.abs(_CORNERS[a] - _CORNERS[b]).sum() == 1]
 _LONGEST_ARROW = 0.35  # of the atoms' spacing
@@ -36,10 +37,11 @@ def before_and_after(before: Crystal, after: Crystal, cell: Array) -> str:
     atoms, corners = np.nonzero(((wrapped[:, None] + _CORNERS) < 1.03).all(axis=2))
     start = wrapped[atoms] + _CORNERS[corners]
     moves = (after.fractional - before.fractional)[atoms]
+    view = clearest_view(start @ before.cell)
     figure = Figure(figsize=(9, 4.4), layout="constrained")
     left, right = figure.subplots(1, 2, sharex=True, sharey=True)
-    _draw(left, before.of_atoms(atoms, before.cell, start), shortest_bond(before).ratio)
-    _draw(right, end := after.of_atoms(atoms, after.cell, start + moves), shortest_bond(after).ratio)
+    _draw(left, before.of_atoms(atoms, before.cell, start), shortest_bond(before).ratio, view)
+    _draw(right, end := after.of_atoms(atoms, after.cell, start + moves), shortest_bond(after).ratio, view)
 
     shifts, stretch = moves @ after.cell, after.cell - before.cell
     longest = np.linalg.norm(shifts, axis=1).max()
@@ -47,7 +49,7 @@ def before_and_after(before: Crystal, after: Crystal, cell: Array) -> str:
     captions = ["No atom moved within the cell"]
     if longest > 1e-4:
         factor = _round_factor(_LONGEST_ARROW * after.spacing / longest)
-        tails, arrows = _projected(end.fractional, end), factor * shifts @ _VIEW
+        tails, arrows = _projected(end, view), factor * shifts @ view
         right.quiver(
             *tails.T[:2],
             *arrows.T[:2],
@@ -63,7 +65,7 @@ def before_and_after(before: Crystal, after: Crystal, cell: Array) -> str:
         ]
     if (largest := np.abs(stretch).max()) > 1e-4:
         factor = _round_factor(_LONGEST_ARROW * after.spacing / largest)
-        _outline(right, after.cell - factor * stretch, color=_MOVED, linestyle="--")
+        _outline(right, after.cell - factor * stretch, view, color=_MOVED, linestyle="--")
         captions.append(f"Dashed: the old cell, its change drawn {factor:g} times as large")
         captions.append("Edges changed by " + ", ".join(f"{change:+.2f}%" for change in changes))
     left.set_title("Before")
@@ -73,24 +75,29 @@ def before_and_after(before: Crystal, after: Crystal, cell: Array) -> str:
     return embedded(figure)
 
 
+def clearest_view(positions: Array) -> Array:
+    """Any one direction hides an atom behind another in some common structure."""
+    return max(_VIEWS, key=lambda view: pdist((positions @ view)[:, :2]).min(initial=np.inf))
+
+
 def _round_factor(most: float) -> float:
     return max([factor for factor in (1, 2, 5, 10, 20, 50, 100) if factor <= most], default=1)
 
 
-def _projected(fractional: Array, crystal: Crystal) -> Array:
-    return (fractional - 0.5) @ crystal.cell @ _VIEW
+def _projected(crystal: Crystal, view: Array) -> Array:
+    return (crystal.fractional - 0.5) @ crystal.cell @ view
 
 
-def _outline(axes: Axes, cell: Array, color: str, linestyle: str = "-") -> None:
+def _outline(axes: Axes, cell: Array, view: Array, color: str, linestyle: str = "-") -> None:
     for edge in _EDGES:
-        x, y, _ = ((_CORNERS[list(edge)] - 0.5) @ cell @ _VIEW).T
+        x, y, _ = ((_CORNERS[list(edge)] - 0.5) @ cell @ view).T
         axes.plot(x, y, color=color, linestyle=linestyle, linewidth=0.8, zorder=-1e4)
 
 
-def _draw(axes: Axes, shown: Crystal, shortest: float) -> None:
+def _draw(axes: Axes, shown: Crystal, shortest: float, view: Array) -> None:
     """A bond is at most a fifth longer than the shortest, or than the sum of the covalent radii."""
     points, numbers = (
-        _projected(shown.fractional, shown),
+        _projected(shown, view),
         [atomic_numbers[symbol] for symbol in shown.symbols],
     )
     radii = covalent_radii[numbers] / BOHR_IN_ANGSTROM
@@ -115,6 +122,6 @@ def _draw(axes: Axes, shown: Crystal, shortest: float) -> None:
             zorder=depth,
             label=label,
         )
-    _outline(axes, shown.cell, _BEFORE)
+    _outline(axes, shown.cell, view, _BEFORE)
     axes.set_aspect("equal")
     axes.set_axis_off()
