@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from calibration.molecules import MOLECULES, Molecule
+from calibration.molecules import MOLECULES, UNSEEN, Molecule
 from calibration.records import Records, Stage
 from pwafqmc.support.arrays import Array
 
@@ -97,5 +97,5 @@ def finished_curves(records: Records) -> list[Curve]:
     return [
         Curve(molecule, records)
         for molecule in MOLECULES.values()
-        if all(records.get(molecule, *step) for step in plan(molecule))
+        if molecule.name not in UNSEEN and all(records.get(molecule, *step) for step in plan(molecule))
     ]

@@ -54,8 +54,9 @@ Cu H pair 1.46 | Cu F pair 1.74 | Cu Cl pair 2.05 | Cu Li pair 2.26
 # Manganese and nickel have no small closed shell that one determinant describes. These are high-spin states,
 # and the last column is their number of unpaired electrons.
 _OPEN_SHELLS = """
-Mn H pair 1.72 6 | Mn H linear 1.69 5 | Ni H linear 1.54 2
+Mn H pair 1.72 6 | Mn H linear 1.69 5 | Mn F linear 1.79 5 | Ni H linear 1.54 2
 """
+UNSEEN = ("MnF2",)  # these test the stored table, and have no part in its fit
 
 
 @dataclass(frozen=True)

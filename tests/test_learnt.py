@@ -12,6 +12,7 @@ from calibration.curves import R2SCAN, Curve, finished_curves
 from calibration.model import PARAMETERS, features
 from calibration.molecules import MOLECULES
 from calibration.records import Records
+from calibration.unseen import misses
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.dft.states import Discretisation
@@ -126,3 +127,10 @@ def test_the_deep_shell_leaves_less_to_learn():
     assert usual.term(FrozenCore).learnt == {"Si": Shift.of("Si")} != deep.term(FrozenCore).learnt
     curve = Curve(MOLECULES["H3SiSiH3"], Records())
     assert 0.05 < curve.shift(in_gaussians(curve) - in_gaussians(curve, deep=True)) < 0.25
+
+
+def test_the_term_mends_most_of_a_bond_that_its_fit_never_saw():
+    curve = Curve(MOLECULES["MnF2"], Records())
+    assert curve.is_trusted and curve.molecule not in [each.molecule for each in finished_curves(Records())]
+    without, with_term = misses(curve)
+    assert abs(with_term) < abs(without) / 2
