@@ -1,5 +1,4 @@
 # The volume of antiferromagnetic MnO, in its four-atom cell. The file's cube stays one.
-defaults: 2  # as the manual's figures were made
 supercell: 1
 hold: [alpha, beta, gamma]
 tolerance: {lattice_percent: 0.4}
