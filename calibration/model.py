@@ -7,6 +7,7 @@ from scipy.interpolate import CubicSpline
 
 from calibration.descriptors import WIDTHS
 from calibration.hamiltonian import potential
+from pwafqmc.pseudo.learnt import Shift
 from pwafqmc.pseudo.table import soft_recipe
 from pwafqmc.support.arrays import Array
 
@@ -26,3 +27,8 @@ def features(descriptors: Mapping[str, Mapping[str, list[float]]], elements: Seq
         row[:3] = np.bincount(potential(symbol, "soft").angular_momenta, own["projectors"], minlength=3)
         row[3] = np.exp(CubicSpline(np.log(WIDTHS), np.log(own["density"]))(np.log(width(symbol))))
     return rows
+
+
+def first_order(descriptors: Mapping[str, Mapping[str, list[float]]], shifts: Mapping[str, Shift]) -> float:
+    parameters = [[getattr(shift, name) for name in PARAMETERS] for shift in shifts.values()]
+    return float(np.vdot(features(descriptors, list(shifts)), parameters))

@@ -14,7 +14,7 @@ from calibration.descriptors import describe
 from calibration.grid import Grid
 from calibration.hamiltonian import build_mole, hamiltonian_of, on_potentials, potential
 from calibration.mean_field import Repulsion, kohn_sham
-from calibration.model import PARAMETERS, features
+from calibration.model import first_order
 from calibration.molecules import MOLECULES, Molecule
 from calibration.records import Records
 from calibration.stages import COARSE_GRID
@@ -28,10 +28,9 @@ def term_both_ways(molecule: Molecule, scale: float, shifts: Mapping[str, Shift]
     state = kohn_sham(hamiltonian_of(mole, grid, "soft"), repulsion, grid)
     share = linear_share(shifts.values())
     changed = {symbol: lowered(potential(symbol, "soft"), v, share) for symbol, v in shifts.items()}
-    parameters = [[getattr(shift, name) for name in PARAMETERS] for shift in shifts.values()]
-    first = np.vdot(features(describe(mole, grid, state), list(shifts)), parameters)
+    first = first_order(describe(mole, grid, state), shifts)
     other = kohn_sham(on_potentials(mole, grid, changed), repulsion, grid)
-    return float(first), (state.energy - other.energy) / share
+    return first, (state.energy - other.energy) / share
 
 
 if __name__ == "__main__":

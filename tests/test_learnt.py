@@ -8,11 +8,10 @@ import pytest
 from ase.build import bulk
 
 from benchmarks.potentials.core import scheme_of
-from calibration.curves import R2SCAN, Curve, finished_curves
-from calibration.model import PARAMETERS, features
+from calibration.curves import Curve, finished_curves
 from calibration.molecules import MOLECULES
 from calibration.records import Records
-from calibration.unseen import misses
+from calibration.unseen import in_gaussians, misses
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.dft.states import Discretisation
@@ -24,15 +23,6 @@ from pwafqmc.settings.schema import AFQMCSettings
 from pwafqmc.support.arrays import NORMAL_STRESS
 
 AT_GAMMA = {"twist": (0, 0, 0), "core_kpts": [[0, 0, 0]], "core_ecut_ry": 8, "ecut_ry": 8}
-
-
-def in_gaussians(curve, deep=False):
-    """The term at each geometry of a stored curve."""
-    shifts = {e: shift for e in curve.molecule.symbols if (shift := Shift.of(e, deep))}
-    parameters = [[getattr(shift, name) for name in PARAMETERS] for shift in shifts.values()]
-    return np.array(
-        [np.vdot(features(r["descriptors"], list(shifts)), parameters) for r in curve.rows(R2SCAN)]
-    )
 
 
 def term_of(crystal, **settings):
