@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.base.walks import readings
 from benchmarks.cases import REPOSITORY
 from benchmarks.size.levels import walk_and_kzk
 from pwafqmc import read_structure
@@ -18,7 +19,6 @@ from pwafqmc.crystal.supercells import widest_supercell
 from pwafqmc.method.resolve import resolve
 from pwafqmc.method.targets import Targets
 from pwafqmc.settings.schema import AFQMCSettings
-from pwafqmc.support.units import STRESS_IN_GPA
 
 CRYSTAL = Crystal.from_atoms(read_structure(REPOSITORY / "examples/manganese_oxide/structures/MnO.mcif"))
 _DEFAULT = {"supercell": 1, "walkers": 32, "trial_u_ev": 5, "extrapolate_cutoff": False}
@@ -36,8 +36,8 @@ def measure(case: str) -> str:
     level = resolve(CRYSTAL, AFQMCSettings.checked(_DEFAULT | changes)).main
     goal = Targets(None, None, windows=windows).goal(len(CRYSTAL))
     walk, kzk = walk_and_kzk(Geometries.single(CRYSTAL), level, goal, zlib.crc32(case.encode()))
-    pressure = -(walk.mean - kzk)[-6:-3].mean() * STRESS_IN_GPA
-    error = np.sqrt(walk.covariance[-6:-3, -6:-3].mean()) * STRESS_IN_GPA
+    _, in_gpa, _ = readings(len(kzk))
+    pressure, error = in_gpa @ (walk.mean - kzk), np.sqrt(in_gpa @ walk.covariance @ in_gpa)
     return f"{case}: {pressure:.2f} +- {error:.2f} GPa, in {walk.core_seconds:.0f} s"
 
 
