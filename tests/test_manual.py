@@ -6,6 +6,7 @@ import re
 import shlex
 import subprocess
 import sys
+from contextlib import chdir
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,7 @@ from manual.tables import PAGE, with_current_tables
 from pwafqmc.pseudo.names import potentials_in_words
 from pwafqmc.report.structures import clearest_view
 from pwafqmc.report.summary import largest_part
+from pwafqmc.runs.project import Project
 from tests.cases import REPOSITORY
 from tests.projects import TINY
 
@@ -33,8 +35,11 @@ def test_a_table_that_has_drifted_is_put_right(old, new):
     assert old in page and with_current_tables(page.replace(old, new)) == page
 
 
-@pytest.mark.parametrize("page", ["tutorial", "tutorial-labels", "tutorial-phases"])
-def test_a_tutorials_commands_leave_the_files_that_it_names(page, tmp_path):
+@pytest.mark.parametrize(
+    ("page", "names"),
+    [("tutorial", {"NaCl"}), ("tutorial-labels", {"rattled"}), ("tutorial-phases", {"diamond", "beta_tin"})],
+)
+def test_a_tutorials_commands_leave_the_files_that_it_names(page, names, tmp_path):
     """Only `pwafqmc run` is changed: it gets settings that take seconds."""
     text = (REPOSITORY / f"docs/{page}.md").read_text(encoding="utf-8")
     cheap = TINY | {"ecut_ry": 5, "dense_ecut_ry": 10, "stress_error_gpa": 8, "max_steps": 1}
@@ -51,6 +56,10 @@ def test_a_tutorials_commands_leave_the_files_that_it_names(page, tmp_path):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     (results,) = tmp_path.glob("*/results")
+    with chdir(results.parent):
+        project = Project.find()
+        assert not project.refusals
+        assert {material.path.stem for material in project.materials.values()} == names
     named = re.findall(r"`results/([^`]+)`", text)
     assert named and all((results / name).is_file() for name in named)
 
