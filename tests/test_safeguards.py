@@ -1,4 +1,4 @@
-"""The counts of the shadows' caps, and the least length of a walk."""
+"""The shadows' caps and restarts, and the least length of a walk."""
 
 from dataclasses import replace
 
@@ -66,6 +66,46 @@ def test_the_counts_are_the_same_on_two_threads_and_across_a_checkpoint(tmp_path
         walk(crystal, model, targets, checkpoint=load(tmp_path / "walk.h5", Checkpoint), threads=2).health
         == whole
     )
+
+
+@pytest.mark.parametrize("levels_off", [True, False])
+def test_only_shadows_that_keep_drifting_are_put_back(levels_off):
+    memory, window, restarts, since = ShadowMemory(np.zeros((30, 1, 8))), 20, [], 0
+    for number in range(1, 61):
+        for _ in range(4):
+            since += 1
+            departures = np.full((1, 8), min(since, 12.0) if levels_off else float(since))
+            memory = memory.after(np.zeros((5, 1, 8)), departures, np.ones(8, bool), Health())
+        memory = memory.older(window, 0.1)
+        assert memory.is_settled == (number - 1 not in restarts)
+        if memory.has_strayed:
+            memory, since = memory.put_back(window), 0
+            restarts.append(number)
+    assert restarts == ([] if levels_off else [14, 28, 42, 56])
+
+
+def test_shadows_that_are_put_back_give_the_same_slope_also_across_a_checkpoint(tmp_path, monkeypatch):
+    crystal, model = raw_model("si2", ecut_ry=3, walkers=16, estimator="corrected", timestep=0.1)
+    left_alone = walk(crystal, model, Fixed(windows=150))
+    # With a gap, only a chance swing of the median restarts them.
+    assert left_alone.health.shadow_restarts < 5
+
+    monkeypatch.setattr("pwafqmc.afqmc.slopes.STRAYED", 0.0)
+    restarted = walk(crystal, model, Fixed(windows=100))
+    assert restarted.health.shadow_restarts > 85
+    # Two windows of settling come before each one that counts.
+    assert restarted.health.controls > 1.8 * left_alone.health.controls
+    pressure = np.append(np.zeros(7), np.repeat([1 / 3, 0], 3))
+    error = (pressure @ (left_alone.covariance + restarted.covariance) @ pressure) ** 0.5
+    assert abs(pressure @ (restarted.mean - left_alone.mean)) < 3.5 * error
+
+    targets, supervisor = Fixed(windows=12), StopAfter(75)
+    with pytest.raises(Interrupted):
+        walk(crystal, model, targets, supervisor=supervisor)
+    assert not supervisor.checkpoint.population.shadows.is_settled
+    save(tmp_path / "walk.h5", supervisor.checkpoint, {})
+    resumed = walk(crystal, model, targets, checkpoint=load(tmp_path / "walk.h5", Checkpoint))
+    np.testing.assert_array_equal(resumed.mean, walk(crystal, model, targets).mean)
 
 
 @pytest.mark.parametrize("windows", [None, 100])

@@ -74,7 +74,7 @@ class Population:
         workers: Workers,
         shadows: Sequence[Propagator] = (),
     ) -> None:
-        self._pool, self._ranks = workers.pool, workers.ranks
+        self._pool, self._ranks, self._timestep = workers.pool, workers.ranks, plan.timestep
         window, electrons = plan.lengths[0], propagators[0].trial.electrons
         interval = _CONTROL_INTERVAL * min(_SMALL_CELL / electrons, 1)
         self._marks = [window - length for length in plan.lengths]
@@ -108,8 +108,13 @@ class Population:
     def restart(self) -> None:
         """Put every walker back on its trial."""
         self.weights.values[:] = 1.0
+        self._shadows = replace(self._shadows, age=0, settled_age=0)
         for member in self._everyone:
             member.restart()
+
+    @property
+    def is_settled(self) -> bool:
+        return self._shadows.is_settled
 
     def walk_window(
         self, poll: Callable[[], None] = lambda: None, measured: bool = True
@@ -135,11 +140,21 @@ class Population:
                 sums.append(self._shadows.sums(weights, local, self._energy_cap, self.weights.health))
                 energies.append(np.average(local[0, weights > 0], weights=weights[weights > 0]))
             self._follow(self.weights.branch(np.random.Generator(self._control)), end if measured else 0)
+        if shadowed:
+            self._put_back_strayed_shadows()
         return (
             ShadowWindow(self._members[0].trial_energy + float(np.mean(energies)), np.mean(sums, axis=0))
             if sums
             else None
         )
+
+    def _put_back_strayed_shadows(self) -> None:
+        self._shadows = self._shadows.older(self._stops[-1], self._timestep)
+        if self._shadows.has_strayed:
+            for shadow in self._everyone[1:]:
+                shadow.follow(self._members[0], slice(None), 0.0)
+            self._shadows = self._shadows.put_back(self._stops[-1])
+            self.weights.health.shadow_restarts += 1
 
     def advance(self, start: int, end: int) -> Array:
         """Move the walkers, leaving their weights alone. Returns (3, steps, members, walkers) factors."""

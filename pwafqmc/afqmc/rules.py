@@ -3,7 +3,7 @@
 from typing import Any
 
 from pwafqmc.afqmc.schedule import WalkPlan
-from pwafqmc.afqmc.slopes import LONGEST_DEPARTURE, WIDEST_RATIO, energy_cap
+from pwafqmc.afqmc.slopes import LONGEST_DEPARTURE, STRAYED, WIDEST_RATIO, energy_cap
 from pwafqmc.afqmc.spins import OPPOSED_MOMENT
 from pwafqmc.afqmc.statistics import FEWEST_FOR_A_REGRESSION
 
@@ -42,6 +42,12 @@ def describe_walk(plan: WalkPlan, electrons: int, magnetic: bool) -> list[tuple[
             "slope_caps",
             caps,
             "Without them a slope's variance is infinite. `health` counts how often they act.",
+        ),
+        (
+            plan.estimator != "backprop",
+            "slope_restarts_beyond",
+            STRAYED,
+            "Copies whose median distance grows by this factor, as in a metal, go back to their walkers.",
         ),
         (
             magnetic,

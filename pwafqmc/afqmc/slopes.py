@@ -1,8 +1,8 @@
 """The slope of the mixed energy along a deformation, from a shadow of each walker.
 
 A shadow has its walker's Gaussian fields and branching, but the Hamiltonian and trial of a slightly deformed
-crystal. It stays close, so nothing restarts. With c a local energy less its trial's, and r the
-shadow's weight over the walker's during the recent past,
+crystal. With c a local energy less its trial's, and r the shadow's weight over the walker's during the
+recent past,
 
     E' - E = (E_T' - E_T) + <w r c'> / <w r> - <w c> / <w>
 
@@ -11,11 +11,15 @@ independent of the present energy, and would add only noise.
 
 A passage near a node of the trial multiplies a shadow's departure by a random complex factor, so often that
 the slope's variance is infinite. So the departure, its effect on the weight, and the energies are all capped.
+
+A gap keeps the shadows close. Without one they can drift away together, which no cap on outliers stops, and
+the noise grows with the walk's length. They are then put back on their walkers, and left to settle.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from math import ceil
 
 import numpy as np
 
@@ -27,6 +31,8 @@ from pwafqmc.support.arrays import Array
 LONGEST_DEPARTURE = 5.0
 WIDEST_RATIO = 40.0
 _FORGETTING = 0.1
+# Shadows have strayed when their median departure is this many times what it was at this age, in 1/Ha.
+STRAYED, YOUNG_AGE = 1.5, 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +69,30 @@ class ShadowMemory:
     log_ratios: Array  # (recent steps, shadows, walkers)
     # For each shadow, running medians: of its departure, of a step's log ratio, and of that one's deviation.
     typical: Array | None = None
+    age: int = 0  # in steps, since the walkers were on the trial
+    young_departures: Array | None = None  # the typical ones at `YOUNG_AGE`
+    settled_age: int = 0  # before which nothing is measured
+
+    @property
+    def is_settled(self) -> bool:
+        return self.age >= self.settled_age
+
+    @property
+    def has_strayed(self) -> bool:
+        # Just after the shadows were put back, the running median still remembers where they had been.
+        if self.typical is None or self.young_departures is None or self.age <= self.settled_age:
+            return False
+        return bool((self.typical[0] > STRAYED * self.young_departures).any())
+
+    def older(self, steps: int, timestep: float) -> ShadowMemory:
+        age, young = self.age + steps, self.young_departures
+        if young is None and self.typical is not None and age * timestep >= YOUNG_AGE:
+            young = self.typical[0]
+        return replace(self, age=age, young_departures=young)
+
+    def put_back(self, window: int) -> ShadowMemory:
+        """Settling takes as many whole windows as the weights look back."""
+        return replace(self, settled_age=self.age + window * ceil(len(self.log_ratios) / window))
 
     @property
     def longest_departures(self) -> Array:
@@ -84,9 +114,8 @@ class ShadowMemory:
         health.shadow_steps += living.size
         health.shadow_departure_caps += int((departures[:, alive] > self.longest_departures[:, None]).sum())
         health.shadow_weight_caps += int(((living < low) | (living > high)).sum())
-        return ShadowMemory(
-            np.concatenate([self.log_ratios, log_ratios.clip(low, high)])[len(living) :], typical
-        )
+        recent = np.concatenate([self.log_ratios, log_ratios.clip(low, high)])[len(living) :]
+        return replace(self, log_ratios=recent, typical=typical)
 
     def of_children(self, parents: Array) -> ShadowMemory:
         return replace(self, log_ratios=self.log_ratios.take(parents, axis=-1))

@@ -140,7 +140,8 @@ class Walk:
                 and counters.seconds > goal.max_seconds / 3
             ):
                 counters.windows, counters.burn_in_cut_short = self._burn_in, True
-            state, measured = self._population.local_state(), counters.windows >= self._burn_in
+            state = self._population.local_state()
+            measured = counters.windows >= self._burn_in and self._population.is_settled
             if counters.seconds - saved >= supervisor.checkpoint_seconds:
                 self._save(state, supervisor)
                 saved = counters.seconds

@@ -35,6 +35,7 @@ class Health:
     shadow_departure_caps: int = 0  # tested once for each stretch between controls
     shadow_weight_caps: int = 0  # tested at each step
     shadow_energy_caps: int = 0  # of a shadow or its walker, tested at each measurement
+    shadow_restarts: int = 0  # of all at once, after they had strayed
 
     @property
     def effective_sample_size(self) -> float:
