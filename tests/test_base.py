@@ -146,10 +146,12 @@ def test_kriging_is_exact_on_a_line_and_knows_a_new_direction():
     assert between < 2e-4 < 0.01 < kriging(known + 0.004 * across)[1]
 
 
-def test_a_relaxation_solves_rpa_at_few_steps_and_interpolates_between(tmp_path, small_rpa):
+def test_a_relaxation_solves_rpa_at_few_steps_and_interpolates_between(tmp_path, small_rpa, caplog):
     given = {"twist": None, "supercell": 1, "ecut_ry": 4, "dense_ecut_ry": 8, "twist_images": False}
     given |= {"walkers": 8, "stress_error_gpa": 1, "step_size": 0.06, "averaging_steps": 4, "max_steps": 4}
-    result = relax_in_process(make_project(tmp_path, **given))
+    with caplog.at_level("INFO", "pwafqmc"):
+        result = relax_in_process(make_project(tmp_path, **given))
+    assert "Si step 2 (stage 1 of 1): RPA of 2 atoms" in caplog.text
     with chdir(tmp_path):
         material = material_in(tmp_path)
         run = Run(material.run_folder)

@@ -1,6 +1,9 @@
 """Progress in words. Messages go to the `pwafqmc` logger."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 from pwafqmc.afqmc.walk import Progress, Supervisor
 from pwafqmc.method.targets import Share, Targets
@@ -8,6 +11,21 @@ from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.support.units import FORCE_IN_EV_PER_ANGSTROM, HARTREE_IN_EV, STRESS_IN_GPA, duration
 
 logger = logging.getLogger("pwafqmc")
+_prefix = ContextVar("prefix", default="")
+
+
+@contextmanager
+def working_on(label: str) -> Iterator[None]:
+    """Names the material and step for a calculation, which knows neither."""
+    token = _prefix.set(f"{label}: ")
+    try:
+        yield
+    finally:
+        _prefix.reset(token)
+
+
+def announce(text: str) -> None:
+    logger.info(_prefix.get() + text)
 
 
 class Reporter(Supervisor):

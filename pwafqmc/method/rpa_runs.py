@@ -16,7 +16,7 @@ from pwafqmc.dft.states import WarmStart
 from pwafqmc.method.calculations import SCF_TOLERANCE, Calculation
 from pwafqmc.method.cost import Cost, Sizes
 from pwafqmc.method.level import Level
-from pwafqmc.method.progress import logger
+from pwafqmc.method.progress import announce
 from pwafqmc.method.rpa_cost import rpa_cost
 from pwafqmc.rpa.energy import solve_rpa, waves_of
 from pwafqmc.rpa.mesh import Mesh
@@ -119,7 +119,7 @@ class RPARun(Calculation):
         double = len(geometries.members) > 1
         for problem in self.problems:
             level = problem.level
-            logger.info(f"RPA of {level.atoms(geometries.reference)} atoms at {level.ecut_ry:g} Ry")
+            announce(f"RPA of {level.atoms(geometries.reference)} atoms at {level.ecut_ry:g} Ry")
             for coefficient, crystal in zip(geometries.coefficients, geometries.members, strict=True):
                 own, start = problem.solve(crystal, geometries.reference, start, threads, double)
                 vectors |= {name: vectors.get(name, 0.0) + coefficient * row for name, row in own.items()}

@@ -15,7 +15,7 @@ from pwafqmc.afqmc.walk import Checkpoint, Progress, Supervisor
 from pwafqmc.method.calculations import WalkRun
 from pwafqmc.method.effort import shares
 from pwafqmc.method.evaluation import Evaluation, combine
-from pwafqmc.method.progress import Reporter, logger
+from pwafqmc.method.progress import Reporter, logger, working_on
 from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.targets import Targets
 from pwafqmc.method.walking import TrialResult, run_walk, trial_at_twist
@@ -38,7 +38,8 @@ def result_files(folder: Path, task: Task) -> list[Path]:
 
 def make_calculation(task: Task, output: Path, threads: int) -> None:
     calculation = task.calculations[output.stem]
-    result = calculation.run(task.geometries, _of_last_step(output, calculation.result), threads)
+    with working_on(task.label):
+        result = calculation.run(task.geometries, _of_last_step(output, calculation.result), threads)
     save(output, result, task.provenance)
 
 
