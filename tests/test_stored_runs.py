@@ -73,6 +73,21 @@ def test_a_finished_run_with_three_levels_gives_its_summary_again(version, tmp_p
     assert relax_in_process(tmp_path)["steps"] > old["steps"] and before.items() <= stored(tmp_path).items()
 
 
+def test_a_run_with_rpa_and_a_thermal_term_gives_its_summary_again_and_continues(tmp_path):
+    before, old = unpacked("finished", tmp_path, "2-rpa"), summary(tmp_path)
+    next(tmp_path.glob("results/Si/.summarised-*")).unlink()
+    again = relax_in_process(tmp_path)
+    assert stored(tmp_path) == before
+    for key in ("lattice", "static", "energy", "corrections", "core_correction", "dft", "rpa"):
+        assert numbers(old[key]) and numbers(again[key]) == pytest.approx(numbers(old[key]), 1e-6, 1e-7)
+    with (tmp_path / "config/config.yaml").open("a") as config:
+        config.write("tolerance: {lattice_percent: 0.1}\n")
+    longer = relax_in_process(tmp_path)
+    assert longer["steps"] > old["steps"] and before.items() <= stored(tmp_path).items()
+    ours, theirs = (each["conventional_lattice"]["a"] for each in (longer, old))
+    assert abs(ours["value"] - theirs["value"]) < 3 * theirs["error"]
+
+
 @pytest.mark.parametrize("version", VERSIONS)
 def test_an_interrupted_run_with_three_levels_ends_where_the_release_did(version, tmp_path, caplog):
     unpacked("finished", tmp_path / "whole", version)
