@@ -12,7 +12,7 @@ independent of the present energy, and would add only noise.
 A passage near a node of the trial multiplies a shadow's departure by a random complex factor, so often that
 the slope's variance is infinite. So the departure, its effect on the weight, and the energies are all capped.
 
-A gap keeps the shadows close. Without one they can drift away together, which no cap on outliers stops, and
+Shadows can also drift away together, above all where there is no gap. No cap on outliers stops that, and
 the noise grows with the walk's length. They are then put back on their walkers, and left to settle.
 """
 
