@@ -100,8 +100,12 @@ def entry_of(name: str, cifs: Path, project: Path) -> dict[str, Any]:
     return {"cod_id": case.cod_id, "lengths": lengths, **hours_of, "tolerance": tolerance, **kept}
 
 
+def stored() -> Entries:
+    return dict(json.loads(RECORD.read_text())) if RECORD.exists() else {}
+
+
 def store(name: str, entry: dict[str, Any]) -> None:
-    entries = json.loads(RECORD.read_text()) if RECORD.exists() else {}
+    entries = stored()
     entries[name] = json.loads(json.dumps(entry), parse_float=lambda text: float(f"{float(text):.7g}"))
     lines = [f" {json.dumps(key)}: {json.dumps(entries[key])}" for key in CRYSTALS if key in entries]
     RECORD.write_text("{\n" + ",\n".join(lines) + "\n}\n")
@@ -156,8 +160,9 @@ def main() -> None:
     if unknown := set(given.names) - set(CRYSTALS):
         parser.error(f"there is no crystal named {', '.join(sorted(unknown))}")
     for name in given.names:
-        store(name, entry_of(name, given.cifs, given.folder / name))
-    entries = json.loads(RECORD.read_text())
+        store(name, entry_of(name, given.cifs.resolve(), given.folder / name))
+    if not (entries := stored()):
+        parser.error("no crystal has been relaxed yet; name one")
     print(table(entries))
     draw(entries)
 
