@@ -157,6 +157,9 @@ def aluminium_nitride(summary: dict[str, Any], frames: list[Atoms]) -> None:
 
 
 def solids(name: str, summaries: dict[str, dict[str, Any]]) -> None:
+    """A solid that was not run again keeps its entry."""
+    if (path := DOCS / "data" / f"{name}.json").exists():
+        summaries = json.loads(path.read_text()) | summaries
     figure, places = Figure(figsize=(7, 3.6), layout="constrained"), np.arange(len(summaries))
     axes, experiment = figure.subplots(), np.array([SOLIDS[key]["a"] for key in summaries])
     a, error, systematic = (
