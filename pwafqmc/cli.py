@@ -59,7 +59,7 @@ def plan(path: Path, config_file: Path | None, cores: int | None, as_json: bool 
     from pwafqmc.report.plan import describe_plan, plan_record
     from pwafqmc.runs.material import Material
     from pwafqmc.settings.config import CONFIG_FILE, Config
-    from pwafqmc.support.parallel import available_cores
+    from pwafqmc.support.parallel import available_cores, blas_threads
 
     if config_file and not config_file.exists():
         raise InputError(f"{config_file}: no such file")
@@ -71,15 +71,17 @@ def plan(path: Path, config_file: Path | None, cores: int | None, as_json: bool 
         cores or available_cores(),
     )
     try:
-        if as_json:
-            records = [plan_record(material, cores) for material in materials]
-            print(json.dumps(records if materials[0].pressures else records[0], indent=1))
-        else:
-            for number, material in enumerate(materials):
-                lines = (f"{label + ':':20}{text}" for label, text in describe_plan(material, cores))
-                if number:
-                    print()
-                print("\n".join(lines))
+        # As in the workflow's jobs. BLAS's idle threads spin, and take cores from a run beside this.
+        with blas_threads(1):
+            if as_json:
+                records = [plan_record(material, cores) for material in materials]
+                print(json.dumps(records if materials[0].pressures else records[0], indent=1))
+            else:
+                for number, material in enumerate(materials):
+                    lines = (f"{label + ':':20}{text}" for label, text in describe_plan(material, cores))
+                    if number:
+                        print()
+                    print("\n".join(lines))
     except InputError as error:
         raise InputError(error.about(path)) from None
 
@@ -109,6 +111,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             status()
         else:
             plan(arguments.file, arguments.configfile, arguments.cores, arguments.json)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader, such as `head`, has seen enough. Python would flush again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
     except USER_ERRORS as error:
         print(f"error: {error}", file=sys.stderr)
         return 1

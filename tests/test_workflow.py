@@ -1,13 +1,19 @@
 """The real Snakemake workflow, at tiny settings."""
 
+import os
+import subprocess
+import sys
+
 import ase.io
 import h5py
 import numpy as np
 import pytest
 from ase.build import bulk
+from threadpoolctl import threadpool_info
 
 from pwafqmc import read_structure
 from pwafqmc.cli import main
+from pwafqmc.support.parallel import blas_threads
 from tests.projects import WITH_CORE, configure, make_project, snakemake, stored, summary
 
 AWKWARD = "é (1) [x].v2 {a} $(touch hacked) <b>'&"
@@ -106,3 +112,25 @@ def test_plan_prints_what_was_read_and_the_cost(tmp_path, monkeypatch, capsys):
     assert rows["degrees of freedom"].startswith("1 ") and np.isfinite(float(rows["core-hours"].split()[0]))
     assert main(["plan", "absent.cif"]) == 1
     assert "absent.cif: cannot be read" in capsys.readouterr().err
+
+
+def test_plan_keeps_blas_to_one_thread(tmp_path, monkeypatch):
+    def threads(*_):
+        seen.update(each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas")
+        return []
+
+    seen = set()
+    monkeypatch.chdir(make_project(tmp_path))
+    monkeypatch.setattr("pwafqmc.report.plan.describe_plan", threads)
+    with blas_threads(2):
+        assert main(["plan", "structures/Si.cif"]) == 0
+    assert seen == {1}
+
+
+def test_a_reader_that_stops_early_gets_no_traceback(tmp_path):
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = [sys.executable, "-m", "pwafqmc", "init", tmp_path]
+    ended = subprocess.run(command, stdout=writing, stderr=subprocess.PIPE, text=True, check=False)
+    os.close(writing)
+    assert (ended.returncode, ended.stderr) == (1, "")
