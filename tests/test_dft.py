@@ -154,11 +154,31 @@ def test_bad_settings_are_refused(settings, cause):
         DFT(**settings).get_potential_energy(bulk("Si"))
 
 
+def _gamma_centred(crystal, size):
+    points = expand_kpoints({"size": (size,) * 3, "gamma": True}, crystal)
+    return reduce_kpoints(points, find_space_group(crystal))
+
+
 def test_a_metal_with_an_even_electron_count_is_smeared():
     crystal = Crystal.from_atoms(bulk("Ca"))
-    kpoints = reduce_kpoints(
-        expand_kpoints({"size": (8, 8, 8), "gamma": True}, crystal), find_space_group(crystal)
-    )
-    assert ground_state(
-        crystal, load_pseudos(["Ca"], {}), Discretisation.within_cutoff(crystal, 16, kpoints)
-    ).smeared
+    waves = Discretisation.within_cutoff(crystal, 16, _gamma_centred(crystal, 8))
+    assert ground_state(crystal, load_pseudos(["Ca"], {}), waves).smeared
+
+
+def test_a_warm_start_saves_a_metal_iterations_and_leaves_its_result():
+    crystal, pseudos = Crystal.from_atoms(bulk("Al")), load_pseudos(["Al"], {})
+    waves = Discretisation.within_cutoff(crystal, 10, _gamma_centred(crystal, 6))
+    start = ground_state(crystal, pseudos, waves).warm_start
+    larger = crystal.deformed(np.array([0, 0, 0, 0.01, 0.01, 0.01, 0, 0, 0]))
+    cold, warm = (ground_state(larger, pseudos, waves, warm_start=each) for each in (None, start))
+    assert warm.smeared and warm.iterations <= cold.iterations - 4
+    np.testing.assert_allclose(warm.derivatives.vector, cold.derivatives.vector, atol=1e-6)
+
+
+def test_a_smeared_warm_start_does_not_smear_an_insulator():
+    crystal, pseudos = Crystal.from_atoms(bulk("Si")), load_pseudos(["Si"], {})
+    waves = Discretisation.within_cutoff(crystal, 8, _gamma_centred(crystal, 2))
+    cold = ground_state(crystal, pseudos, waves)
+    warm = ground_state(crystal, pseudos, waves, warm_start=replace(cold.warm_start, smeared=True))
+    assert not warm.smeared
+    np.testing.assert_allclose(warm.derivatives.vector, cold.derivatives.vector, atol=1e-6)

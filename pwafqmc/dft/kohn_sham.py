@@ -106,11 +106,11 @@ class KohnSham:
                     )
         return density
 
-    def warm_start(self, density: Array, orbitals: Sequence[Array]) -> WarmStart:
+    def warm_start(self, density: Array, orbitals: Sequence[Array], smeared: bool) -> WarmStart:
         bonding, magnetisation = np.split(density - self.atomic_density, [self.xc.rows])
         known = list(zip([*self.waves.bases] * self.solved, orbitals, strict=True))
         return WarmStart(
-            self.waves.transfers.miller, bonding, known, magnetisation if self.spins == 2 else None
+            self.waves.transfers.miller, bonding, known, magnetisation if self.spins == 2 else None, smeared
         )
 
     def for_each(self, by_spin: Array) -> list[Array]:

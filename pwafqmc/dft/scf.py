@@ -10,7 +10,7 @@ from pwafqmc.dft.eigensolver import lowest_states, starting_orbitals
 from pwafqmc.dft.fallbacks import Attempt, HeldJump, attempts
 from pwafqmc.dft.functionals import Functional
 from pwafqmc.dft.kohn_sham import KohnSham
-from pwafqmc.dft.occupations import LARGEST_OVERLAP
+from pwafqmc.dft.occupations import LARGEST_OVERLAP, Filling
 from pwafqmc.dft.states import Discretisation, GroundState, WarmStart
 from pwafqmc.pseudo.library import Pseudos
 from pwafqmc.support.arrays import Array
@@ -64,13 +64,19 @@ def _iterate(
     orbitals: Sequence[Array] = system.known_orbitals(warm_start.states if warm_start else ())
     occupations: Array | None = None
     error = 1e-3 if warm_start is None else 1e-5
+    from_a_metal = warm_start is not None and warm_start.smeared
     for iteration in range(1, attempt.iterations + 1):
         potentials = system.potentials(density, on_site)
         if jump:
             potentials[:, 0] += jump.correction(density)
         if occupations is None:
-            orbitals, occupations = _first_bands(system, potentials, orbitals, filling.smeared)
+            orbitals, occupations = _first_bands(
+                system, potentials, orbitals, filling.smeared or from_a_metal
+            )
         levels, orbitals = _diagonalise(system, potentials, orbitals, occupations, error)
+        if from_a_metal and iteration == 1 and _needs_smearing(system, filling, levels):
+            # Waiting would spoil the warm start's density, which is already good enough to tell.
+            filling.smeared = True
         occupations, entropy_term = filling.occupations(levels)
         output = system.density(orbitals, occupations)
         given = np.append(density, on_site)
@@ -85,9 +91,8 @@ def _iterate(
             mixer.forget()
             error = 1e-5
             continue
-        overlap = filling.overlap(levels)
         settled = converged or iteration >= _ITERATIONS_BEFORE_SMEARING
-        if settled and not (filling.smeared or system.waves.whole_bands) and overlap >= LARGEST_OVERLAP:
+        if settled and _needs_smearing(system, filling, levels):
             mixer.forget()
             filling.smeared = True
             occupations = None
@@ -99,8 +104,8 @@ def _iterate(
                 system.waves.bases,
                 orbitals,
                 levels,
-                overlap,
-                system.warm_start(output, orbitals),
+                filling.overlap(levels),
+                system.warm_start(output, orbitals, filling.smeared),
                 iteration,
                 system.moments(output),
                 fallback=attempt.name,
@@ -111,6 +116,10 @@ def _iterate(
         on_site = mixed[density.size :].reshape(on_site.shape)
         density = mixed[: density.size].reshape(density.shape)
     raise ConvergenceError(f"the density is still off by {residual:.1e} Ha per electron")
+
+
+def _needs_smearing(system: KohnSham, filling: Filling, levels: Array) -> bool:
+    return not (filling.smeared or system.waves.whole_bands) and filling.overlap(levels) >= LARGEST_OVERLAP
 
 
 def _mixer(system: KohnSham, metric: Array, strength: float) -> AndersonMixer:

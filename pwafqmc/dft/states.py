@@ -26,6 +26,7 @@ class WarmStart:
     # Too large for a file, these serve the next calculation of the same process.
     states: Sequence[tuple[Basis, Array]] = field(default=(), metadata={"stored": False})
     magnetisation: Array | None = None  # the same rows for up less down
+    smeared: bool = False
 
 
 @dataclass(frozen=True, eq=False)
