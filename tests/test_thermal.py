@@ -159,6 +159,17 @@ def test_an_instability_outside_the_supercell_is_found(monkeypatch):
         stable.free_energy(20_000)
 
 
+def test_each_dft_calculation_of_the_phonons_is_announced(monkeypatch, caplog):
+    cubic = Crystal(("Al",), 4.4 * np.eye(3), np.zeros((1, 3)))
+    with caplog.at_level("INFO", "pwafqmc"):
+        solved = Springs(cubic).solved(3 * np.eye(3, dtype=int), monkeypatch)
+    total = len(caplog.messages)
+    assert total > len(solved.checked_points) > 0
+    assert caplog.messages == [
+        f"solving the phonons, DFT calculation {number + 1} of {total}" for number in range(total)
+    ]
+
+
 def test_opposite_moments_are_displaced_apart():
     cell = 7.8 * (np.eye(3) + 1) / 2
     sites = np.outer([0, 0.5, 0.25, 0.75], np.ones(3))

@@ -6,7 +6,7 @@ phonopy completes them by symmetry, and interpolates them between the supercell'
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -82,11 +82,21 @@ class Supercell:
         spins = 1 if self.crystal.moments is None else 2
         return Cost.in_turn(dft_cost(sizes, spins * count, threads) for *_, count in self._sampling[1])
 
-    def force_constants(self, geometries: Sequence[Crystal], threads: int = 1) -> Array:
-        """For each. They have the crystal's symmetry, and share its plane waves to differ smoothly."""
+    @property
+    def displacements(self) -> int:
+        """Each takes a DFT calculation at every geometry."""
+        return len(self._sampling[1])
+
+    def force_constants(
+        self, geometries: Sequence[Crystal], threads: int, starting: Callable[[], None]
+    ) -> Array:
+        """For each. They have the crystal's symmetry, and share its plane waves to differ smoothly.
+
+        `starting` is called before each DFT calculation.
+        """
         solvers = [_phonopy(crystal, self.matrix) for crystal in geometries]
         cells = [_supercell_of(solver, self.crystal) for solver in solvers]
-        rows = [list(self._displaced(cells, *each[:2], threads)) for each in self._sampling[1]]
+        rows = [list(self._displaced(cells, *each[:2], threads, starting)) for each in self._sampling[1]]
         constants = []
         for solver, cell, displacements in zip(solvers, cells, zip(*rows, strict=True), strict=True):
             solver.dataset = {"natom": len(cell), "first_atoms": list(displacements)}
@@ -95,12 +105,18 @@ class Supercell:
         return np.array(constants)
 
     def _displaced(
-        self, cells: Sequence[Crystal], atom: int, direction: Array, threads: int
+        self,
+        cells: Sequence[Crystal],
+        atom: int,
+        direction: Array,
+        threads: int,
+        starting: Callable[[], None],
     ) -> Iterator[dict[str, object]]:
         """phonopy's record of one displacement in each cell."""
         dft, waves, start = self.dft, None, None
         step = DISPLACEMENT * direction / np.linalg.norm(direction @ self._repeated.cell)
         for cell in cells:
+            starting()
             moved = replace(cell, fractional=cell.fractional + np.outer(np.arange(len(cell)) == atom, step))
             if waves is None:
                 kpoints = with_whole_stars(self._sampling[0], find_space_group(moved))

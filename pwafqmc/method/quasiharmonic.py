@@ -9,7 +9,7 @@ frequencies, so a mode that turns imaginary at the end of a step does no harm.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, count
 
 import numpy as np
 from scipy.linalg import null_space
@@ -19,6 +19,7 @@ from pwafqmc.crystal.symmetry import find_space_group, symmetriser
 from pwafqmc.method.cost import Cost
 from pwafqmc.method.free_energy import FreeEnergy
 from pwafqmc.method.phonons import Supercell
+from pwafqmc.method.progress import announce
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.support.arrays import ATOMS, NORMAL_STRESS, Array, to_voigt
 from pwafqmc.support.units import BOHR_IN_ANGSTROM
@@ -166,9 +167,16 @@ def solve_phonons(supercell: Supercell, steps: Array, threads: int = 1) -> Phono
     The cheap checks of stability come first, and may raise `NotHarmonic`.
     """
     crystal, checked = supercell.crystal, _checked_cells(supercell, steps)
+    geometries = [crystal, *map(crystal.deformed, [*steps, *-steps[:1]])]
+    total = len(geometries) * supercell.displacements + sum(cell.displacements for cell in checked)
+    numbers = count(1)
+
+    def starting() -> None:
+        announce(f"solving the phonons, DFT calculation {next(numbers)} of {total}")
+
     for cell in checked:
-        _require_real_modes(cell, cell.force_constants([crystal], threads)[0])
-    constants = supercell.force_constants([crystal, *map(crystal.deformed, [*steps, *-steps[:1]])], threads)
+        _require_real_modes(cell, cell.force_constants([crystal], threads, starting)[0])
+    constants = supercell.force_constants(geometries, threads, starting)
     return Phonons(supercell, steps, constants, np.reshape([c.exact_points[1] for c in checked], (-1, 3)))
 
 

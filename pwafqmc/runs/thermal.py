@@ -9,7 +9,7 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.method.decisions import Decision
 from pwafqmc.method.limits import check_memory
 from pwafqmc.method.phonons import Supercell
-from pwafqmc.method.progress import logger
+from pwafqmc.method.progress import working_on
 from pwafqmc.method.quasiharmonic import NotHarmonic, Phonons, solve_phonons, steps_of
 from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.terms.thermal import MOST_EXPANSION, Thermal
@@ -43,9 +43,9 @@ def stored_phonons(setup: Setup, supercell: Supercell, steps: Array, folder: Pat
         [dft.functional, dft.ecut_ry, dft.kpoint_width, len(steps)],
     ]
     if not (path := folder / "phonons" / f"{short_hash(identity)}.h5").exists():
-        logger.info(f"{setup.name}: solving the phonons in DFT")
         try:
-            save(path, solve_phonons(supercell, steps, threads), setup.provenance)
+            with working_on(setup.name):
+                save(path, solve_phonons(supercell, steps, threads), setup.provenance)
         except ConvergenceError as error:
             raise NotHarmonic(f"its phonons could not be solved: {error}") from None
     return load(path, Phonons)
