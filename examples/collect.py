@@ -192,9 +192,10 @@ def main() -> None:
     for name in ("solids", "solids_accurate"):
         if summaries := summaries_of(name):
             solids(name, summaries)
-    for summary in summaries_of("manganese_oxide").values():
-        more = {key: summary[key] for key in ("magnetism", "dft", "error_budget", "core_correction")}
-        write("manganese_oxide", essentials(summary) | more)
+    for name in ("manganese_oxide", "manganese_oxide_semicore"):
+        for summary in summaries_of(name).values():
+            more = {key: summary[key] for key in ("magnetism", "dft", "error_budget", "core_correction")}
+            write(name, essentials(summary) | more)
     if (path := EXAMPLES / "silicon_phases/results/phases.json").exists():
         write("silicon_phases", json.loads(path.read_text())["compositions"]["Si"])
     if summaries := summaries_of("surrogate"):
