@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pwafqmc.afqmc.compiled import CompiledEngine
-from pwafqmc.afqmc.engine import LANES
 from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.lanes import LANES
 from pwafqmc.method.targets import Targets
 from pwafqmc.method.walking import make_propagators, trial_at_twist
 from tests.cases import raw_model, walk

@@ -8,7 +8,7 @@ import sys
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
-from pwafqmc.afqmc.kernels import compiler
+from pwafqmc.lanes import compiler
 
 
 @pytest.fixture

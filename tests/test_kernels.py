@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 from pwafqmc.afqmc.compiled import CompiledEngine
-from pwafqmc.afqmc.engine import LANES
 from pwafqmc.afqmc.local_energy import exchange_pairs
 from pwafqmc.afqmc.noise import SLICE_MEANS
 from pwafqmc.afqmc.reference import NumpyEngine
@@ -17,6 +16,7 @@ from pwafqmc.afqmc.results import WalkResult
 from pwafqmc.afqmc.walk import Checkpoint
 from pwafqmc.afqmc.walkers import Walkers
 from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.lanes import LANES
 from pwafqmc.method.resolve import resolve
 from pwafqmc.method.targets import Targets
 from pwafqmc.method.walking import make_propagators, trial_at_twist
@@ -85,7 +85,7 @@ def test_jobs_compile_once_and_continue_a_checkpoint_at_another_vector_width(tmp
 import sys
 from pathlib import Path
 from pwafqmc.afqmc.kernels import energy, moments, step
-from pwafqmc.afqmc.kernels.emitter import WIDE
+from pwafqmc.lanes.emitter import WIDE
 from pwafqmc.afqmc.walk import Checkpoint
 from pwafqmc.runs.storage import load, save
 from tests.cases import raw_model, walk

@@ -10,10 +10,10 @@ from ase import Atoms
 from ase.build import bulk, mx2
 from ase.spacegroup import crystal as ase_crystal
 
-from pwafqmc.afqmc.engine import LANES
 from pwafqmc.crystal.bonding import is_loosely_bound
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.symmetry import SpaceGroup, symmetriser
+from pwafqmc.lanes import LANES
 from pwafqmc.method import noise
 from pwafqmc.method.resolve import resolve
 from pwafqmc.method.targets import Targets

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from scipy.integrate import lebedev_rule
 
-from pwafqmc.afqmc.engine import LANES
 from pwafqmc.afqmc.hamiltonian import Hamiltonian
 from pwafqmc.afqmc.reference import NumpyEngine
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.lanes import LANES
 from pwafqmc.method.resolve import resolve
 from pwafqmc.method.walking import make_propagators, trial_at_twist
 from pwafqmc.planewave.basis import Basis

@@ -6,9 +6,9 @@ import numpy as np
 
 from benchmarks.cases import Row, best_seconds, reference_case
 from benchmarks.speed.kernels import forward_seconds
-from pwafqmc.afqmc.engine import LANES
 from pwafqmc.afqmc.propagator import Propagator
 from pwafqmc.afqmc.reference import NumpyEngine
+from pwafqmc.lanes import LANES
 from pwafqmc.support.arrays import Array
 
 _TIMESTEP, _WALKERS, _STEPS_BETWEEN_ORTHOGONALISATIONS = 0.04, 64, 5

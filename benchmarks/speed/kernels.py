@@ -9,10 +9,11 @@ from scipy.fft import next_fast_len
 
 from benchmarks.cases import Case, Row, best_seconds, reference_case, silicon
 from pwafqmc.afqmc.compiled import DENSE_LIMIT, CompiledEngine
-from pwafqmc.afqmc.engine import LANES, Engine
+from pwafqmc.afqmc.engine import Engine
 from pwafqmc.afqmc.population import Population, Workers
 from pwafqmc.afqmc.propagator import Propagator
 from pwafqmc.afqmc.reference import NumpyEngine
+from pwafqmc.lanes import LANES
 from pwafqmc.support.parallel import thread_pool
 from pwafqmc.support.ranks import Ranks
 

@@ -5,30 +5,21 @@ from functools import cached_property
 
 import numpy as np
 
-from pwafqmc.afqmc.engine import LANES
 from pwafqmc.afqmc.hamiltonian import Hamiltonian, Moments
 from pwafqmc.afqmc.kernels import energy, moments, step
 from pwafqmc.afqmc.kernels.algebra import WAVES, Matrices
-from pwafqmc.afqmc.kernels.compiler import cache_folder
-from pwafqmc.afqmc.kernels.transforms import ROWS, Scratch, make_plan
 from pwafqmc.afqmc.propagator import Propagator
 from pwafqmc.afqmc.rules import DENSE_LIMIT
 from pwafqmc.afqmc.trial import Trial
 from pwafqmc.crystal.cell import Crystal
+from pwafqmc.lanes import LANES
+from pwafqmc.lanes.compiler import cache_folder
+from pwafqmc.lanes.memory import zeroed_lanes
+from pwafqmc.lanes.transforms import ROWS, Scratch, make_plan
 from pwafqmc.planewave.basis import Basis
 from pwafqmc.pseudo.library import load_pseudos
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.locks import exclusive
-
-_CACHE_LINE = 64
-
-
-def _lanes(*shape: int) -> Array:
-    """Zeroed lanes, each value on a cache line of its own."""
-    size = int(np.prod(shape)) * 2 * LANES * 4
-    memory = np.zeros(size + _CACHE_LINE, dtype=np.uint8)
-    start = -memory.ctypes.data % _CACHE_LINE
-    return memory[start : start + size].view(np.float32).reshape(*shape, 2, LANES)
 
 
 def _real(values: Array) -> Array:
@@ -66,7 +57,7 @@ class CompiledEngine:
             self._load_kernels()
 
     def pack(self, values: Array) -> Array:
-        packed = _lanes(*values.shape[:-1])
+        packed = zeroed_lanes(*values.shape[:-1])
         packed[..., 0, :], packed[..., 1, :] = values.real, values.imag
         return packed
 
@@ -76,7 +67,7 @@ class CompiledEngine:
         return values
 
     def copy(self, packed: Array) -> Array:
-        result = _lanes(*packed.shape[:-2])
+        result = zeroed_lanes(*packed.shape[:-2])
         result[:] = packed
         return result
 
@@ -99,10 +90,10 @@ class CompiledEngine:
     def correlation_energies(self, kets: Array, pairs: Array, shares: int) -> Array:
         if not hasattr(self._per_thread, "for_energy"):
             self._per_thread.for_energy = (
-                _lanes(*self._tables.half_stepped_on_grid.shape),
-                _lanes(2, len(self._kernel)),
+                zeroed_lanes(*self._tables.half_stepped_on_grid.shape),
+                zeroed_lanes(2, len(self._kernel)),
             )
-        results, memory = _lanes(len(kets)), (*self._per_thread.for_energy, self._workspace())
+        results, memory = zeroed_lanes(len(kets)), (*self._per_thread.for_energy, self._workspace())
         energy.correlation_energies(self._tables, self._energy_tables, kets, pairs, shares, results, *memory)
         return results[:, 0].astype(float)
 
@@ -137,16 +128,19 @@ class CompiledEngine:
 
     def _load_kernels(self) -> None:
         """Call each kernel on no walkers."""
-        nobody, fields = _lanes(0, *self._tables.half_stepped.shape[:2]), self._tables.mean_field.shape
-        history, probes = _lanes(0, 1, *fields), np.zeros((0, len(self._hamiltonian.basis)))
+        nobody, fields = zeroed_lanes(0, *self._tables.half_stepped.shape[:2]), self._tables.mean_field.shape
+        history, probes = zeroed_lanes(0, 1, *fields), np.zeros((0, len(self._hamiltonian.basis)))
         self.advance(nobody, np.zeros((0, 1, *fields, LANES)), history, 0)
         self.retreat(nobody, history, 0, 1, True)
         self.measure(self.half_step(nobody), nobody, np.zeros((0, LANES)), probes, probes)
         blank = energy.EnergyTables(
             self._tables.half_stepped, self._tables.half_stepped, self._tables.half_stepped, self._kernel
         )
-        no_pairs, memory = np.zeros((0, 2), dtype=np.intp), (_lanes(0, 0), _lanes(2, 0), self._workspace())
-        energy.correlation_energies(self._tables, blank, nobody, no_pairs, 1, _lanes(0), *memory)
+        no_pairs, memory = (
+            np.zeros((0, 2), dtype=np.intp),
+            (zeroed_lanes(0, 0), zeroed_lanes(2, 0), self._workspace()),
+        )
+        energy.correlation_energies(self._tables, blank, nobody, no_pairs, 1, zeroed_lanes(0), *memory)
         self._per_thread = threading.local()
 
     def _exponential(self, propagator: Propagator, time: float, dense_limit: int) -> step.Exponential:
@@ -162,12 +156,16 @@ class CompiledEngine:
         if not hasattr(self._per_thread, "workspace"):
             (nx, ny, nz), count = self._hamiltonian.grid, len(self._tables.half_stepped)
             self._per_thread.workspace = step.Workspace(
-                Scratch(_lanes(nx * (ny * nz + 1)), _lanes(ny * nz), _lanes(max(nx, ROWS) * nz)),
-                grid=_lanes(nx * ny * nz),
-                transfers=_lanes(len(self._kernel)),
-                orbital=_lanes(len(self._hamiltonian.basis)),
-                overlaps=_lanes(count * self._full.columns.shape[1]),
-                matrices=Matrices(_lanes(count**2), _lanes(count**2), _lanes(count * WAVES)),
+                Scratch(
+                    zeroed_lanes(nx * (ny * nz + 1)), zeroed_lanes(ny * nz), zeroed_lanes(max(nx, ROWS) * nz)
+                ),
+                grid=zeroed_lanes(nx * ny * nz),
+                transfers=zeroed_lanes(len(self._kernel)),
+                orbital=zeroed_lanes(len(self._hamiltonian.basis)),
+                overlaps=zeroed_lanes(count * self._full.columns.shape[1]),
+                matrices=Matrices(
+                    zeroed_lanes(count**2), zeroed_lanes(count**2), zeroed_lanes(count * WAVES)
+                ),
             )
         return self._per_thread.workspace
 
@@ -177,14 +175,14 @@ class CompiledEngine:
         if buffers is None or buffers.overlaps.shape[1] < probes * max(orbitals, WAVES):
             waves, transfers = len(self._hamiltonian.basis), len(self._kernel)
             buffers = self._per_thread.buffers = moments.Buffers(
-                theta=_lanes(orbitals, waves),
-                fock_bra=_lanes(orbitals, waves),
-                fock_theta=_lanes(orbitals, waves),
-                on_grid=_lanes(4, orbitals, points),
-                pair_densities=_lanes(2, transfers),
-                density=_lanes(transfers),
-                structure_factor=_lanes(transfers),
-                overlaps=_lanes(2, probes * max(orbitals, WAVES)),
+                theta=zeroed_lanes(orbitals, waves),
+                fock_bra=zeroed_lanes(orbitals, waves),
+                fock_theta=zeroed_lanes(orbitals, waves),
+                on_grid=zeroed_lanes(4, orbitals, points),
+                pair_densities=zeroed_lanes(2, transfers),
+                density=zeroed_lanes(transfers),
+                structure_factor=zeroed_lanes(transfers),
+                overlaps=zeroed_lanes(2, probes * max(orbitals, WAVES)),
             )
         return buffers
 

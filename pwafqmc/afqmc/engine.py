@@ -9,8 +9,6 @@ from typing import Protocol
 from pwafqmc.afqmc.hamiltonian import Moments
 from pwafqmc.support.arrays import Array
 
-LANES = 8
-
 
 class Engine(Protocol):
     def pack(self, values: Array) -> Array:

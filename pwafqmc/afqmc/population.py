@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from pwafqmc.afqmc.engine import LANES, Engine
+from pwafqmc.afqmc.engine import Engine
 from pwafqmc.afqmc.local_energy import exchange_pairs
 from pwafqmc.afqmc.noise import gaussian_fields
 from pwafqmc.afqmc.propagator import Propagator
@@ -26,6 +26,7 @@ from pwafqmc.afqmc.slopes import ShadowMemory, energy_cap
 from pwafqmc.afqmc.trial import Trial
 from pwafqmc.afqmc.walkers import Walkers
 from pwafqmc.afqmc.weights import Health, Weights
+from pwafqmc.lanes import LANES
 from pwafqmc.support.arrays import Array
 from pwafqmc.support.ranks import Ranks
 

@@ -6,9 +6,9 @@ It is the reference that the compiled kernels are tested and timed against.
 import numpy as np
 from scipy import fft
 
-from pwafqmc.afqmc.engine import LANES
 from pwafqmc.afqmc.hamiltonian import Moments
 from pwafqmc.afqmc.propagator import Propagator
+from pwafqmc.lanes import LANES
 from pwafqmc.planewave.basis import Basis
 from pwafqmc.support.arrays import Array
 

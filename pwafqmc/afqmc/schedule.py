@@ -7,9 +7,9 @@ from typing import Literal
 
 import numpy as np
 
-from pwafqmc.afqmc.engine import LANES
 from pwafqmc.afqmc.results import RELIABLE_BLOCKS
 from pwafqmc.afqmc.weights import PathRestoration
+from pwafqmc.lanes import LANES
 from pwafqmc.support.arrays import Array
 
 # Back-propagation; the energy's slope along every deformation; or the pressure alone from the slope.

@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pwafqmc.afqmc.carrying import CarriedWalkers, inherited
-from pwafqmc.afqmc.engine import LANES, Engine
+from pwafqmc.afqmc.engine import Engine
 from pwafqmc.afqmc.population import Population, PopulationState, ShadowWindow, Workers
 from pwafqmc.afqmc.propagator import Propagator
 from pwafqmc.afqmc.results import UNRELIABLE, Samples, WalkResult, health_warnings
 from pwafqmc.afqmc.schedule import Goal, WalkPlan
 from pwafqmc.afqmc.slopes import SlopeMap
+from pwafqmc.lanes import LANES
 from pwafqmc.support.arrays import ENERGY, Array
 from pwafqmc.support.errors import Interrupted, WalkError
 

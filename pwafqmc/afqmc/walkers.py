@@ -5,11 +5,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from pwafqmc.afqmc.engine import LANES, Engine
+from pwafqmc.afqmc.engine import Engine
 from pwafqmc.afqmc.estimator import BackPropagatedEstimator
 from pwafqmc.afqmc.hamiltonian import Moments
 from pwafqmc.afqmc.propagator import Propagator
 from pwafqmc.afqmc.spins import SpinCounter
+from pwafqmc.lanes import LANES
 from pwafqmc.support.arrays import ENERGY, NORMAL_STRESS, Array
 
 

@@ -8,6 +8,11 @@ which takes two transforms of each orbital where the gradients would take four. 
 depend on the orbital, so they are the caller's: `potentials` has the multiplicative part, then any v_tau.
 """
 
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from pwafqmc.crystal.cell import Crystal
@@ -18,6 +23,12 @@ from pwafqmc.planewave.onebody import OneBody
 from pwafqmc.pseudo.library import Pseudos
 from pwafqmc.support.arrays import Array
 
+if TYPE_CHECKING:
+    from pwafqmc.dft.kernels import CompiledTransform
+
+# NumPy is faster for fewer bands, and with fewer plane waves it finishes before the kernels have loaded.
+_FEWEST_COMPILED_BANDS, _FEWEST_COMPILED_WAVES = 2, 150
+
 
 class Bands:
     def __init__(self, crystal: Crystal, pseudos: Pseudos, basis: Basis, grid: tuple[int, ...]) -> None:
@@ -27,14 +38,21 @@ class Bands:
         self.hubbard: tuple[Array, Array] | None = None  # its vectors and couplings
 
     def apply(self, orbitals: Array, potentials: Array) -> Array:
-        """In the potentials' precision."""
-        orbitals = orbitals.astype(np.result_type(potentials, np.complex64), copy=False)
-        kinetic, transform = self.kinetic.astype(potentials.dtype), self._transform
-        result = kinetic * orbitals + self._terms.projectors.apply(orbitals)
+        """In the orbitals' precision, but the transforms are in the potentials'."""
+        result = self._terms.projectors.apply(orbitals)
+        result += self.kinetic.astype(orbitals.real.dtype) * orbitals
         if self.hubbard:
-            vectors, couplings = self.hubbard
+            vectors, couplings = (part.astype(orbitals.dtype) for part in self.hubbard)
             result += orbitals @ vectors.conj().T @ couplings @ vectors
-        half = potentials[-1] / 2
+        if potentials.dtype == np.float32 and self._pays_to_compile(orbitals):
+            result += self._compiled.apply(orbitals, potentials)
+        else:
+            self._add_local_terms(orbitals, potentials, result)
+        return result
+
+    def _add_local_terms(self, orbitals: Array, potentials: Array, result: Array) -> None:
+        orbitals = orbitals.astype(np.result_type(potentials, np.complex64), copy=False)
+        kinetic, transform, half = self.kinetic.astype(potentials.dtype), self._transform, potentials[-1] / 2
         for rows in self._terms.batches(len(orbitals)):
             values = transform.to_grid(orbitals[rows])
             if len(potentials) == 1:
@@ -44,7 +62,16 @@ class Bands:
                 values *= potentials[0]
                 values += half * transform.to_grid(kinetic * orbitals[rows])
             result[rows] += transform.from_grid(values)
-        return result
+
+    def _pays_to_compile(self, orbitals: Array) -> bool:
+        return len(orbitals) >= _FEWEST_COMPILED_BANDS and len(self.kinetic) >= _FEWEST_COMPILED_WAVES
+
+    @cached_property
+    def _compiled(self) -> CompiledTransform:
+        from pwafqmc.dft.kernels import CompiledTransform, load_kernels
+
+        load_kernels()
+        return CompiledTransform(self._terms.basis, self._transform.grid, self.kinetic)
 
     def atomic_orbitals(self) -> Array:
         q = self._terms.basis.wave_vectors(self._crystal)
@@ -62,8 +89,11 @@ class Bands:
             matrix += means * self._terms.local_matrix(potentials[1], waves)
         return matrix
 
-    def densities(self, orbitals: Array, occupations: Array, rows: int) -> Array:
-        """The cell's volume times n and then Re psi* T psi on the grid, in the orbitals' precision."""
+    def densities(self, orbitals: Array, occupations: Array, rows: int, single: bool) -> Array:
+        """The cell's volume times n and then Re psi* T psi on the grid, in `single` or double precision."""
+        orbitals = orbitals.astype(np.complex64 if single else complex, copy=False)
+        if single and self._pays_to_compile(orbitals):
+            return self._compiled.densities(orbitals, occupations, rows)
         real = orbitals.real.dtype
         total = np.zeros((rows, 2 * np.prod(self._transform.grid)), dtype=real)
         for batch in self._terms.batches(len(orbitals)):

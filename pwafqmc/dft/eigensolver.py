@@ -1,4 +1,8 @@
-"""The lowest eigenpairs of a one-body Hamiltonian, by preconditioned block Davidson iteration."""
+"""The lowest eigenpairs of a one-body Hamiltonian, by preconditioned block Davidson iteration.
+
+The space is the guess and corrections that are orthogonal to it. A correction enters with a weight as small
+as the residual, so single precision does for the whole iteration, whatever the precision of the guess.
+"""
 
 import numpy as np
 
@@ -6,7 +10,10 @@ from pwafqmc.dft.bands import Bands
 from pwafqmc.support.arrays import Array
 
 _MAX_ITERATIONS = 40
-_SUBSPACE_PER_BAND = 4
+_CORRECTIONS_PER_BAND = 3
+_SMALLEST_SQUARE = 100 * float(np.finfo(np.float32).eps)
+# Above this squared norm, one pass of orthogonalisation loses at most two digits.
+_SAFE_SQUARE = 1e-2
 
 
 def starting_orbitals(operator: Bands, potentials: Array, bands: int, known: Array) -> Array:
@@ -14,46 +21,106 @@ def starting_orbitals(operator: Bands, potentials: Array, bands: int, known: Arr
     waves = np.argsort(operator.kinetic, kind="stable")[: max(40, 3 * bands)]
     slow = np.zeros((bands, len(operator.kinetic)), dtype=complex)
     slow[:, waves] = np.linalg.eigh(operator.matrix(potentials, waves))[1][:, :bands].T
-    space = _orthonormal(np.vstack([known / np.linalg.norm(known, axis=1, keepdims=True), slow]), 1e-6)
+    space = _orthonormal(np.vstack([known / np.linalg.norm(known, axis=1, keepdims=True), slow]), 1e-6)[0]
+    space = space.astype(np.complex64)
     images = operator.apply(space, potentials.astype(np.float32))
     return np.linalg.eigh(space.conj() @ images.T)[1][:, :bands].T @ space
 
 
 def lowest_states(operator: Bands, potentials: Array, guess: Array, tolerances: Array) -> tuple[Array, Array]:
-    """Levels and orbitals in the potentials' precision, each with a residual norm below its tolerance."""
-    bands, kind, single = len(guess), np.result_type(potentials, np.complex64), potentials.astype(np.float32)
-    space, images = np.empty((2, _SUBSPACE_PER_BAND * bands, guess.shape[1]), dtype=kind)
-    projected = np.zeros((len(space), len(space)), dtype=complex)
-    steps, size = _orthonormal(guess.astype(kind), 0.0), 0
-    for iteration in range(_MAX_ITERATIONS):
-        new, size = slice(size, size + len(steps)), size + len(steps)
-        # A correction enters with a weight as small as the residual, so single precision always does for it.
-        space[new], images[new] = steps, operator.apply(steps, single if iteration else potentials)
-        projected[new, :size] = steps.conj() @ images[:size].T
-        levels, vectors = np.linalg.eigh(projected[:size, :size])
-        mixing = vectors.T.astype(kind)
-        orbitals = mixing[:bands] @ space[:size]
-        residuals = mixing[:bands] @ images[:size]
-        residuals -= levels[:bands, None].astype(potentials.dtype) * orbitals
-        active = _norms(residuals) > tolerances
-        if not active.any():
+    """Levels and orbitals in the precision of `guess`, each with a residual norm below its tolerance.
+
+    That holds for tolerances down to about a millionth of the guess's residuals.
+    """
+    guess, bands = _orthonormal(guess, 0.0)[0], np.arange(len(guess))
+    space, single = _Space(guess, operator.apply(guess, potentials)), potentials.astype(np.float32)
+    kinetic, active = operator.kinetic.astype(np.float32), bands
+    energies = (guess.real**2 + guess.imag**2) @ kinetic
+    for _ in range(_MAX_ITERATIONS):
+        residuals = space.residuals(active)
+        if len(active) < len(bands) and not (_norms(residuals) > tolerances[active]).any():
+            # The others may have moved since they were found converged.
+            active = np.setdiff1d(bands, active, assume_unique=True)
+            residuals = space.residuals(active)
+        unconverged = _norms(residuals) > tolerances[active]
+        if not len(active := active[unconverged]):
             break
-        if size + active.sum() > len(space):
-            kept = mixing[: 2 * bands]
-            space[: len(kept)], images[: len(kept)], size = (
-                kept @ space[:size],
-                kept @ images[:size],
-                len(kept),
-            )
-            projected[:size, :size] = np.diag(levels[:size])
-        steps = _precondition(residuals[active], orbitals[active], operator.kinetic.astype(potentials.dtype))
+        steps = _precondition(residuals[unconverged], space.means(energies, active), kinetic)
+        if not len(steps := space.new_part_of(steps)):
+            break
+        space.add(steps, operator.apply(steps, single))
+    return space.levels[bands], space.orbitals()
+
+
+class _Space:
+    """Orthonormal rows, of which the first are the guess, and the Hamiltonian's eigenvectors among them."""
+
+    def __init__(self, guess: Array, images: Array) -> None:
+        self._guess, bands, most = guess, len(guess), (1 + _CORRECTIONS_PER_BAND) * len(guess)
+        self._rows, self._images = np.empty((2, most, guess.shape[1]), dtype=np.complex64)
+        within = guess.conj() @ images.T
+        # The guess's images are kept less their part within it, so that they are as small as the residuals.
+        self._rows[:bands], self._images[:bands] = guess, images - within.T @ guess
+        self._within = (within + within.conj().T).astype(complex) / 2
+        self._projected = np.zeros((most, most), dtype=complex)
+        self._projected[:bands, :bands] = self._within
+        self._diagonalise(bands)
+
+    def _diagonalise(self, size: int) -> None:
+        self.levels, vectors = np.linalg.eigh(self._projected[:size, :size])
+        self._size, self._mixing = size, vectors.T[: len(self._guess)]
+
+    def residuals(self, bands: Array) -> Array:
+        mixing, first = self._mixing[bands], slice(len(self._guess))
+        of_rows = -self.levels[bands, None] * mixing
+        of_rows[:, first] += mixing[:, first] @ self._within.T
+        residuals = mixing.astype(np.complex64) @ self._images[: self._size]
+        residuals += of_rows.astype(np.complex64) @ self._rows[: self._size]
+        return residuals
+
+    def means(self, of_the_guess: Array, bands: Array) -> Array:
+        """Roughly, a quantity's value in those bands."""
+        shares = np.abs(self._mixing[bands, : len(self._guess)]) ** 2 + 1e-12
+        return (shares @ of_the_guess / shares.sum(axis=1)).astype(np.float32)
+
+    def new_part_of(self, steps: Array) -> Array:
+        """Orthonormal rows for what the space lacks. It first makes room for them."""
+        if self._size + len(steps) > len(self._rows):
+            self._shrink()
+        rows = self._rows[: self._size]
         steps /= _norms(steps)[:, None]
         for _ in range(2):
-            steps -= (steps.conj() @ space[:size].T).conj() @ space[:size]
-            steps = _orthonormal(steps, 100 * np.finfo(kind).eps)
-        if not len(steps):
-            break
-    return levels[:bands], orbitals
+            steps -= (steps.conj() @ rows.T).conj() @ rows
+            steps, least = _orthonormal(steps, _SMALLEST_SQUARE)
+            if least > _SAFE_SQUARE:
+                break
+        return steps
+
+    def _shrink(self) -> None:
+        """To the guess and the corrections that the eigenvectors use."""
+        bands, old = len(self._guess), slice(len(self._guess), self._size)
+        kept, new = np.linalg.qr(self._mixing[:, old].T)[0], slice(bands, 2 * bands)
+        for array in (self._rows, self._images):
+            array[new] = kept.T.astype(np.complex64) @ array[old]
+        lower = np.tril(self._projected[old, old])
+        self._projected[new, :bands] = kept.conj().T @ self._projected[old, :bands]
+        self._projected[new, new] = kept.conj().T @ (lower + np.tril(lower, -1).conj().T) @ kept
+        self._mixing, self._size = (
+            np.hstack([self._mixing[:, :bands], self._mixing[:, old] @ kept.conj()]),
+            2 * bands,
+        )
+
+    def add(self, steps: Array, images: Array) -> None:
+        new = slice(self._size, self._size + len(steps))
+        self._rows[new], self._images[new] = steps, images
+        self._projected[new, : new.stop] = steps.conj() @ self._images[: new.stop].T
+        self._diagonalise(new.stop)
+
+    def orbitals(self) -> Array:
+        bands = len(self._guess)
+        orbitals = self._mixing[:, :bands].astype(self._guess.dtype) @ self._guess
+        orbitals += self._mixing[:, bands:].astype(np.complex64) @ self._rows[bands : self._size]
+        return orbitals
 
 
 def _norms(vectors: Array) -> Array:
@@ -61,15 +128,19 @@ def _norms(vectors: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->i", parts, parts))
 
 
-def _precondition(residuals: Array, orbitals: Array, kinetic: Array) -> Array:
-    """Teter, Payne and Allan's preconditioner."""
-    x = kinetic / np.maximum(1.5 * (orbitals.real**2 + orbitals.imag**2) @ kinetic, 0.1)[:, None]
+def _precondition(residuals: Array, energies: Array, kinetic: Array) -> Array:
+    """Teter, Payne and Allan's preconditioner, for bands with those kinetic `energies`."""
+    x = kinetic / np.maximum(1.5 * energies, 0.1)[:, None]
     polynomial = 27 + x * (18 + x * (12 + 8 * x))
     return residuals * (polynomial / (polynomial + 16 * np.square(x * x)))
 
 
-def _orthonormal(vectors: Array, smallest: float) -> Array:
-    """Orthonormal rows with the same span, less the directions whose squared norm is below `smallest`."""
+def _orthonormal(vectors: Array, smallest: float) -> tuple[Array, float]:
+    """Orthonormal rows with the same span, less the directions whose squared norm is below `smallest`.
+
+    Also the least squared norm of those that are kept.
+    """
     norms, mixing = np.linalg.eigh((vectors.conj() @ vectors.T).astype(complex))
     kept = norms > smallest
-    return (mixing[:, kept] / np.sqrt(norms[kept])).T.astype(vectors.dtype) @ vectors
+    rows = (mixing[:, kept] / np.sqrt(norms[kept])).T.astype(vectors.dtype) @ vectors
+    return rows, float(norms[kept].min(initial=np.inf))

@@ -169,9 +169,10 @@ class KohnSham:
                 operator.hubbard = vectors, self.hubbard.couplings(matrix)
         return rows
 
-    def density(self, orbitals: Sequence[Array], occupations: Array) -> Array:
+    def density(self, orbitals: Sequence[Array], occupations: Array, single: bool = False) -> Array:
+        occupied = self._occupied(orbitals, occupations)
         parts = self.pool.map(
-            Bands.densities, self.operators, *self._occupied(orbitals, occupations), repeat(self.xc.rows)
+            Bands.densities, self.operators, *occupied, repeat(self.xc.rows), repeat(single)
         )
         up, *down = (np.asarray(sum(islice(parts, len(self.waves.bases)))) for _ in range(self.solved))
         values = np.vstack([up + down[0], up - down[0]]) if down else up

@@ -6,6 +6,7 @@ from itertools import repeat
 import numpy as np
 
 from pwafqmc.crystal.cell import Crystal
+from pwafqmc.dft.bands import Bands
 from pwafqmc.dft.eigensolver import lowest_states, starting_orbitals
 from pwafqmc.dft.fallbacks import Attempt, HeldJump, attempts
 from pwafqmc.dft.functionals import Functional
@@ -24,6 +25,8 @@ _TOLERANCE = 1e-12
 _STALLED = 100
 # Until the orbitals' residuals are to be smaller than this, single precision will do.
 _SINGLE_PRECISION_RESIDUAL = 2e-5
+# Down to this tolerance it also does for the transforms, except those of the last density.
+_SINGLE_PRECISION_TOLERANCE = 1e-12
 # Early iterations can close a gap that the ground state has, so smearing waits for this many.
 _ITERATIONS_BEFORE_SMEARING = 4
 
@@ -65,6 +68,7 @@ def _iterate(
     occupations: Array | None = None
     error = 1e-3 if warm_start is None else 1e-5
     from_a_metal = warm_start is not None and warm_start.smeared
+    single = tolerance >= _SINGLE_PRECISION_TOLERANCE
     for iteration in range(1, attempt.iterations + 1):
         potentials = system.potentials(density, on_site)
         if jump:
@@ -73,12 +77,13 @@ def _iterate(
             orbitals, occupations = _first_bands(
                 system, potentials, orbitals, filling.smeared or from_a_metal
             )
+        potentials = potentials.astype(np.float32 if single else float)
         levels, orbitals = _diagonalise(system, potentials, orbitals, occupations, error)
         if from_a_metal and iteration == 1 and _needs_smearing(system, filling, levels):
             # Waiting would spoil the warm start's density, which is already good enough to tell.
             filling.smeared = True
         occupations, entropy_term = filling.occupations(levels)
-        output = system.density(orbitals, occupations)
+        output = system.density(orbitals, occupations, single)
         given = np.append(density, on_site)
         returned = np.append(output, system.on_site(orbitals, occupations))
         residual = 0.5 * metric @ np.abs(returned - given) ** 2 / system.electrons
@@ -99,6 +104,9 @@ def _iterate(
             error = 1e-4
             continue
         if converged:
+            # The energy is linear in this density's rounding errors.
+            if single and orbitals[0].dtype == complex:
+                output = system.density(orbitals, occupations)
             return GroundState(
                 system.derivatives(orbitals, occupations, output, entropy_term),
                 system.waves.bases,
@@ -150,9 +158,11 @@ def _diagonalise(
     accuracy, capacity = max(0.1 * np.sqrt(error), 1e-8), 2 / system.solved
     # A band's error counts by its occupation. Empty ones only have to show the gap.
     tolerances = np.minimum(accuracy * capacity / np.maximum(occupations, 1e-12), max(accuracy, 1e-2))
-    potentials = potentials.astype(np.float32 if accuracy > _SINGLE_PRECISION_RESIDUAL else float)
-    states = system.pool.map(
-        lowest_states, system.operators, system.for_each(potentials), guesses, tolerances
-    )
+    kind = np.complex64 if accuracy > _SINGLE_PRECISION_RESIDUAL else complex
+
+    def solve(operator: Bands, potential: Array, guess: Array, wanted: Array) -> tuple[Array, Array]:
+        return lowest_states(operator, potential, guess.astype(kind, copy=False), wanted)
+
+    states = system.pool.map(solve, system.operators, system.for_each(potentials), guesses, tolerances)
     levels, orbitals = zip(*states, strict=True)
     return np.array(levels), orbitals

@@ -8,9 +8,9 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from pwafqmc.afqmc.engine import LANES
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.dft.states import count_electrons
+from pwafqmc.lanes import LANES
 from pwafqmc.method.level import Level
 from pwafqmc.method.noise import with_forecast
 from pwafqmc.method.targets import Share, Targets

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pwafqmc.afqmc.engine import LANES
 from pwafqmc.crystal.cell import Crystal
+from pwafqmc.lanes import LANES
 from pwafqmc.method.cost import Cost, Sizes, trial_cost, walk_bytes, walk_cost, window_seconds
 from pwafqmc.method.level import Level
 from pwafqmc.method.limits import check_atoms, check_memory, check_plane_waves

@@ -5,7 +5,6 @@ from math import ceil
 
 import numpy as np
 
-from pwafqmc.afqmc.engine import LANES
 from pwafqmc.afqmc.schedule import WalkPlan
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import (
@@ -26,6 +25,7 @@ from pwafqmc.crystal.supercells import (
 from pwafqmc.crystal.symmetry import SpaceGroup
 from pwafqmc.crystal.vacuum import is_isolated
 from pwafqmc.dft.states import count_electrons
+from pwafqmc.lanes import LANES
 from pwafqmc.method.base import choose_base
 from pwafqmc.method.cost import Sizes
 from pwafqmc.method.decisions import Choices

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from pwafqmc.afqmc.engine import LANES
 from pwafqmc.afqmc.schedule import Goal
 from pwafqmc.crystal.cell import Crystal
+from pwafqmc.lanes import LANES
 from pwafqmc.method.electrons import has_noisy_slopes
 from pwafqmc.method.level import Level
 from pwafqmc.planewave.derivatives import Derivatives

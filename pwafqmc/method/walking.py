@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pwafqmc.afqmc.carrying import CarriedWalkers
-from pwafqmc.afqmc.engine import LANES, Engine
+from pwafqmc.afqmc.engine import Engine
 from pwafqmc.afqmc.hamiltonian import Hamiltonian
 from pwafqmc.afqmc.local_energy import hartree_fock
 from pwafqmc.afqmc.population import Workers
@@ -20,6 +20,7 @@ from pwafqmc.afqmc.walk import Checkpoint, Shadows, Supervisor, Walk
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.dft.states import WarmStart
+from pwafqmc.lanes import LANES
 from pwafqmc.method.level import Level
 from pwafqmc.method.noise import with_forecast
 from pwafqmc.method.progress import logger

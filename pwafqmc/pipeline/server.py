@@ -73,6 +73,7 @@ def _prepare(rule: str) -> None:
     # The job meets the same fault, and reports it.
     with suppress(Exception):
         jobs.job_of(rule)
+        import_module("pwafqmc.dft.kernels").load_kernels()
         if rule in ("afqmc", "frame"):
             import_module("pwafqmc.afqmc.compiled").load_kernels()
     # Or else each child's collector would copy every page.

@@ -6,10 +6,10 @@ from typing import Literal
 
 import numpy as np
 
-from pwafqmc.afqmc.engine import LANES
 from pwafqmc.crystal.bonding import is_loosely_bound
 from pwafqmc.crystal.kpoints import expand_kpoints, shifted_grid_with_spacing, with_whole_stars
 from pwafqmc.dft.states import Discretisation
+from pwafqmc.lanes import LANES
 from pwafqmc.method import cost, effort, noise
 from pwafqmc.method.potentials import converged_cutoff_ry
 from pwafqmc.method.targets import Targets

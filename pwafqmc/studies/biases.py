@@ -9,11 +9,11 @@ from math import ceil
 import numpy as np
 from matplotlib.figure import Figure
 
-from pwafqmc.afqmc.engine import LANES
 from pwafqmc.afqmc.schedule import path_lengths
 from pwafqmc.afqmc.statistics import reblock
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.supercells import compact_supercell
+from pwafqmc.lanes import LANES
 from pwafqmc.method.scheme import Scheme
 from pwafqmc.runs.tasks import read_walks
 from pwafqmc.studies.design import Design, Findings, Point, Results, Study, StudySetup, Subject, with_error

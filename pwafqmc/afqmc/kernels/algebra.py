@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from pwafqmc.afqmc.kernels.compiler import routine
-from pwafqmc.afqmc.kernels.lanes import Lanes, broadcast, inverse_root, load, multiply_add, reciprocal, store
-from pwafqmc.afqmc.kernels.tiles import FACTORS, VALUES, conjugate_product_tile, product_tile
+from pwafqmc.lanes.compiler import routine
+from pwafqmc.lanes.operations import Lanes, broadcast, inverse_root, load, multiply_add, reciprocal, store
+from pwafqmc.lanes.tiles import FACTORS, VALUES, conjugate_product_tile, product_tile
 from pwafqmc.support.arrays import Array
 
 # So many terms of a product, or waves of a recombination, are taken at a time, to stay in the cache.

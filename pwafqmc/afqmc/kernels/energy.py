@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 from pwafqmc.afqmc.kernels.algebra import clear, make_theta
-from pwafqmc.afqmc.kernels.compiler import entry_point, routine
-from pwafqmc.afqmc.kernels.lanes import Lanes, broadcast, load, multiply_add, scalar, store
 from pwafqmc.afqmc.kernels.step import Tables, Workspace
-from pwafqmc.afqmc.kernels.transforms import from_grid, sweep
+from pwafqmc.lanes.compiler import entry_point, routine
+from pwafqmc.lanes.operations import Lanes, broadcast, load, multiply_add, scalar, store
+from pwafqmc.lanes.transforms import from_grid, sweep
 from pwafqmc.support.arrays import Array
 
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 from pwafqmc.afqmc.hamiltonian import Moments
 from pwafqmc.afqmc.kernels.algebra import WAVES, add_combinations, add_product, clear, copy, make_theta
-from pwafqmc.afqmc.kernels.compiler import entry_point, routine
-from pwafqmc.afqmc.kernels.lanes import Lanes, broadcast, conj, lane_sum, load, multiply_add, scalar, store
 from pwafqmc.afqmc.kernels.step import Tables, Workspace
-from pwafqmc.afqmc.kernels.transforms import from_grid, from_product, sweep, to_grid
+from pwafqmc.lanes.compiler import entry_point, routine
+from pwafqmc.lanes.operations import Lanes, broadcast, conj, lane_sum, load, multiply_add, scalar, store
+from pwafqmc.lanes.transforms import from_grid, from_product, sweep, to_grid
 from pwafqmc.support.arrays import Array
 
 

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from pwafqmc.afqmc.kernels.algebra import Matrices, add_product, clear, copy, make_theta, orthonormalise
-from pwafqmc.afqmc.kernels.compiler import entry_point, routine
-from pwafqmc.afqmc.kernels.lanes import (
+from pwafqmc.lanes.compiler import entry_point, routine
+from pwafqmc.lanes.operations import (
     broadcast,
     capped,
     conj,
@@ -16,7 +16,7 @@ from pwafqmc.afqmc.kernels.lanes import (
     store,
     times_i,
 )
-from pwafqmc.afqmc.kernels.transforms import (
+from pwafqmc.lanes.transforms import (
     Plan,
     Scratch,
     add_on_grid,

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from pwafqmc.afqmc.engine import LANES
 from pwafqmc.afqmc.trial import DEGENERATE
 from pwafqmc.crystal.cell import Crystal
+from pwafqmc.lanes import LANES
 from pwafqmc.method.terms.term import Evidence, Term, Uncertainty, Weights, per_unit
 from pwafqmc.pseudo.names import potentials_in_words
 

@@ -1,7 +1,7 @@
 """Pruned Fourier transforms of lanes, as three small matrix products.
 
 Frequencies and grid points both come in +- pairs, so each product needs only real cosine and sine
-matrices of half the size: a quarter of the work of a complex matrix. Any odd grid size will do.
+matrices of half the size: a quarter of the work of a complex matrix. Any grid size will do.
 A sweep takes an orbital along x into a slab, each plane of that along y into a strip, and a few rows of the
 strip along z to the grid. There it is used, and sent back, before it leaves the innermost cache.
 """
@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pwafqmc.afqmc.kernels.compiler import routine
-from pwafqmc.afqmc.kernels.lanes import broadcast, conj, load, multiply_add, scalar, store
-from pwafqmc.afqmc.kernels.tiles import MOST_PAIRS, fourier_tile
-from pwafqmc.planewave.basis import Basis, axis_angles
+from pwafqmc.lanes.compiler import routine
+from pwafqmc.lanes.operations import broadcast, conj, load, multiply_add, scalar, store
+from pwafqmc.lanes.tiles import MOST_PAIRS, fourier_tile
+from pwafqmc.planewave.basis import Basis
 from pwafqmc.support.arrays import Array
 
 ROWS = 6
@@ -46,7 +46,10 @@ def make_plan(basis: Basis, grid: tuple[int, ...]) -> Plan:
             entries[:, -1] /= 2  # the central input is its own partner
         return np.ascontiguousarray(entries.swapaxes(0, 1), dtype=np.float32)
 
-    angles = [axis_angles(*sizes) for sizes in zip(basis.box, grid, strict=True)]
+    angles = [
+        2 * np.pi / points * np.outer(_centred(span), _centred(points))
+        for span, points in zip(basis.box, grid, strict=True)
+    ]
     forward = tuple(table(matrix.T, 1) for matrix in angles)
     backward = tuple(table(-matrix, 1 / matrix.shape[1]) for matrix in angles)
     waves = np.full(basis.box, -1, dtype=np.intp)
@@ -54,6 +57,22 @@ def make_plan(basis: Basis, grid: tuple[int, ...]) -> Plan:
     used = waves.max(axis=0) >= 0
     filled = np.column_stack([used.argmax(axis=1), used.shape[1] - used[:, ::-1].argmax(axis=1)])
     return Plan(waves.reshape(len(waves), -1).T.copy(), filled, basis.box, grid, forward, backward)
+
+
+def _centred(count: int) -> Array:
+    return np.arange(count) - (count - 1) / 2
+
+
+def phases_for_even_sizes(basis: Basis, grid: tuple[int, ...]) -> Array:
+    """An even number of points pairs up only if moved by half a spacing. These move an orbital with them."""
+    shifts = (1 - np.array(grid) % 2) / (2 * np.array(grid))
+    return np.exp(-2j * np.pi * basis.miller @ shifts).astype(np.complex64)
+
+
+def scratch_sizes(plan: Plan) -> tuple[int, int, int]:
+    """The fewest lanes that each array of a `Scratch` needs."""
+    (nx, ny, nz), (gx, gy, gz) = plan.box, plan.grid
+    return gx * (ny * nz + 1), gy * nz, max(nx * nz, ROWS * gz)
 
 
 Layout = tuple[int, int, int]  # the offset, the stride between lines, and the stride along one
@@ -154,6 +173,8 @@ def sweep(reads: bool, writes: bool) -> Callable[[Callable[..., None]], Any]:
             if writes:
                 _close_slab(plan, coefficients, scratch)
 
+        # Machine code from different processes is linked by name.
+        run.__qualname__ = f"{function.__qualname__}_sweep"
         return routine(run)
 
     return decorate

@@ -12,7 +12,7 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import models, register_model
 
-from pwafqmc.afqmc.engine import LANES
+from pwafqmc.lanes import LANES
 
 VECTOR = ir.VectorType(ir.FloatType(), 2 * LANES)
 HALF = ir.VectorType(ir.FloatType(), LANES)
@@ -105,6 +105,9 @@ class Emitter:
 
     def times_i(self, a: ir.Value) -> ir.Value:
         return self.shuffle(self.builder.fneg(a), a, _IMAGINARY + _OTHER_REAL)
+
+    def swap_halves(self, a: ir.Value) -> ir.Value:
+        return self.shuffle(a, a, [index ^ LANES // 2 for index in range(2 * LANES)])
 
     def reciprocal(self, a: ir.Value) -> ir.Value:
         return self.builder.fdiv(self.conjugate(a), self._modulus_squared(a))

@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pwafqmc.afqmc.kernels.emitter import HALF, VECTOR, WIDE, ZERO, Emitter, Factor
+from pwafqmc.lanes.emitter import HALF, VECTOR, WIDE, ZERO, Emitter, Factor
 
 LINES, MOST_PAIRS = (2, 6) if WIDE else (1, 2)
 VALUES, FACTORS = (4, 4) if WIDE else (1, 4)

@@ -13,8 +13,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, overload
 
-from pwafqmc.afqmc.engine import LANES
-from pwafqmc.afqmc.kernels.emitter import HALF, VECTOR, Emitter, lanes_type
+from pwafqmc.lanes import LANES
+from pwafqmc.lanes.emitter import HALF, VECTOR, Emitter, lanes_type
 
 Lanes = Any  # how kernels annotate a value of this type
 
@@ -47,6 +47,7 @@ _overload_operator((operator.sub, operator.isub), _generator(lambda e, a, b: e.b
 _overload_operator((operator.mul, operator.imul), _generator(Emitter.multiply, True))
 broadcast = _unary(lambda _, a: a)
 conj = _unary(Emitter.conjugate)
+swap_halves = _unary(Emitter.swap_halves)  # of the lanes
 times_i = _unary(Emitter.times_i)
 reciprocal = _unary(Emitter.reciprocal)
 inverse_root = _unary(Emitter.inverse_root)  # of the real part

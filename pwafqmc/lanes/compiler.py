@@ -21,8 +21,8 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False
 
 def cache_folder() -> Path:
     """Named after all the kernel sources. Numba alone would miss an edit to a file that a kernel calls."""
-    here = Path(__file__).parent
-    sources = b"".join(path.read_bytes() for path in [*sorted(here.glob("*.py")), here.parent / "engine.py"])
+    package, patterns = Path(__file__).parents[1], ("lanes/*.py", "*/kernels/*.py", "*/kernels.py")
+    sources = b"".join(path.read_bytes() for pattern in patterns for path in sorted(package.glob(pattern)))
     return files.cache_folder() / hashlib.sha256(sources).hexdigest()[:16]
 
 
