@@ -23,6 +23,7 @@ from pwafqmc.method.quasiharmonic import NotHarmonic, solve_phonons, steps_of
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.pseudo.library import load_pseudos
+from pwafqmc.runs.thermal import stored_phonons
 from pwafqmc.settings.schema import RelaxSettings
 from pwafqmc.studies.vibrations import Vibrations
 from pwafqmc.support.units import BOHR_IN_ANGSTROM, HARTREE_IN_EV
@@ -168,6 +169,25 @@ def test_each_dft_calculation_of_the_phonons_is_announced(monkeypatch, caplog):
     assert caplog.messages == [
         f"solving the phonons, DFT calculation {number + 1} of {total}" for number in range(total)
     ]
+
+
+def test_interrupted_phonons_repeat_no_dft_calculation(monkeypatch, tmp_path):
+    springs, calls = Springs(SKEWED), []
+    whole = springs.solved(np.diag([2, 1, 1]), monkeypatch)
+    setup, solve = SimpleNamespace(name="SiC", provenance={}), phonons.ground_state
+
+    def stopping_once(crystal, *_):
+        calls.append(crystal.positions.tobytes() + crystal.cell.tobytes())
+        if len(calls) == 14:
+            raise KeyboardInterrupt
+        return solve(crystal)
+
+    monkeypatch.setattr(phonons, "ground_state", stopping_once)
+    with pytest.raises(KeyboardInterrupt):
+        stored_phonons(setup, whole.supercell, whole.steps, tmp_path, 1)
+    resumed = stored_phonons(setup, whole.supercell, whole.steps, tmp_path, 1)
+    np.testing.assert_array_equal(resumed.constants, whole.constants)
+    assert len(calls) == len(set(calls)) + 1 and len(list(tmp_path.glob("phonons/*"))) == 1
 
 
 def test_opposite_moments_are_displaced_apart():

@@ -21,7 +21,7 @@ from pwafqmc.crystal.supercells import copies_in, supercell_of_width
 from pwafqmc.crystal.symmetry import EXACT, find_space_group
 from pwafqmc.dft.functionals import Functional
 from pwafqmc.dft.scf import ground_state
-from pwafqmc.dft.states import Discretisation
+from pwafqmc.dft.states import Discretisation, WarmStart
 from pwafqmc.method.cost import Cost, Sizes, dft_cost
 from pwafqmc.pseudo.potential import Pseudopotential
 from pwafqmc.support.arrays import Array
@@ -42,6 +42,30 @@ class PhononDFT:
     ecut_ry: float
     kpoint_width: float  # of `grids_of_width`, in atomic spacings
     functional: Functional = "lda"
+
+
+# Gives a crystal's forces, from the function if they are not yet known.
+Recall = Callable[[Crystal, Callable[[Crystal], Array]], Array]
+
+
+class _Series:
+    """Each calculation starts from the first on the same plane waves, and that from the density before it."""
+
+    def __init__(self, dft: PhononDFT, threads: int) -> None:
+        self._dft, self._threads = dft, threads
+        self._start: WarmStart | None = None
+
+    def change_to(self, waves: Discretisation) -> None:
+        self._waves, self._start = waves, self._start and replace(self._start, states=())
+
+    def forces(self, crystal: Crystal) -> Array:
+        dft, start = self._dft, self._start
+        state = ground_state(
+            crystal, dft.pseudos, self._waves, dft.functional, start, self._threads, _TOLERANCE
+        )
+        if not (start and start.states):
+            self._start = state.warm_start
+        return state.derivatives.forces
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,16 +111,12 @@ class Supercell:
         """Each takes a DFT calculation at every geometry."""
         return len(self._sampling[1])
 
-    def force_constants(
-        self, geometries: Sequence[Crystal], threads: int, starting: Callable[[], None]
-    ) -> Array:
-        """For each. They have the crystal's symmetry, and share its plane waves to differ smoothly.
-
-        `starting` is called before each DFT calculation.
-        """
+    def force_constants(self, geometries: Sequence[Crystal], threads: int, recalled: Recall) -> Array:
+        """For each. They have the crystal's symmetry, and share its plane waves to differ smoothly."""
         solvers = [_phonopy(crystal, self.matrix) for crystal in geometries]
         cells = [_supercell_of(solver, self.crystal) for solver in solvers]
-        rows = [list(self._displaced(cells, *each[:2], threads, starting)) for each in self._sampling[1]]
+        series = _Series(self.dft, threads)
+        rows = [list(self._displaced(cells, *each[:2], series, recalled)) for each in self._sampling[1]]
         constants = []
         for solver, cell, displacements in zip(solvers, cells, zip(*rows, strict=True), strict=True):
             solver.dataset = {"natom": len(cell), "first_atoms": list(displacements)}
@@ -105,25 +125,16 @@ class Supercell:
         return np.array(constants)
 
     def _displaced(
-        self,
-        cells: Sequence[Crystal],
-        atom: int,
-        direction: Array,
-        threads: int,
-        starting: Callable[[], None],
+        self, cells: Sequence[Crystal], atom: int, direction: Array, series: _Series, recalled: Recall
     ) -> Iterator[dict[str, object]]:
         """phonopy's record of one displacement in each cell."""
-        dft, waves, start = self.dft, None, None
         step = DISPLACEMENT * direction / np.linalg.norm(direction @ self._repeated.cell)
-        for cell in cells:
-            starting()
-            moved = replace(cell, fractional=cell.fractional + np.outer(np.arange(len(cell)) == atom, step))
-            if waves is None:
-                kpoints = with_whole_stars(self._sampling[0], find_space_group(moved))
-                waves = Discretisation.within_cutoff(self._repeated, dft.ecut_ry, kpoints)
-            state = ground_state(moved, dft.pseudos, waves, dft.functional, start, threads, _TOLERANCE)
-            start = start or state.warm_start
-            yield {"number": atom, "displacement": step @ cell.cell, "forces": state.derivatives.forces}
+        shifts = np.outer(np.arange(len(self._repeated)) == atom, step)
+        moved = [replace(cell, fractional=cell.fractional + shifts) for cell in cells]
+        kpoints = with_whole_stars(self._sampling[0], find_space_group(moved[0]))
+        series.change_to(Discretisation.within_cutoff(self._repeated, self.dft.ecut_ry, kpoints))
+        for cell in moved:
+            yield {"number": atom, "displacement": step @ cell.cell, "forces": recalled(cell, series.forces)}
 
     @property
     def exact_points(self) -> Array:

@@ -7,6 +7,7 @@ along each other deformation that keeps its symmetry. They are interpolated betw
 frequencies, so a mode that turns imaginary at the end of a step does no harm.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, count
@@ -18,6 +19,7 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.symmetry import find_space_group, symmetriser
 from pwafqmc.method.cost import Cost
 from pwafqmc.method.free_energy import FreeEnergy
+from pwafqmc.method.journal import Journal, Keeper
 from pwafqmc.method.phonons import Supercell
 from pwafqmc.method.progress import announce
 from pwafqmc.optimize.coordinates import Coordinates
@@ -161,22 +163,36 @@ def steps_of(crystal: Crystal, swelling: Array | None = None) -> Array:
     return np.vstack([_SWELLING * first / first[NORMAL_STRESS].sum(), _STEP * others])
 
 
-def solve_phonons(supercell: Supercell, steps: Array, threads: int = 1) -> Phonons:
+def solve_phonons(
+    supercell: Supercell,
+    steps: Array,
+    threads: int = 1,
+    earlier: Journal | None = None,
+    keep: Keeper | None = None,
+) -> Phonons:
     """With no `steps`, they give the free energy but not its derivatives.
 
-    The cheap checks of stability come first, and may raise `NotHarmonic`.
+    The cheap checks of stability come first, and may raise `NotHarmonic`. `keep` is called after each DFT
+    calculation, and an interrupted call goes on from the `earlier` journal that it was last given.
     """
     crystal, checked = supercell.crystal, _checked_cells(supercell, steps)
     geometries = [crystal, *map(crystal.deformed, [*steps, *-steps[:1]])]
     total = len(geometries) * supercell.displacements + sum(cell.displacements for cell in checked)
-    numbers = count(1)
+    numbers, journal = count(1), earlier or Journal()
 
-    def starting() -> None:
-        announce(f"solving the phonons, DFT calculation {next(numbers)} of {total}")
+    def recalled(moved: Crystal, solve: Callable[[Crystal], Array]) -> Array:
+        nonlocal journal
+        number = next(numbers)
+        if (forces := journal.find(moved)) is None:
+            announce(f"solving the phonons, DFT calculation {number} of {total}")
+            journal = journal.with_entry(moved, forces := solve(moved))
+            if keep:
+                keep(journal)
+        return forces
 
     for cell in checked:
-        _require_real_modes(cell, cell.force_constants([crystal], threads, starting)[0])
-    constants = supercell.force_constants(geometries, threads, starting)
+        _require_real_modes(cell, cell.force_constants([crystal], threads, recalled)[0])
+    constants = supercell.force_constants(geometries, threads, recalled)
     return Phonons(supercell, steps, constants, np.reshape([c.exact_points[1] for c in checked], (-1, 3)))
 
 

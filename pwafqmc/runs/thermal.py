@@ -1,12 +1,14 @@
 """Solving a relaxation's thermal term, and finding the static structure that lies behind its result."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.method.decisions import Decision
+from pwafqmc.method.journal import Journal
 from pwafqmc.method.limits import check_memory
 from pwafqmc.method.phonons import Supercell
 from pwafqmc.method.progress import working_on
@@ -43,11 +45,15 @@ def stored_phonons(setup: Setup, supercell: Supercell, steps: Array, folder: Pat
         [dft.functional, dft.ecut_ry, dft.kpoint_width, len(steps)],
     ]
     if not (path := folder / "phonons" / f"{short_hash(identity)}.h5").exists():
+        checkpoint = path.with_suffix(".checkpoint.h5")
+        earlier = load(checkpoint, Journal) if checkpoint.exists() else None
+        keep = partial(save, checkpoint, provenance=setup.provenance)
         try:
             with working_on(setup.name):
-                save(path, solve_phonons(supercell, steps, threads), setup.provenance)
+                save(path, solve_phonons(supercell, steps, threads, earlier, keep), setup.provenance)
         except ConvergenceError as error:
             raise NotHarmonic(f"its phonons could not be solved: {error}") from None
+        checkpoint.unlink(missing_ok=True)
     return load(path, Phonons)
 
 
