@@ -19,6 +19,7 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.dft.atom import solve_atom
 from pwafqmc.planewave.basis import Basis
 from pwafqmc.planewave.derivatives import Derivatives
+from pwafqmc.planewave.inversion import Inversion, paired, unpaired
 from pwafqmc.planewave.onebody import OneBody
 from pwafqmc.pseudo.library import Pseudos
 from pwafqmc.support.arrays import Array
@@ -31,11 +32,42 @@ _FEWEST_COMPILED_BANDS, _FEWEST_COMPILED_WAVES = 2, 150
 
 
 class Bands:
-    def __init__(self, crystal: Crystal, pseudos: Pseudos, basis: Basis, grid: tuple[int, ...]) -> None:
+    """The eigensolver works on `rows`, which are real if there is an `inversion`, and else the orbitals."""
+
+    def __init__(
+        self,
+        crystal: Crystal,
+        pseudos: Pseudos,
+        basis: Basis,
+        grid: tuple[int, ...],
+        inversion: Inversion | None = None,
+    ) -> None:
+        self._phases = inversion.phases(basis) if inversion else None
         self._crystal, self._pseudos = crystal, pseudos
         self._terms = OneBody(crystal, pseudos, basis, grid)
         self._transform, self.kinetic = self._terms.transform, self._terms.kinetic.energies
         self.hubbard: tuple[Array, Array] | None = None  # its vectors and couplings
+
+    def rows_of(self, orbitals: Array) -> Array:
+        """For orbitals that came from `orbitals_of`."""
+        if self._phases is None:
+            return orbitals
+        return np.ascontiguousarray((orbitals * self._phases.conj().astype(orbitals.dtype)).real)
+
+    def rows_spanning(self, orbitals: Array) -> Array:
+        """For any."""
+        return orbitals if self._phases is None else self.rows_of(np.vstack([orbitals, 1j * orbitals]))
+
+    def orbitals_of(self, rows: Array) -> Array:
+        return (
+            rows if self._phases is None else rows * self._phases.astype(np.result_type(rows, np.complex64))
+        )
+
+    def apply_to_rows(self, rows: Array, potentials: Array) -> Array:
+        if self._phases is None:
+            return self.apply(rows, potentials)
+        images = self.apply(self.orbitals_of(paired(rows)), potentials)
+        return unpaired(images * self._phases.conj().astype(images.dtype), len(rows))
 
     def apply(self, orbitals: Array, potentials: Array) -> Array:
         """In the orbitals' precision, but the transforms are in the potentials'."""
@@ -90,8 +122,14 @@ class Bands:
         return matrix
 
     def densities(self, orbitals: Array, occupations: Array, rows: int, single: bool) -> Array:
-        """The cell's volume times n and then Re psi* T psi on the grid, in `single` or double precision."""
+        """The cell's volume times n and then Re psi* T psi on the grid, in `single` or double precision.
+
+        With an inversion, only their even part is right.
+        """
         orbitals = orbitals.astype(np.complex64 if single else complex, copy=False)
+        if self._phases is not None:
+            orbitals = paired(np.sqrt(occupations).astype(orbitals.real.dtype)[:, None] * orbitals)
+            occupations = np.ones(len(orbitals))
         if single and self._pays_to_compile(orbitals):
             return self._compiled.densities(orbitals, occupations, rows)
         real = orbitals.real.dtype

@@ -21,21 +21,21 @@ def starting_orbitals(operator: Bands, potentials: Array, bands: int, known: Arr
     waves = np.argsort(operator.kinetic, kind="stable")[: max(40, 3 * bands)]
     slow = np.zeros((bands, len(operator.kinetic)), dtype=complex)
     slow[:, waves] = np.linalg.eigh(operator.matrix(potentials, waves))[1][:, :bands].T
-    space = _orthonormal(np.vstack([known / np.linalg.norm(known, axis=1, keepdims=True), slow]), 1e-6)[0]
-    space = space.astype(np.complex64)
-    images = operator.apply(space, potentials.astype(np.float32))
-    return np.linalg.eigh(space.conj() @ images.T)[1][:, :bands].T @ space
+    spanning = operator.rows_spanning(np.vstack([known / np.linalg.norm(known, axis=1, keepdims=True), slow]))
+    space = _single(_orthonormal(spanning, 1e-6)[0])
+    images = operator.apply_to_rows(space, _single(potentials))
+    return operator.orbitals_of(np.linalg.eigh(space.conj() @ images.T)[1][:, :bands].T @ space)
 
 
 def lowest_states(operator: Bands, potentials: Array, guess: Array, tolerances: Array) -> tuple[Array, Array]:
     """Levels and orbitals in the precision of `guess`, each with a residual norm below its tolerance.
 
-    That holds for tolerances down to about a millionth of the guess's residuals.
+    That holds down to about a millionth of the guess's residuals. The guess must come from this module.
     """
-    guess, bands = _orthonormal(guess, 0.0)[0], np.arange(len(guess))
-    space, single = _Space(guess, operator.apply(guess, potentials)), potentials.astype(np.float32)
-    kinetic, active = operator.kinetic.astype(np.float32), bands
-    energies = (guess.real**2 + guess.imag**2) @ kinetic
+    guess, bands = _orthonormal(operator.rows_of(guess), 0.0)[0], np.arange(len(guess))
+    space, single = _Space(guess, operator.apply_to_rows(guess, potentials)), _single(potentials)
+    kinetic, active = _single(operator.kinetic), bands
+    energies = (guess * guess.conj()).real @ kinetic
     for _ in range(_MAX_ITERATIONS):
         residuals = space.residuals(active)
         if len(active) < len(bands) and not (_norms(residuals) > tolerances[active]).any():
@@ -48,8 +48,8 @@ def lowest_states(operator: Bands, potentials: Array, guess: Array, tolerances: 
         steps = _precondition(residuals[unconverged], space.means(energies, active), kinetic)
         if not len(steps := space.new_part_of(steps)):
             break
-        space.add(steps, operator.apply(steps, single))
-    return space.levels[bands], space.orbitals()
+        space.add(steps, operator.apply_to_rows(steps, single))
+    return space.levels[bands], operator.orbitals_of(space.eigenvectors())
 
 
 class _Space:
@@ -57,12 +57,12 @@ class _Space:
 
     def __init__(self, guess: Array, images: Array) -> None:
         self._guess, bands, most = guess, len(guess), (1 + _CORRECTIONS_PER_BAND) * len(guess)
-        self._rows, self._images = np.empty((2, most, guess.shape[1]), dtype=np.complex64)
+        self._rows, self._images = np.empty((2, most, guess.shape[1]), dtype=_single(guess[:0]).dtype)
         within = guess.conj() @ images.T
         # The guess's images are kept less their part within it, so that they are as small as the residuals.
         self._rows[:bands], self._images[:bands] = guess, images - within.T @ guess
-        self._within = (within + within.conj().T).astype(complex) / 2
-        self._projected = np.zeros((most, most), dtype=complex)
+        self._within = _double(within + within.conj().T) / 2
+        self._projected = np.zeros((most, most), dtype=self._within.dtype)
         self._projected[:bands, :bands] = self._within
         self._diagonalise(bands)
 
@@ -74,14 +74,14 @@ class _Space:
         mixing, first = self._mixing[bands], slice(len(self._guess))
         of_rows = -self.levels[bands, None] * mixing
         of_rows[:, first] += mixing[:, first] @ self._within.T
-        residuals = mixing.astype(np.complex64) @ self._images[: self._size]
-        residuals += of_rows.astype(np.complex64) @ self._rows[: self._size]
+        residuals = _single(mixing) @ self._images[: self._size]
+        residuals += _single(of_rows) @ self._rows[: self._size]
         return residuals
 
     def means(self, of_the_guess: Array, bands: Array) -> Array:
         """Roughly, a quantity's value in those bands."""
         shares = np.abs(self._mixing[bands, : len(self._guess)]) ** 2 + 1e-12
-        return (shares @ of_the_guess / shares.sum(axis=1)).astype(np.float32)
+        return _single(shares @ of_the_guess / shares.sum(axis=1))
 
     def new_part_of(self, steps: Array) -> Array:
         """Orthonormal rows for what the space lacks. It first makes room for them."""
@@ -101,7 +101,7 @@ class _Space:
         bands, old = len(self._guess), slice(len(self._guess), self._size)
         kept, new = np.linalg.qr(self._mixing[:, old].T)[0], slice(bands, 2 * bands)
         for array in (self._rows, self._images):
-            array[new] = kept.T.astype(np.complex64) @ array[old]
+            array[new] = _single(kept.T) @ array[old]
         lower = np.tril(self._projected[old, old])
         self._projected[new, :bands] = kept.conj().T @ self._projected[old, :bands]
         self._projected[new, new] = kept.conj().T @ (lower + np.tril(lower, -1).conj().T) @ kept
@@ -116,11 +116,19 @@ class _Space:
         self._projected[new, : new.stop] = steps.conj() @ self._images[: new.stop].T
         self._diagonalise(new.stop)
 
-    def orbitals(self) -> Array:
+    def eigenvectors(self) -> Array:
         bands = len(self._guess)
         orbitals = self._mixing[:, :bands].astype(self._guess.dtype) @ self._guess
-        orbitals += self._mixing[:, bands:].astype(np.complex64) @ self._rows[bands : self._size]
+        orbitals += _single(self._mixing[:, bands:]) @ self._rows[bands : self._size]
         return orbitals
+
+
+def _single(values: Array) -> Array:
+    return values.astype(np.complex64 if values.dtype.kind == "c" else np.float32, copy=False)
+
+
+def _double(values: Array) -> Array:
+    return values.astype(np.result_type(values, float), copy=False)
 
 
 def _norms(vectors: Array) -> Array:
@@ -140,7 +148,7 @@ def _orthonormal(vectors: Array, smallest: float) -> tuple[Array, float]:
 
     Also the least squared norm of those that are kept.
     """
-    norms, mixing = np.linalg.eigh((vectors.conj() @ vectors.T).astype(complex))
+    norms, mixing = np.linalg.eigh(_double(vectors.conj() @ vectors.T))
     kept = norms > smallest
     rows = (mixing[:, kept] / np.sqrt(norms[kept])).T.astype(vectors.dtype) @ vectors
     return rows, float(norms[kept].min(initial=np.inf))

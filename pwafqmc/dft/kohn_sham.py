@@ -27,6 +27,7 @@ from pwafqmc.planewave.basis import Basis, Transform
 from pwafqmc.planewave.coulomb import Coulomb
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.planewave.ewald import ion_ion
+from pwafqmc.planewave.inversion import Inversion
 from pwafqmc.planewave.local import local_potential
 from pwafqmc.pseudo.library import Pseudos
 from pwafqmc.support.arrays import Array
@@ -72,7 +73,8 @@ class KohnSham:
         self.xc = ExchangeCorrelationTerm(
             crystal, pseudos, self.transform, functional, waves.copies, self.group
         )
-        self.operators = [Bands(crystal, pseudos, basis, waves.grid) for basis in waves.bases]
+        self.inversion = Inversion.of(crystal, waves.grid)
+        self.operators = [Bands(crystal, pseudos, basis, waves.grid, self.inversion) for basis in waves.bases]
         self.operators += [copy(operator) for operator in self.operators * (self.solved - 1)]
         self.hubbard = (
             Hubbard(crystal, pseudos, waves.bases, waves.hubbard)
@@ -167,7 +169,10 @@ class KohnSham:
                 self.operators, self.hubbard.vectors * 2, self.for_each(on_site), strict=True
             ):
                 operator.hubbard = vectors, self.hubbard.couplings(matrix)
-        return rows
+        return self._even(rows)
+
+    def _even(self, values: Array) -> Array:
+        return self.inversion.even_part(values) if self.inversion else values
 
     def density(self, orbitals: Sequence[Array], occupations: Array, single: bool = False) -> Array:
         occupied = self._occupied(orbitals, occupations)
@@ -176,7 +181,7 @@ class KohnSham:
         )
         up, *down = (np.asarray(sum(islice(parts, len(self.waves.bases)))) for _ in range(self.solved))
         values = np.vstack([up + down[0], up - down[0]]) if down else up
-        density = self.symmetry.of_both_spins(self.transform.from_grid(values))
+        density = self.symmetry.of_both_spins(self.transform.from_grid(self._even(values)))
         if self.xc.rows > 1:
             density[1::2] -= self.q**2 / 4 * density[::2]
         return density

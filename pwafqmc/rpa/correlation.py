@@ -5,6 +5,8 @@
     r(Q) = sqrt(v(Q)) <i k| exp(-i Q.r) |a k+q>,    v = 4 pi / (N V Q^2)
 
 Where the mesh has -k for each k, the two halves add up to the Hermitian r r^H 2 gap / (gap^2 + w^2).
+At a single point it is real among standing waves. About a centre of inversion r is real, and P then has one
+block for the cosines and one for the sines.
 """
 
 from collections.abc import Iterator
@@ -72,8 +74,10 @@ class _AtTransfer:
         self.spectrum, self.truncation, self.transfer = spectrum, truncation, transfer
         mesh, crystal = spectrum.mesh, spectrum.crystal
         self.frequencies, self.weights = frequencies, weights * transfer.star / (2 * np.pi * len(mesh))
-        self.real = len(mesh) == 1 and (truncation.averaged or mesh.reverses_time)
-        self.hermitian = self.real or mesh.reverses_time
+        self.standing = len(mesh) == 1 and (truncation.averaged or mesh.reverses_time)
+        self.hermitian = self.standing or mesh.reverses_time
+        self.real = self.standing or (self.hermitian and spectrum.real)
+        self.blocks = 2 if self.standing and spectrum.real else 1
         judged_in = reference if truncation.follows_strain else crystal
         self.vectors = self._wave_vectors(judged_in)
         self.q = self.vectors @ crystal.reciprocal
@@ -87,11 +91,11 @@ class _AtTransfer:
         self.roots = (roots * np.sqrt(fade)).astype(self.precision)
 
     def _wave_vectors(self, crystal: Crystal) -> Array:
-        """The transfers q + G. If P is real, the second half is minus the first."""
+        """The transfers q + G. For standing waves, the second half is minus the first."""
         q = self.transfer.q
         vectors = Basis.within_cutoff(crystal, self.truncation.transfers.end**2, q).miller + q
         vectors = vectors[np.abs(vectors).max(axis=1) > 1e-9]
-        if self.real:
+        if self.standing:
             half = vectors[vectors @ [1e6, 1e3, 1] > 0]
             return np.vstack([half, -half])
         # A crystal that has its symmetry only nearly may leave an image outside the sphere.
@@ -104,7 +108,7 @@ class _AtTransfer:
 
     def _batches(self) -> Iterator[_Batch]:
         mesh, highest = self.spectrum.mesh, self.truncation.highest_transition
-        for images in self.spectrum.images:
+        for images in self.spectrum.images_for_pairs:
             for start, count in zip(self.transfer.starts, self.transfer.start_counts, strict=True):
                 for sign in (1,) if self.hermitian else (1, -1):
                     end = images[int(mesh.index(mesh.points[start] + sign * self.transfer.q))]
@@ -115,18 +119,32 @@ class _AtTransfer:
                         yield _Batch(pairs, bands, count * self.spectrum.occupancy, sign < 0)
 
     def _densities(self, batch: _Batch) -> Array:
-        """(pairs, transfers). If P is real: of cosines and sines, with the imaginary parts as more rows."""
+        """(blocks, pairs, transfers). Of standing waves, any imaginary parts are more rows."""
         rows = np.vstack([batch.pairs.densities(band) for band in batch.bands])
         rows *= self.roots
-        if not self.real:
-            return rows
+        if not self.standing:
+            return rows[None] if self.real else rows[None].astype(self.spectrum.kind, copy=False)
         plus, minus = np.hsplit(rows * 0.5**0.5, 2)
         sums, differences = plus + minus, plus - minus
-        return np.block([[sums.real, -differences.imag], [sums.imag, differences.real]])
+        if self.spectrum.real:
+            return np.array([sums, differences])
+        return np.block([[sums.real, -differences.imag], [sums.imag, differences.real]])[None]
+
+    def _of_plane_waves(self, parts: list[Array]) -> Array:
+        """The adjoint of what `_densities` does to its rows."""
+        if not self.standing:
+            return self.roots * (parts[0].real if self.spectrum.real else parts[0])
+        if self.spectrum.real:
+            cosines, sines = parts
+        else:
+            real, imaginary = np.split(parts[0], 2, axis=1)
+            cosines, sines = np.split(real + 1j * imaginary, 2, axis=2)
+            sines *= -1j
+        return 0.5**0.5 * self.roots * np.concatenate([cosines + sines, cosines - sines], axis=2)
 
     def _propagators(self, batch: _Batch) -> tuple[Array, Array]:
         """Each pair's weight in P at each frequency, and its derivative with respect to the gap."""
-        gaps = np.tile(batch.pairs.gaps[batch.bands].ravel(), 1 + self.real)
+        gaps = np.tile(batch.pairs.gaps[batch.bands].ravel(), 1 + (self.standing and not self.spectrum.real))
         fade, fade_slope = (self.truncation.transitions or Edge(np.inf)).fade(2 * gaps)
         near = np.clip(gaps / _SMALLEST_GAP, -1, 1)
         rounded = np.where(np.abs(near) < 1, _SMALLEST_GAP * (1 + near**2) / 2, np.abs(gaps))
@@ -144,23 +162,29 @@ class _AtTransfer:
         if not size:
             return gradient
         kind = self.precision if self.real else self.spectrum.kind
-        matrices = np.zeros((len(self.frequencies), size, size), dtype=kind)
+        blocks = np.zeros((self.blocks, len(self.frequencies), *[size // self.blocks] * 2), dtype=kind)
         kept: list[Array] = []
         for batch in self._batches():
             rows = self._densities(batch)
-            self._accumulate(matrices, rows, batch)
+            for matrices, own in zip(blocks, rows, strict=True):
+                self._accumulate(matrices, own, batch)
             if slopes and sum(each.size for each in kept) < KEPT_VALUES:
                 kept.append(rows)
         by_kernel = np.zeros(size)
-        for matrix, weight in zip(matrices, self.weights, strict=True):
-            energy, screened, diagonal = self._screened(self._completed(matrix), slopes)
-            gradient.energy += weight * energy
-            by_kernel += weight * diagonal
-            matrix[:] = weight * screened
+        for matrices, part in zip(blocks, np.split(by_kernel, self.blocks), strict=True):
+            for matrix, weight in zip(matrices, self.weights, strict=True):
+                energy, screened, diagonal = self._screened(self._completed(matrix), slopes)
+                gradient.energy += weight * energy
+                part += weight * diagonal
+                matrix[:] = weight * screened
         gradient.strain = 2 * (self.q.T * by_kernel * self.falloff) @ self.q - by_kernel.sum() * np.eye(3)
         for batch in self._batches() if slopes else ():
             rows = kept.pop(0) if kept else self._densities(batch)
-            batch.pairs.pull_back(batch.bands, self._by_density(matrices, rows, batch), gradient)
+            parts = self._of_plane_waves(
+                [self._by_density(*pair, batch) for pair in zip(blocks, rows, strict=True)]
+            )
+            by_density = parts.reshape(2, len(batch.bands), -1, size).swapaxes(0, 1)
+            batch.pairs.pull_back(batch.bands, by_density, gradient)
         return gradient
 
     def _accumulate(self, matrices: Array, rows: Array, batch: _Batch) -> None:
@@ -185,6 +209,8 @@ class _AtTransfer:
         for operation, images in zip(operations, self._images(self.vectors), strict=True):
             origins = np.argsort(images)
             phases = operation.phases(self.vectors[origins])
+            if self.spectrum.real:
+                phases = self.spectrum.centred(operation).phases(self.vectors[origins] - self.transfer.q).real
             turned = matrix.take(origins, axis=0).take(origins, axis=1) * np.outer(phases.conj(), phases)
             total += turned.conj() if operation.sign < 0 else turned
         return total / len(operations)
@@ -223,9 +249,4 @@ class _AtTransfer:
                     if adjoint is None
                     else (weights * product + weights.conj() * adjoint) / 2
                 )
-        if self.real:
-            real, imaginary = np.split(parts * 0.5**0.5, 2, axis=1)
-            cosines, sines = np.split(real + 1j * imaginary, 2, axis=2)
-            parts = np.concatenate([cosines - 1j * sines, cosines + 1j * sines], axis=2)
-        parts *= self.roots
-        return parts.reshape(2, len(batch.bands), -1, len(self.vectors)).swapaxes(0, 1)
+        return parts

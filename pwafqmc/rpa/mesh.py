@@ -85,6 +85,10 @@ class Mesh:
         return [(operation, images) for operation, images in mapped if images.min() >= 0]
 
     @property
+    def operations(self) -> list[Operation]:
+        return [operation for operation, _ in self._permutations]
+
+    @property
     def reverses_time(self) -> bool:
         """Whether it has -k for each k."""
         return bool(self.index(-self.points[0]) >= 0)

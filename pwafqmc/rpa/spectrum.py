@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,9 @@ from scipy.linalg import eigh
 from pwafqmc.dft.kohn_sham import KohnSham
 from pwafqmc.dft.states import GroundState
 from pwafqmc.planewave.basis import Basis
+from pwafqmc.planewave.inversion import is_whole
 from pwafqmc.planewave.onebody import OneBody
-from pwafqmc.rpa.mesh import Mesh
+from pwafqmc.rpa.mesh import Mesh, Operation
 from pwafqmc.support.arrays import Array
 
 
@@ -36,9 +38,12 @@ class Image:
     basis: Basis
     phases: Array
     reversed: bool
+    real: bool = False  # the phases then also move the origin to a centre of inversion
 
     def orbitals(self, bands: slice) -> Array:
         rows = self.source.orbitals[bands] * self.phases
+        if self.real:
+            return np.ascontiguousarray(rows.real)
         return rows.conj() if self.reversed else rows
 
     def pulled_back(self, gradient: Array) -> Array:
@@ -59,7 +64,13 @@ class Spectrum:
         def diagonalised(spin: int, point: int) -> Bloch:
             operator = operators[point]
             matrix = operator.matrix(potentials[spin], np.arange(len(operator.basis)), kind)
+            if system.inversion:
+                phases: Array = system.inversion.phases(operator.basis).astype(kind)
+                matrix *= np.outer(phases.conj(), phases)
+                matrix = np.asfortranarray(matrix.real)
             levels, columns = eigh(matrix, overwrite_a=True, check_finite=False, driver="evd")
+            if system.inversion:
+                columns = columns * phases[:, None]
             weight = self.occupancy * waves.kpoints.weights[point]
             return Bloch(
                 operator, levels.astype(float), np.ascontiguousarray(columns.T), filled[spin], weight
@@ -72,6 +83,30 @@ class Spectrum:
             for spin in range(system.spins)
             if filled[spin]
         ]
+        # In a cell that is not primitive, an operation may move the centre to one that needs other phases.
+        self.real = bool(system.inversion) and all(
+            is_whole(2 * self.centred(operation).translation, 1e-6).all() for operation in mesh.operations
+        )
+
+    def centred(self, operation: Operation) -> Operation:
+        """As it acts about the centre of inversion."""
+        assert self.system.inversion
+        centre = self.system.inversion.centre
+        return operation._replace(translation=operation.translation + operation.rotation @ centre - centre)
+
+    @cached_property
+    def images_for_pairs(self) -> list[list[Image]]:
+        """They are real if they can be, which changes each pair density by a phase that no energy sees."""
+        if not self.real:
+            return self.images
+        operations = [self.centred(operation) for _, operation in self.mesh.origins]
+        return [list(map(self._real_image, images, operations)) for images in self.images]
+
+    def _real_image(self, image: Image, centred: Operation) -> Image:
+        assert self.system.inversion
+        basis = image.source.operator.basis
+        phases = np.sign(centred.phases(basis.miller).real) * self.system.inversion.phases(basis).conj()
+        return replace(image, phases=phases.astype(self.kind), reversed=False, real=True)
 
     def _image(self, first: int, point: int) -> Image:
         number, operation = self.mesh.origins[point]
