@@ -24,7 +24,8 @@ from pwafqmc.crystal.readers.names import format_of
 
 _COMMAND = [sys.executable, "-m", "pwafqmc"]
 # From the input, the step needs no DFT minimum, which would repeat its DFT at many more geometries.
-_SHORTEST_WALKS = {"start": "input", "max_steps": 1, "max_seconds": 1, "walkers": 8, "seed": 1}
+_SHORTEST_WALKS = {"start": "input", "max_steps": 1, "max_seconds": 1, "seed": 1}
+_SHORTEST_WALKS |= {"walkers": 8, "backprop_time": 1}
 _OF_A_PLAN = "formula", "metal", "magmoms", "core_hours", "core_hours_range", "steps", "warnings"
 
 
