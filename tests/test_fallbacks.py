@@ -8,14 +8,18 @@ from ase.build import bulk
 
 from pwafqmc.afqmc.trial import lda_trial
 from pwafqmc.crystal.cell import Crystal
+from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.kpoints import KPointSet
 from pwafqmc.dft import atom, scf
-from pwafqmc.dft.fallbacks import attempts
+from pwafqmc.dft.fallbacks import Attempt, attempts
 from pwafqmc.dft.functionals import exchange_correlation, kzk_jump
 from pwafqmc.dft.occupations import SMEARING
 from pwafqmc.dft.scf import ground_state
 from pwafqmc.dft.states import Discretisation
+from pwafqmc.method.resolve import resolve
+from pwafqmc.method.terms import FrozenCore
 from pwafqmc.pseudo.library import load_pseudos
+from pwafqmc.settings.schema import AFQMCSettings
 from pwafqmc.support.arrays import FORCES, STRESS
 from pwafqmc.support.errors import ConvergenceError
 from tests.cases import DFT_CASES, crystal_of
@@ -152,3 +156,50 @@ def test_a_free_atom_is_never_returned_unconverged(monkeypatch):
     monkeypatch.setattr(atom, "_ATTEMPTS", [too_short])
     with pytest.raises(ConvergenceError, match="free atom of O"):
         atom.solve_atom.__wrapped__(pseudo)
+
+
+def test_a_stalled_loop_gives_way_long_before_its_last_iteration(monkeypatch):
+    calls = []
+
+    def stuck(_, given, returned):
+        calls.append(1)
+        return given
+
+    monkeypatch.setattr(scf, "attempts", lambda *_: [Attempt(iterations=200)])
+    problem = at_one_point(crystal_of(DFT_CASES["si2_gth"]), 3)
+    ground_state(*problem)  # the free atom's loop has the same mixer
+    monkeypatch.setattr(scf.AndersonMixer, "next_input", stuck)
+    with pytest.raises(ConvergenceError):
+        ground_state(*problem)
+    assert 40 <= len(calls) < 45
+
+
+def test_both_sides_of_the_core_correction_take_the_smearing_that_one_needs(monkeypatch):
+    crystal = Crystal.from_atoms(bulk("Al"))
+    settings = {
+        "ecut_ry": 5,
+        "dense_ecut_ry": 6,
+        "core_ecut_ry": 12,
+        "core_kpts": [2, 2, 2],
+        "core_xc": "pbe",
+    }
+    scheme = resolve(crystal, AFQMCSettings.checked(settings | {"quality": "quick", "core_correction": True}))
+    core, geometries = scheme.calculations["core"], Geometries.single(crystal)
+    wide = {side: replace(getattr(core, side), smearing=2 * SMEARING) for side in ("accurate", "walked")}
+    usual, expected = core.run(geometries), replace(core, **wide).run(geometries)
+    iterate, failures = scf._iterate, []
+
+    def failing_on_the_soft_side(system, attempt, *rest):
+        if system.pseudos is core.walked.pseudos and max(attempt.smearing, system.waves.smearing) <= SMEARING:
+            failures.append(attempt)
+            raise ConvergenceError("stalled")
+        return iterate(system, attempt, *rest)
+
+    monkeypatch.setattr(scf, "_iterate", failing_on_the_soft_side)
+    forced = core.run(geometries)
+    assert forced.vector == pytest.approx(expected.vector, abs=1e-7)
+    assert forced.accurate.vector != pytest.approx(usual.accurate.vector, abs=1e-5)
+    warnings = [scheme.term(FrozenCore).warnings(scheme, {"core": each}) for each in (usual, forced)]
+    assert not warnings[0] and "smeared by 0.02 Ha" in warnings[1][0]
+    failures.clear()
+    assert core.run(geometries, forced).forced_smearing == 2 * SMEARING and not failures

@@ -23,6 +23,8 @@ from pwafqmc.support.parallel import thread_pool
 _TOLERANCE = 1e-12
 # r2SCAN is rough where one spin vanishes. A loop that stalls there may end this far above the tolerance.
 _STALLED = 100
+# It has stalled if its residual has not halved in so many iterations, and it gives up after twice as many.
+_PATIENCE = 20
 # Until the orbitals' residuals are to be smaller than this, single precision will do.
 _SINGLE_PRECISION_RESIDUAL = 2e-5
 # Down to this tolerance it also does for the transforms, except those of the last density.
@@ -68,6 +70,7 @@ def _iterate(
     occupations: Array | None = None
     error = 1e-3 if warm_start is None else 1e-5
     from_a_metal = warm_start is not None and warm_start.smeared
+    best, improved = np.inf, 0
     single = tolerance >= _SINGLE_PRECISION_TOLERANCE
     for iteration in range(1, attempt.iterations + 1):
         potentials = system.potentials(density, on_site)
@@ -87,18 +90,24 @@ def _iterate(
         given = np.append(density, on_site)
         returned = np.append(output, system.on_site(orbitals, occupations))
         residual = 0.5 * metric @ np.abs(returned - given) ** 2 / system.electrons
-        wanted = tolerance * (1 if iteration < attempt.iterations / 2 else _STALLED)
+        if residual < best / 2:
+            best, improved = residual, iteration
+        stalled = iteration - improved >= _PATIENCE or iteration >= attempt.iterations / 2
+        wanted = tolerance * (_STALLED if stalled else 1)
         converged = residual < wanted and error < 1e3 * wanted
         if jump and jump.moves(density, residual, converged):
             mixer.forget()
+            best = np.inf
             continue
         if converged and filling.fix_if_gapped(levels, occupations) and entropy_term < -tolerance:
             mixer.forget()
+            best = np.inf
             error = 1e-5
             continue
         settled = converged or iteration >= _ITERATIONS_BEFORE_SMEARING
         if settled and _needs_smearing(system, filling, levels):
             mixer.forget()
+            best = np.inf
             filling.smeared = True
             occupations = None
             error = 1e-4
@@ -119,6 +128,8 @@ def _iterate(
                 fallback=attempt.name,
                 forced_smearing=attempt.smearing if filling.smeared else 0.0,
             )
+        if iteration - improved >= 2 * _PATIENCE:
+            break
         error = min(error, residual)
         mixed = mixer.next_input(given, returned)
         on_site = mixed[density.size :].reshape(on_site.shape)

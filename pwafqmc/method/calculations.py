@@ -13,6 +13,7 @@ from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.kpoints import KPointSet, reduce_kpoints, with_whole_stars
 from pwafqmc.crystal.symmetry import SpaceGroup, find_space_group, symmetriser
 from pwafqmc.dft.functionals import Functional
+from pwafqmc.dft.occupations import SMEARING
 from pwafqmc.dft.scf import ground_state
 from pwafqmc.dft.states import Discretisation, GroundState, WarmStart
 from pwafqmc.method.cost import Cost, Sizes, dft_cost
@@ -108,6 +109,7 @@ class CrystalDFT(Calculation):
     whole_stars: bool = True  # whether each point stands for its star
     name: str = "lda"
     total_moment: float | None = None  # None: free
+    smearing: float = SMEARING  # Ha, if the bands have no gap
     result = DFTResult
     title = "the dense DFT"
     remedy = "lower `dense_ecut_ry` or `dense_kpts`"
@@ -118,7 +120,7 @@ class CrystalDFT(Calculation):
             waves = Discretisation.within_cutoff(
                 crystal, self.ecut_ry, self._folded(find_space_group(crystal))
             )
-            waves = replace(waves, total_moment=self.total_moment)
+            waves = replace(waves, total_moment=self.total_moment, smearing=self.smearing)
             state = ground_state(crystal, self.pseudos, waves, self.functional, start, threads, SCF_TOLERANCE)
             return state, state.derivatives.symmetrised(symmetriser(crystal, self.main.group)).vector
 

@@ -15,6 +15,7 @@ from pwafqmc.support.arrays import Array
 class CoreResult:
     accurate: DFTResult  # with what any deep shell adds
     walked: DFTResult  # less the learnt term
+    forced_smearing: float = 0.0  # Ha, for all its calculations, if one of them converged with no other
 
     @property
     def vector(self) -> Array:
@@ -39,22 +40,36 @@ class CoreRun(Calculation):
     remedy = "lower `core_kpts` or `core_ecut_ry`, or set `deep_core: false`"
 
     def run(self, geometries: Geometries, previous: CoreResult | None = None, threads: int = 1) -> CoreResult:
-        accurate = self.accurate.run(geometries, previous.accurate if previous else None, threads)
+        """A difference needs one smearing on both sides, so all take the widest that any has needed."""
+        forced = previous.forced_smearing if previous else 0.0
+        result = self._with_smearing(forced, geometries, previous, threads)
+        if result.forced_smearing > max(forced, self.accurate.smearing):
+            return self._with_smearing(result.forced_smearing, geometries, result, threads)
+        return result
+
+    def _with_smearing(
+        self, forced: float, geometries: Geometries, previous: CoreResult | None, threads: int
+    ) -> CoreResult:
+        widths = [forced]
+
+        def solve(dft: CrystalDFT, start: DFTResult | None) -> DFTResult:
+            result = replace(dft, smearing=max(dft.smearing, forced)).run(geometries, start, threads)
+            widths.append(result.forced_smearing)
+            return result
+
+        accurate = solve(self.accurate, previous.accurate if previous else None)
         if self.deep:
-            thawed, frozen = (
-                self.deep[0].run(geometries, None, threads),
-                self.deep[1].run(geometries, accurate, threads),
-            )
+            thawed, frozen = solve(self.deep[0], None), solve(self.deep[1], accurate)
             seconds = accurate.seconds + thawed.seconds + frozen.seconds
             accurate = replace(
                 accurate, vector=accurate.vector + thawed.vector - frozen.vector, seconds=seconds
             )
-        walked = self.walked.run(geometries, previous.walked if previous else None, threads)
+        walked = solve(self.walked, previous.walked if previous else None)
         if self.unshifted:
-            plain = self.unshifted.run(geometries, walked, threads)
+            plain = solve(self.unshifted, walked)
             vector = plain.vector + (walked.vector - plain.vector) / self.share
             walked = replace(walked, vector=vector, seconds=walked.seconds + plain.seconds)
-        return CoreResult(accurate, walked)
+        return CoreResult(accurate, walked, max(widths))
 
     def cost(self, crystal: Crystal, threads: int = 1) -> Cost:
         runs = self.accurate, self.walked, self.unshifted, *self.deep

@@ -174,9 +174,14 @@ class FrozenCore(Term):
     def warnings(self, scheme: Scheme, results: Mapping[str, Any]) -> list[str]:
         if not (core := results.get(CoreRun.name)):
             return []
-        return spin_warnings(
+        texts = spin_warnings(
             core.accurate.moments, core.walked.moments, "the accurate and the walk's potentials"
         )
+        if core.forced_smearing:
+            texts.append(
+                f"the core correction converged only with occupations smeared by {core.forced_smearing:g} Ha"
+            )
+        return texts
 
     def describe(self, scheme: Scheme, crystal: Crystal) -> str:
         if not self.accurate:
