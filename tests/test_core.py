@@ -113,6 +113,14 @@ def test_an_element_that_misses_is_named_everywhere(tmp_path, monkeypatch, capsy
             calculator.get_stress(bulk("Si"))
 
 
+@pytest.mark.parametrize(("seconds", "count"), [(0.0, 1), (20.0, 0)])
+def test_only_a_long_calculation_is_announced(seconds, count, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr("pwafqmc.runs.tasks._WORTH_ANNOUNCING", seconds)
+    with caplog.at_level("INFO", "pwafqmc"):
+        relax_in_process(make_project(tmp_path, **WITH_CORE, max_steps=1, start="input"))
+    assert sum(text.endswith(": computing the core correction") for text in caplog.messages) == count
+
+
 def test_the_surrogate_and_the_phonons_follow_the_corrected_reference(tmp_path):
     settings = {"optimizer": "surrogate", "phonon_supercell": [2, 1, 1], "core_xc": "pbe", "force_error": 1}
     result = relax_in_process(make_project(tmp_path, **WITH_CORE, **settings, stress_error_gpa=5))

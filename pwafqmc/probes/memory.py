@@ -14,7 +14,7 @@ from pwafqmc.support.errors import StorageError
 from pwafqmc.support.files import cache_folder, write_atomically
 
 # All the code that a probe runs.
-_PACKAGES = "probes", "afqmc", "dft", "planewave", "crystal", "pseudo", "support"
+_PACKAGES = "probes", "afqmc", "dft", "lanes", "planewave", "crystal", "pseudo", "support"
 
 
 @cache

@@ -15,7 +15,7 @@ from pwafqmc.afqmc.walk import Checkpoint, Progress, Supervisor
 from pwafqmc.method.calculations import WalkRun
 from pwafqmc.method.effort import shares
 from pwafqmc.method.evaluation import Evaluation, combine
-from pwafqmc.method.progress import Reporter, logger, working_on
+from pwafqmc.method.progress import Reporter, announce, logger, working_on
 from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.targets import Targets
 from pwafqmc.method.walking import TrialResult, run_walk, trial_at_twist
@@ -27,6 +27,7 @@ from pwafqmc.support.ranks import Ranks
 Record = TypeVar("Record")
 
 _STEPS_TO_START_FROM = 20
+_WORTH_ANNOUNCING = 20.0  # seconds
 
 
 def result_files(folder: Path, task: Task) -> list[Path]:
@@ -39,6 +40,8 @@ def result_files(folder: Path, task: Task) -> list[Path]:
 def make_calculation(task: Task, output: Path, threads: int) -> None:
     calculation = task.calculations[output.stem]
     with working_on(task.label):
+        if calculation.cost(task.geometries.reference).core_seconds > _WORTH_ANNOUNCING:
+            announce(f"computing {calculation.title}")
         result = calculation.run(task.geometries, _of_last_step(output, calculation.result), threads)
     save(output, result, task.provenance)
 
