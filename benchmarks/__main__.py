@@ -8,7 +8,15 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")
     os.environ[variable] = "1"
 
 from benchmarks.cases import REPOSITORY  # noqa: E402 - BLAS reads those on import
-from benchmarks.speed import against_abinit, against_espresso, against_ipie, kernels, overhead, walks  # noqa: E402
+from benchmarks.speed import (  # noqa: E402
+    against_abinit,
+    against_espresso,
+    against_ipie,
+    arithmetic,
+    kernels,
+    overhead,
+    walks,
+)
 
 BENCHMARKS = {
     "force": walks.cost_of_a_force,
@@ -17,6 +25,7 @@ BENCHMARKS = {
     "transforms": kernels.per_transform,
     "sample": kernels.parts_of_a_sample,
     "parallel": walks.in_parallel,
+    "arithmetic": arithmetic.of_dft_and_rpa,
     "espresso": against_espresso.against_espresso,
     "abinit": against_abinit.against_abinit,
     "overhead": overhead.per_step,
