@@ -27,6 +27,13 @@ _OTHERS = {"Ar": bulk("Ar", "fcc", a=4.725), "AlN": bulk("AlN", "wurtzite", a=3.
 _HEXAGONAL = {1: 1, 3: [[2, 1, 0], [-1, 1, 0], [0, 0, 1]]}
 
 
+class _StressAlone(Level):
+    """Each direction costs a copy of the walkers, and no force is recorded."""
+
+    def reported(self, crystal: Crystal) -> Array:
+        return np.asarray(super().reported(crystal) * np.repeat([0, 1], [3 * len(crystal), 6]))
+
+
 def crystal_named(name: str) -> Crystal:
     return Crystal.from_atoms(_OTHERS.get(name) or bulk(name, SOLIDS[name]["structure"], a=SOLIDS[name]["a"]))
 
@@ -34,7 +41,8 @@ def crystal_named(name: str) -> Crystal:
 def level_of(name: str, copies: int, ecut_ry: float) -> Level:
     cell = (_HEXAGONAL if name == "AlN" else CELLS)[copies]
     settings = {"supercell": cell, "ecut_ry": ecut_ry, "walkers": max(64 // copies, 32), "defaults": 3}
-    return resolve(crystal_named(name), AFQMCSettings.checked(settings | {"twist_images": False})).main
+    level = resolve(crystal_named(name), AFQMCSettings.checked(settings | {"twist_images": False})).main
+    return _StressAlone(**vars(level))
 
 
 def readings(size: int) -> Array:
