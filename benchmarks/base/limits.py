@@ -34,10 +34,14 @@ def rpa_terms(scheme: Scheme, name: str) -> tuple[Array, Array, dict[str, Array]
 
 def mean_walk(rows: list[dict]) -> tuple[Array, Array]:
     """Short walks have rough error bars, so they count by their lengths."""
-    shares = np.array([row["windows"] for row in rows]) / sum(row["windows"] for row in rows)
-    return shares @ [row["less_kzk"] for row in rows], np.sqrt(
-        shares**2 @ np.square([r["errors"] for r in rows])
+    means, errors = (
+        np.ma.masked_invalid(np.array([row[key] for row in rows], dtype=float))
+        for key in ("less_kzk", "errors")
     )
+    lengths = np.ma.array([[row["windows"]] * 3 for row in rows], mask=means.mask)
+    shares = lengths / lengths.sum(axis=0)
+    variances = ((shares * errors) ** 2).sum(axis=0)
+    return (shares * means).sum(axis=0).filled(np.nan), np.sqrt(variances.filled(np.nan))
 
 
 def main(names: list[str]) -> None:

@@ -1,13 +1,16 @@
 """Adds walks to `walks.jsonl`: `python -m benchmarks.base.walks Si:4:11:100 ...`.
 
 The fields are the crystal, its primitive cells, the cutoff in Ry and the windows. Walks of one case add up.
+A last field `shear`, as in `AlN:3:28:100:shear`, leaves out the pressure and a third of the cost.
 """
 
 import json
 import sys
 import zlib
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from ase.build import bulk
@@ -15,6 +18,7 @@ from ase.build import bulk
 from benchmarks.size.levels import CELLS, SOLIDS, walk_and_kzk
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.method import walking
 from pwafqmc.method.level import Level
 from pwafqmc.method.resolve import resolve
 from pwafqmc.method.targets import Targets
@@ -56,13 +60,21 @@ def recorded() -> list[dict[str, Any]]:
     return list(map(json.loads, RECORD.read_text().splitlines())) if RECORD.exists() else []
 
 
+def without_the_volume() -> AbstractContextManager[Any]:
+    """It is a walk's first deformation, and the others are orthogonal to it."""
+    every = walking.slope_deformations
+    return patch.object(walking, "slope_deformations", lambda *given: every(*given)[1:])
+
+
 def add_walk(case: str) -> dict[str, Any]:
-    name, copies, ecut_ry, windows = case.split(":")
+    name, copies, ecut_ry, windows = case.removesuffix(":shear").split(":")
+    shear_alone = case.endswith(":shear")
     key = [name, int(copies), float(ecut_ry)]
     crystal, earlier = crystal_named(name), sum(row["case"] == key for row in recorded())
     goal = Targets(None, None, windows=int(windows)).goal(len(crystal))
     seed = zlib.crc32(repr([*key, earlier]).encode())
-    walk, kzk = walk_and_kzk(Geometries.single(crystal), level_of(*key), goal, seed)
+    with without_the_volume() if shear_alone else nullcontext():
+        walk, kzk = walk_and_kzk(Geometries.single(crystal), level_of(*key), goal, seed)
     matrix = readings(len(kzk))
     row = {
         "case": key,
@@ -71,6 +83,8 @@ def add_walk(case: str) -> dict[str, Any]:
         "windows": len(walk.samples.values) - walk.dropped_windows,
         "core_seconds": round(walk.core_seconds),
     }
+    if shear_alone:
+        row["less_kzk"][1] = row["errors"][1] = None
     with RECORD.open("a") as record:
         record.write(json.dumps(row) + "\n")
     return row
