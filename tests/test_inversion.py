@@ -6,9 +6,14 @@ import numpy as np
 import pytest
 
 from pwafqmc.crystal.kpoints import KPointSet
+from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.dft.scf import ground_state
 from pwafqmc.dft.states import Discretisation
 from pwafqmc.planewave.inversion import Inversion
+from pwafqmc.rpa import response
+from pwafqmc.rpa.energy import solve_rpa, waves_of
+from pwafqmc.rpa.mesh import Mesh
+from pwafqmc.rpa.truncation import Edge, Truncation
 from tests.test_rpa import GENERAL, KINDS, PSEUDOS, SILICON, SKEWED, UNIT, solve
 
 
@@ -72,3 +77,18 @@ def test_dft(crystal, functional, more, monkeypatch):
 def test_rpa(crystal, matrix, twist, monkeypatch):
     real, plain = with_and_without(lambda: solve(crystal, matrix, twist, KINDS), monkeypatch)
     assert real == pytest.approx(plain, abs=2e-7)
+
+
+def test_rpa_multiplies_no_numbers_whose_products_are_subnormal(monkeypatch):
+    """The phases about this centre are real only up to rounding."""
+    smallest, direct = [], response._direct
+
+    def watched(spectrum, state, rows):
+        parts = np.abs(np.append(state.orbitals, rows).view(np.float32))
+        smallest.append(parts[parts > 0].min())
+        return direct(spectrum, state, rows)
+
+    monkeypatch.setattr(response, "_direct", watched)
+    mesh = Mesh(UNIT, np.array(GENERAL), find_space_group(PAIR))
+    solve_rpa(PAIR, PSEUDOS, mesh, waves_of(PAIR, mesh, 6), [Truncation(Edge(2.0), averaged=True)])
+    assert min(smallest) > np.sqrt(np.finfo(np.float32).tiny)

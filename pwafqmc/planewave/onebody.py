@@ -9,7 +9,7 @@ from pwafqmc.planewave.basis import Basis, Transform
 from pwafqmc.planewave.kinetic import Kinetic
 from pwafqmc.planewave.projectors import Projectors
 from pwafqmc.pseudo.library import Pseudos
-from pwafqmc.support.arrays import Array
+from pwafqmc.support.arrays import Array, without_dust
 
 # Orbitals go to the grid in batches of about this many values, which bounds memory and stays in cache.
 _BATCH_VALUES = 100_000
@@ -54,7 +54,7 @@ class OneBody:
         beta = self.projectors.vectors[:, waves]
         matrix = self.local_matrix(potential, waves, kind)
         matrix[np.diag_indices(len(waves))] += self.kinetic.energies[waves]
-        matrix += (beta.T @ self.projectors.couplings).astype(kind) @ beta.conj().astype(kind)
+        matrix += without_dust(beta.T @ self.projectors.couplings, kind) @ without_dust(beta.conj(), kind)
         return matrix
 
     def local_matrix(self, potential: Array, waves: Array, kind: type = complex) -> Array:
@@ -62,4 +62,4 @@ class OneBody:
         coefficients = np.fft.fftn(np.fft.ifftshift(potential.reshape(grid)), norm="forward")
         axes = ((np.arange(span) - span // 2) % size for span, size in zip(spans, grid, strict=True))
         flat = self.basis.miller[waves] @ [spans[1] * spans[2], spans[2], 1]
-        return coefficients[np.ix_(*axes)].astype(kind).take(flat[:, None] - flat + spans.prod() // 2)
+        return without_dust(coefficients[np.ix_(*axes)], kind).take(flat[:, None] - flat + spans.prod() // 2)

@@ -16,7 +16,7 @@ from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.planewave.harmonics import solid_harmonics
 from pwafqmc.pseudo.library import Pseudos
 from pwafqmc.pseudo.potential import Pseudopotential
-from pwafqmc.support.arrays import Array
+from pwafqmc.support.arrays import Array, without_dust
 
 
 class Projectors:
@@ -37,7 +37,7 @@ class Projectors:
 
     @cached_property
     def _single_vectors(self) -> Array:
-        return self.vectors.astype(np.complex64)
+        return without_dust(self.vectors, np.complex64)
 
     def derivatives(self, action: Array) -> Derivatives:
         """`action` holds the rows G |beta_J>, with G the Hermitian part of the density matrix."""

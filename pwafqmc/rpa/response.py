@@ -13,7 +13,7 @@ import numpy as np
 from pwafqmc.crystal.symmetry import symmetriser
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.rpa.spectrum import Bloch, Gradient, Spectrum
-from pwafqmc.support.arrays import ENERGY, Array
+from pwafqmc.support.arrays import ENERGY, Array, without_dust
 from pwafqmc.support.errors import ConvergenceError
 from pwafqmc.support.mixing import AndersonMixer
 
@@ -78,7 +78,7 @@ def _direct(spectrum: Spectrum, state: Bloch, rows: Array) -> _Traces:
 def _one_body(state: Bloch, changes: Array, orbitals: Array) -> Derivatives:
     """For D = sum |change><orbital| and its adjoint."""
     projectors = state.operator.projectors
-    beta = projectors.vectors.astype(orbitals.dtype)
+    beta = without_dust(projectors.vectors, orbitals.dtype)
     action = (beta @ orbitals.conj().T) @ changes + (beta @ changes.conj().T) @ orbitals
     diagonal = 2 * (changes * orbitals.conj()).real.sum(axis=0, dtype=float)
     return state.operator.kinetic.derivatives(diagonal) + projectors.derivatives(action)

@@ -16,7 +16,7 @@ from pwafqmc.planewave.basis import Basis
 from pwafqmc.planewave.inversion import is_whole
 from pwafqmc.planewave.onebody import OneBody
 from pwafqmc.rpa.mesh import Mesh, Operation
-from pwafqmc.support.arrays import Array
+from pwafqmc.support.arrays import Array, without_dust
 
 
 class Bloch(NamedTuple):
@@ -65,16 +65,14 @@ class Spectrum:
             operator = operators[point]
             matrix = operator.matrix(potentials[spin], np.arange(len(operator.basis)), kind)
             if system.inversion:
-                phases: Array = system.inversion.phases(operator.basis).astype(kind)
+                phases = without_dust(system.inversion.phases(operator.basis), kind)
                 matrix *= np.outer(phases.conj(), phases)
                 matrix = np.asfortranarray(matrix.real)
             levels, columns = eigh(matrix, overwrite_a=True, check_finite=False, driver="evd")
             if system.inversion:
                 columns = columns * phases[:, None]
             weight = self.occupancy * waves.kpoints.weights[point]
-            return Bloch(
-                operator, levels.astype(float), np.ascontiguousarray(columns.T), filled[spin], weight
-            )
+            return Bloch(operator, levels.astype(float), without_dust(columns.T, kind), filled[spin], weight)
 
         self.states = list(pool.map(diagonalised, *np.indices((system.spins, len(operators))).reshape(2, -1)))
         # For each spin that has electrons, and each point of the mesh.
@@ -106,14 +104,14 @@ class Spectrum:
         assert self.system.inversion
         basis = image.source.operator.basis
         phases = np.sign(centred.phases(basis.miller).real) * self.system.inversion.phases(basis).conj()
-        return replace(image, phases=phases.astype(self.kind), reversed=False, real=True)
+        return replace(image, phases=without_dust(phases, self.kind), reversed=False, real=True)
 
     def _image(self, first: int, point: int) -> Image:
         number, operation = self.mesh.origins[point]
         source, twist = self.states[first + number], self.mesh.points[point]
         vectors = source.operator.basis.miller + source.operator.basis.twist
         basis = Basis(np.rint(operation.turned(vectors) - twist).astype(int), twist)
-        phases = operation.phases(vectors).astype(source.orbitals.dtype)
+        phases = without_dust(operation.phases(vectors), self.kind)
         return Image(first + number, source, basis, phases, operation.sign < 0)
 
     def spin_of(self, number: int) -> int:

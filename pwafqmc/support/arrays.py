@@ -28,3 +28,16 @@ def from_voigt(components: Array) -> Array:
 def strain_tensor(components: Array) -> Array:
     """The tensor of an engineering strain, for which dE = V stress . strain in Voigt form."""
     return from_voigt(np.asarray(components) * [1, 1, 1, 0.5, 0.5, 0.5])
+
+
+def without_dust(values: Array, kind: Any) -> Array:
+    """A copy of that type, with zero for each real or imaginary part that is far below its precision.
+
+    Rounding leaves such parts where symmetry asks for zero. In single precision their products are subnormal
+    numbers, on which Intel's processors multiply matrices some fifty times slower.
+    """
+    result = values.astype(kind, order="C")
+    parts = result.view(result.real.dtype)
+    sizes = np.abs(parts)
+    parts[sizes < np.finfo(parts.dtype).eps ** 1.5 * sizes.max(initial=0)] = 0
+    return result
