@@ -20,6 +20,8 @@ from pwafqmc.method import phonons, quasiharmonic
 from pwafqmc.method.free_energy import FreeEnergy
 from pwafqmc.method.phonons import PhononDFT, Supercell, choose_supercell
 from pwafqmc.method.quasiharmonic import NotHarmonic, solve_phonons, steps_of
+from pwafqmc.method.resolve import resolve
+from pwafqmc.method.terms import Thermal
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.pseudo.library import load_pseudos
@@ -188,6 +190,35 @@ def test_interrupted_phonons_repeat_no_dft_calculation(monkeypatch, tmp_path):
     resumed = stored_phonons(setup, whole.supercell, whole.steps, tmp_path, 1)
     np.testing.assert_array_equal(resumed.constants, whole.constants)
     assert len(calls) == len(set(calls)) + 1 and len(list(tmp_path.glob("phonons/*"))) == 1
+
+
+def test_a_cheap_dft_adds_what_more_kpoints_change(monkeypatch, tmp_path):
+    """In this model the cutoff and the k-points each add to the stiffness, which is what the sum assumes."""
+    springs = Springs(Crystal(("Al",), 4.4 * np.eye(3), np.zeros((1, 3))))
+    plain = springs.solved(2 * np.eye(3, dtype=int), monkeypatch)
+
+    def forces(series, crystal):
+        return (series._dft.ecut_ry**2 + series._dft.kpoint_width) * springs.forces(crystal)
+
+    monkeypatch.setattr(phonons._Series, "forces", forces)
+    setup, own = SimpleNamespace(name="SiC", provenance={}), replace(plain.supercell.dft, ecut_ry=2.0)
+    for dft, stiffness in ((own, 4 + 2), (replace(own, sampler=PhononDFT(own.pseudos, 1.0, 3.0)), 4 + 3)):
+        solved = stored_phonons(setup, replace(plain.supercell, dft=dft), plain.steps, tmp_path, 1)
+        # Other k-points make other directions the cheapest, and the springs are a little anharmonic.
+        np.testing.assert_allclose(solved.constants / stiffness, plain.constants, atol=1e-3)
+    assert solved.supercell.dft.sampler.kpoint_width == 3
+    assert solved.supercell.displacements == 3 * plain.supercell.displacements
+
+
+@pytest.mark.parametrize(
+    ("atoms", "split"), [(bulk("Li"), True), (bulk("Al"), False), (bulk("LiH", "rocksalt", a=4.0), False)]
+)
+def test_only_a_metal_with_a_costly_core_splits_its_phonons(atoms, split):
+    scheme = resolve(Crystal.from_atoms(atoms), RelaxSettings.checked({"temperature_k": 0}))
+    dft = Thermal.of(scheme).dft
+    assert bool(dft.sampler) == bool(scheme.decided("phonon_sampling")) == split
+    if split:
+        assert dft.sampler.kpoint_width == 2 * dft.kpoint_width and dft.sampler.ecut_ry < dft.ecut_ry
 
 
 def test_opposite_moments_are_displaced_apart():

@@ -1,14 +1,15 @@
 """The thermal term's convergence, and its zero-point shifts of PBE's lattice constants beside published ones.
 
-    python -m benchmarks.crystals.zero_point convergence|published FOLDER [SOLID ...]
+    python -m benchmarks.crystals.zero_point convergence|sampling|published FOLDER [SOLID ...]
 
 The phonons are those of a default relaxation, and are kept in FOLDER.
 """
 
 import argparse
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import ase.io
@@ -41,12 +42,14 @@ SOLIDS = {
     "NaCl": ("rocksalt", 5.47, 0.023),
     "Al": ("fcc", 3.98, 0.013),
 }
+METALS = {"Ca": ("fcc", 5.5), "Nb": ("bcc", 3.28)}
 
 
 def static_minimum(name: str, folder: Path) -> tuple[Setup, Crystal]:
     """The reference DFT's."""
     folder.mkdir(parents=True, exist_ok=True)
-    ase.io.write(path := folder / f"{name}.vasp", bulk(name, SOLIDS[name][0], a=SOLIDS[name][1]))
+    structure, a, *_ = (SOLIDS | METALS)[name]
+    ase.io.write(path := folder / f"{name}.vasp", bulk(name, structure, a=a))
     setup = set_up(Material(name, path, RelaxSettings.checked({"temperature_k": 0})))
     if not (kept := folder / f"{name}.npy").exists():
         found = minimise(ReferenceSurface(setup, 1), np.zeros(1), TYPICAL_STIFFNESS * np.eye(1), 2e-3)
@@ -59,9 +62,22 @@ def phonons_of(setup: Setup, crystal: Crystal, term: Thermal, folder: Path) -> P
     return stored_phonons(setup, supercell, steps_of(supercell.crystal), folder, 1)
 
 
+def unsplit(term: Thermal) -> Thermal:
+    """With the accurate potentials on all of a metal's k-points."""
+    width = (term.dft.sampler or term.dft).kpoint_width
+    return replace(term, dft=replace(term.dft, kpoint_width=width, sampler=None))
+
+
+def samplings(setup: Setup) -> Iterator[tuple[str, Thermal]]:
+    standard = Thermal.of(setup.scheme)
+    yield "standard", standard
+    yield "few k-points", replace(standard, dft=replace(standard.dft, sampler=None))
+    yield "unsplit", unsplit(standard)
+
+
 def variations(setup: Setup) -> Iterator[tuple[str, Thermal]]:
     """The later ones each change one thing from the third, which has a lower cutoff than the standard."""
-    standard = Thermal.of(setup.scheme)
+    standard = unsplit(Thermal.of(setup.scheme))
 
     def on(name: str, tolerance: float = 1e-3, **changes: str | float) -> Thermal:
         pseudos = dict(load_pseudos(standard.dft.pseudos, {}, f"embedded:{name}"))
@@ -81,9 +97,9 @@ def variations(setup: Setup) -> Iterator[tuple[str, Thermal]]:
         yield "soft, 48 atoms", replace(on("soft"), fewest_atoms=48)
 
 
-def convergence(name: str, folder: Path) -> None:
+def compare(terms: Callable[[Setup], Iterator[tuple[str, Thermal]]], name: str, folder: Path) -> None:
     setup, crystal = static_minimum(name, folder)
-    for label, term in variations(setup):
+    for label, term in terms(setup):
         started = time.process_time()
         phonons = phonons_of(setup, crystal, term, folder)
         cold, warm = (phonons.free_energy(kelvin) for kelvin in (0, 300))
@@ -131,10 +147,15 @@ def published(name: str, folder: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["convergence", "published"])
+    parts = {
+        "convergence": (partial(compare, variations), ["Si", "Al", "MgO"]),
+        "sampling": (partial(compare, samplings), list(METALS)),
+        "published": (published, list(SOLIDS)),
+    }
+    parser.add_argument("what", choices=parts)
     parser.add_argument("folder", type=Path)
     parser.add_argument("solids", nargs="*")
     arguments = parser.parse_args()
-    usual = ["Si", "Al", "MgO"] if arguments.what == "convergence" else SOLIDS
+    measure, usual = parts[arguments.what]
     for solid in arguments.solids or usual:
-        {"convergence": convergence, "published": published}[arguments.what](solid, arguments.folder)
+        measure(solid, arguments.folder)

@@ -15,16 +15,17 @@ _SAME = 1e-4  # Bohr. A DFT minimum that is found again differs by rounding.
 class Journal:
     places: tuple[Array, ...] = ()  # of each calculation: its lattice vectors, then its atoms' positions
     forces: tuple[Array, ...] = ()
+    parts: tuple[int, ...] = ()  # which of the series' kinds of DFT each was
 
-    def find(self, crystal: Crystal) -> Array | None:
+    def find(self, part: int, crystal: Crystal) -> Array | None:
         own = _places(crystal)
-        for places, forces in zip(self.places, self.forces, strict=True):
-            if places.shape == own.shape and np.abs(places - own).max() < _SAME:
+        for kind, places, forces in zip(self.parts, self.places, self.forces, strict=True):
+            if kind == part and places.shape == own.shape and np.abs(places - own).max() < _SAME:
                 return forces
         return None
 
-    def with_entry(self, crystal: Crystal, forces: Array) -> "Journal":
-        return Journal((*self.places, _places(crystal)), (*self.forces, forces))
+    def with_entry(self, part: int, crystal: Crystal, forces: Array) -> "Journal":
+        return Journal((*self.places, _places(crystal)), (*self.forces, forces), (*self.parts, part))
 
 
 Keeper = Callable[[Journal], None]

@@ -8,7 +8,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from typing import TYPE_CHECKING
 
@@ -42,10 +42,21 @@ class PhononDFT:
     ecut_ry: float
     kpoint_width: float  # of `grids_of_width`, in atomic spacings
     functional: Functional = "lda"
+    # A cheaper DFT on more k-points. It adds what those change, and the k-points here can then be few.
+    sampler: PhononDFT | None = None
+
+    @property
+    def parts(self) -> list[tuple[int, PhononDFT]]:
+        """With their signs in the force constants."""
+        if not self.sampler:
+            return [(1, self)]
+        coarse = replace(self.sampler, kpoint_width=self.kpoint_width)
+        return [(1, replace(self, sampler=None)), (1, self.sampler), (-1, coarse)]
 
 
-# Gives a crystal's forces, from the function if they are not yet known.
-Recall = Callable[[Crystal, Callable[[Crystal], Array]], Array]
+# Gives a crystal's forces in that part of the DFT, from the function if they are not yet known.
+Recall = Callable[[int, Crystal, Callable[[Crystal], Array]], Array]
+_Forces = Callable[[Crystal, Callable[[Crystal], Array]], Array]
 
 
 class _Series:
@@ -100,8 +111,15 @@ class Supercell:
         options = [(points, displacements(points)) for points in grids]
         return min(options, key=lambda option: sum(count for *_, count in option[1]))
 
+    @cached_property
+    def _parts(self) -> list[tuple[int, Supercell]]:
+        return [(sign, self if dft is self.dft else replace(self, dft=dft)) for sign, dft in self.dft.parts]
+
     def cost(self, threads: int = 1) -> Cost:
         """Of one geometry."""
+        return Cost.in_turn(part._own_cost(threads) for _, part in self._parts)
+
+    def _own_cost(self, threads: int) -> Cost:
         sizes = Sizes.of(self.crystal, self.dft.pseudos, self.dft.ecut_ry, self.matrix)
         spins = 1 if self.crystal.moments is None else 2
         return Cost.in_turn(dft_cost(sizes, spins * count, threads) for *_, count in self._sampling[1])
@@ -109,10 +127,17 @@ class Supercell:
     @property
     def displacements(self) -> int:
         """Each takes a DFT calculation at every geometry."""
-        return len(self._sampling[1])
+        return sum(len(part._sampling[1]) for _, part in self._parts)
 
     def force_constants(self, geometries: Sequence[Crystal], threads: int, recalled: Recall) -> Array:
         """For each. They have the crystal's symmetry, and share its plane waves to differ smoothly."""
+        parts = [
+            sign * part._own_constants(geometries, threads, partial(recalled, index))
+            for index, (sign, part) in enumerate(self._parts)
+        ]
+        return np.asarray(np.sum(parts, axis=0))
+
+    def _own_constants(self, geometries: Sequence[Crystal], threads: int, recalled: _Forces) -> Array:
         solvers = [_phonopy(crystal, self.matrix) for crystal in geometries]
         cells = [_supercell_of(solver, self.crystal) for solver in solvers]
         series = _Series(self.dft, threads)
@@ -125,7 +150,7 @@ class Supercell:
         return np.array(constants)
 
     def _displaced(
-        self, cells: Sequence[Crystal], atom: int, direction: Array, series: _Series, recalled: Recall
+        self, cells: Sequence[Crystal], atom: int, direction: Array, series: _Series, recalled: _Forces
     ) -> Iterator[dict[str, object]]:
         """phonopy's record of one displacement in each cell."""
         step = DISPLACEMENT * direction / np.linalg.norm(direction @ self._repeated.cell)

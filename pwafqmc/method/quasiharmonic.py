@@ -180,12 +180,12 @@ def solve_phonons(
     total = len(geometries) * supercell.displacements + sum(cell.displacements for cell in checked)
     numbers, journal = count(1), earlier or Journal()
 
-    def recalled(moved: Crystal, solve: Callable[[Crystal], Array]) -> Array:
+    def recalled(part: int, moved: Crystal, solve: Callable[[Crystal], Array]) -> Array:
         nonlocal journal
         number = next(numbers)
-        if (forces := journal.find(moved)) is None:
+        if (forces := journal.find(part, moved)) is None:
             announce(f"solving the phonons, DFT calculation {number} of {total}")
-            journal = journal.with_entry(moved, forces := solve(moved))
+            journal = journal.with_entry(part, moved, forces := solve(moved))
             if keep:
                 keep(journal)
         return forces

@@ -44,6 +44,9 @@ def stored_phonons(setup: Setup, supercell: Supercell, steps: Array, folder: Pat
         [dft.pseudos[symbol].digest for symbol in crystal.symbols],
         [dft.functional, dft.ecut_ry, dft.kpoint_width, len(steps)],
     ]
+    if sampler := dft.sampler:
+        digests = [sampler.pseudos[symbol].digest for symbol in crystal.symbols]
+        identity.append([digests, sampler.ecut_ry, sampler.kpoint_width])
     if not (path := folder / "phonons" / f"{short_hash(identity)}.h5").exists():
         checkpoint = path.with_suffix(".checkpoint.h5")
         earlier = load(checkpoint, Journal) if checkpoint.exists() else None

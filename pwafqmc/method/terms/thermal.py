@@ -19,7 +19,7 @@ from pwafqmc.crystal.symmetry import idealised
 from pwafqmc.crystal.vacuum import is_isolated, vacuum_normals
 from pwafqmc.method import quasiharmonic
 from pwafqmc.method.calculations import Calculation
-from pwafqmc.method.cost import Cost
+from pwafqmc.method.cost import Cost, Sizes, dft_cost
 from pwafqmc.method.free_energy import FreeEnergy
 from pwafqmc.method.phonons import PhononDFT, Supercell, choose_supercell
 from pwafqmc.method.potentials import corrected_elements, cutoff_ry
@@ -84,12 +84,21 @@ class Thermal(Term):
             min(cutoff_ry(pseudos, effort.tolerance), highest),
             effort.kpoint_width * (1 + bool(metal)),
         )
+        # Soft potentials overstate spin polarisation, so a magnet's Fermi surface is not theirs.
+        if metal and not levels.magnetism:
+            dft = _with_cheapest_sampling(dft, levels, effort)
         choices.decide(
             "phonons",
             {"ecut_ry": dft.ecut_ry, "fewest_atoms": atoms, "kpoint_width": dft.kpoint_width},
             "They are LDA's, solved once at the reference DFT's static minimum with any symmetry that it has "
             f"within {_NEARLY:g} Bohr. The width is that of their k-points' crystal, in atomic spacings.",
         )
+        if dft.sampler:
+            choices.decide(
+                "phonon_sampling",
+                {"ecut_ry": dft.sampler.ecut_ry, "kpoint_width": dft.sampler.kpoint_width},
+                "The walk's potentials add the effect of more k-points, which at least halves the cost.",
+            )
         limits = {
             "imaginary": quasiharmonic.SOFTEST,
             "share": quasiharmonic.MOST_IMAGINARY,
@@ -178,6 +187,22 @@ class Thermal(Term):
             f"Zero-point {motion} added in the quasi-harmonic approximation, from LDA phonons at "
             f"{self.dft.ecut_ry:g} Ry by finite displacements, with phonopy."
         )
+
+
+def _with_cheapest_sampling(dft: PhononDFT, levels: Levels, effort: _Effort) -> PhononDFT:
+    """A Fermi surface needs many k-points but no semicore shell, and such a shell needs few k-points."""
+    cutoff = min(cutoff_ry(levels.pseudos, effort.tolerance), dft.ecut_ry)
+    sampler = replace(dft, pseudos=levels.pseudos, ecut_ry=cutoff)
+
+    def seconds(option: PhononDFT) -> float:
+        crystal = levels.choices.crystal
+        return sum(
+            part.kpoint_width**3 * dft_cost(Sizes.of(crystal, part.pseudos, part.ecut_ry), 1).core_seconds
+            for _, part in option.parts
+        )
+
+    split = replace(dft, kpoint_width=effort.kpoint_width, sampler=sampler)
+    return split if seconds(split) < seconds(dft) / 2 else dft
 
 
 @dataclass(frozen=True, eq=False)
