@@ -35,7 +35,7 @@ class Case:
     file: str
     cod_id: int
     axes: str = "a"
-    lattice_percent: float | None = None  # a looser tolerance, where the default takes over 4 core-hours
+    lattice_percent: float | None = None  # looser: 0.5 where the default takes over 4 core-hours, and 1 for layers
 
 
 CRYSTALS = {
@@ -43,8 +43,8 @@ CRYSTALS = {
     "CaF2": Case("CaF2-Fluorite.cif", 9009005),
     "SrTiO3": Case("SrTiO3-Tausonite.cif", 9006864),
     "TiO2": Case("TiO2-Rutile.cif", 9009083, "ac"),
-    "graphite": Case("C-Graphite.cif", 9008569, "ac"),
-    "Te": Case("Te-Tellurium.cif", 9008580, "ac"),
+    "graphite": Case("C-Graphite.cif", 9008569, "ac", 1.0),
+    "Te": Case("Te-Tellurium.cif", 9008580, "ac", 0.5),
     "Mg": Case("Mg-Magnesium.cif", 9008506, "ac"),
     "Ti": Case("Ti-Titanium-alpha.cif", 9008517, "ac"),
     "Cu": Case("Cu-Copper.cif", 9008468),
