@@ -35,7 +35,7 @@ class Case:
     file: str
     cod_id: int
     axes: str = "a"
-    lattice_percent: float | None = None  # looser: 0.5 where the default takes over 4 core-hours, and 1 for layers
+    lattice_percent: float | None = None  # 0.5 where the default takes over 4 core-hours; 1 for layers
 
 
 CRYSTALS = {
