@@ -66,10 +66,10 @@ def vector_of(results, suffix=""):
     )
 
 
-def walk(geometries, model, targets=None, seed=1, **options):
+def walk(geometries, model, targets=None, seed=1, trials=None, **options):
     geometries = Geometries.single(geometries) if isinstance(geometries, Crystal) else geometries
     goal = (targets or Targets(None, None)).goal(len(geometries.reference))
-    trials = trial_at_twist(geometries, model, 0).trials
+    trials = trials or trial_at_twist(geometries, model, 0).trials
     return run_walk(
         geometries, model, trials, goal, np.random.SeedSequence(seed), **{"threads": 1, **options}
     )

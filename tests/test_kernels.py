@@ -20,7 +20,7 @@ from pwafqmc.lanes import LANES
 from pwafqmc.method.resolve import resolve
 from pwafqmc.method.targets import Targets
 from pwafqmc.method.walking import make_propagators, trial_at_twist
-from pwafqmc.runs.storage import load
+from pwafqmc.runs.storage import load, save
 from pwafqmc.settings.schema import AFQMCSettings
 from pwafqmc.support.errors import Interrupted
 from tests.cases import MANY_BODY, REPOSITORY, crystal_of, raw_model, raw_settings, walk
@@ -80,7 +80,10 @@ def test_fields_have_gaussian_moments():
 
 
 def test_jobs_compile_once_and_continue_a_checkpoint_at_another_vector_width(tmp_path):
-    """The generic processor has SSE2 or NEON, and so the narrow tiles."""
+    """The generic processor has SSE2 or NEON, and so the narrow tiles.
+
+    As in a run, the jobs load the checkpoint's trial: another processor's DFT gives other phases.
+    """
     program = """
 import sys
 from pathlib import Path
@@ -90,9 +93,11 @@ from pwafqmc.afqmc.walk import Checkpoint
 from pwafqmc.runs.storage import load, save
 from tests.cases import raw_model, walk
 from pwafqmc.method.targets import Targets
+from pwafqmc.method.walking import TrialResult
 assert not WIDE
-checkpoint = load(Path(sys.argv[1]), Checkpoint)
-result = walk(*raw_model("si2", ecut_ry=13, walkers=8), Targets(None, None, windows=2), checkpoint=checkpoint)
+path, case = Path(sys.argv[1]), raw_model("si2", ecut_ry=13, walkers=8)
+checkpoint, trials = load(path, Checkpoint), load(path.with_name("trial.h5"), TrialResult).trials
+result = walk(*case, Targets(None, None, windows=2), trials=trials, checkpoint=checkpoint)
 save(Path(sys.argv[2]), result, {})
 kernels = step.advance, step.retreat, moments.measure, energy.correlation_energies
 print(sum(len(kernel.stats.cache_misses) for kernel in kernels))
@@ -102,9 +107,10 @@ print(sum(len(kernel.stats.cache_misses) for kernel in kernels))
         Targets(None, None, windows=2),
         tmp_path / "h5",
     )
+    save(tmp_path / "trial.h5", trial := trial_at_twist(Geometries.single(case[0]), case[1], 0), {})
     with pytest.raises(Interrupted):
-        walk(*case, targets, supervisor=StopAfter(20, path))
-    here = walk(*case, targets, checkpoint=load(path, Checkpoint))
+        walk(*case, targets, trials=trial.trials, supervisor=StopAfter(20, path))
+    here = walk(*case, targets, trials=trial.trials, checkpoint=load(path, Checkpoint))
     generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
     options = {"env": os.environ | generic, "cwd": REPOSITORY, "stdout": subprocess.PIPE}
     outputs = [tmp_path / f"{number}.h5" for number in range(3)]
