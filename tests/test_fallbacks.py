@@ -84,9 +84,10 @@ def test_a_fallbacks_forces_and_stress_are_derivatives_of_its_energy(name, monke
     state = ground_state(crystal, pseudos, waves, "kzk")
     vector = state.derivatives.vector
     gradient = np.append(-vector[FORCES], crystal.volume * vector[STRESS])
-    # Steps so short that hardly a grid point crosses the jump.
-    apart = np.outer([1, -1], 1e-4 * rng.normal(size=3)).ravel()
-    for step in (np.append(apart, np.zeros(6)), np.append(np.zeros(6), 1e-5 * rng.normal(size=6))):
+    # Steps so short that hardly a grid point crosses the jump. A point on it allows two solutions, 1e-8 Ha
+    # apart, and the energy has to change by far more than that.
+    apart = np.outer([1, -1], 1e-3 * rng.normal(size=3)).ravel()
+    for step in (np.append(apart, np.zeros(6)), np.append(np.zeros(6), 1e-4 * rng.normal(size=6))):
         plus, minus = (
             ground_state(crystal.deformed(sign * step), pseudos, waves, "kzk").derivatives.energy
             for sign in (1, -1)
