@@ -243,7 +243,7 @@ def test_a_phase_is_carried_straight_past_the_volumes_where_it_is_stable():
     assert found.usable and not replace(found, free_energies=np.where(volumes > 115, 1, np.nan)).usable
 
 
-def test_a_relaxation_at_a_temperature_and_beyond_the_approximation(tmp_path):
+def test_a_relaxation_at_a_temperature_and_beyond_the_approximation(tmp_path, caplog):
     folder = make_project(tmp_path, **CHEAP, temperature_k=800)
     cif = folder / "structures/Si.cif"
     cif.write_text(
@@ -262,7 +262,10 @@ def test_a_relaxation_at_a_temperature_and_beyond_the_approximation(tmp_path):
     assert stated_temperature(folder / "results/Si/relaxed.cif") == 800
 
     configure(folder, **CHEAP, temperature_k=9000, optimizer="surrogate")
-    failed = relax_in_process(folder)
+    caplog.clear()
+    with caplog.at_level("INFO", "pwafqmc"):
+        failed = relax_in_process(folder)
+    assert caplog.text.index(failed["thermal_failure"]) < caplog.text.index("Si step 1")
     assert [text for text in failed["warnings"] if "static lattice" in text] == [failed["thermal_failure"]]
     assert failed["temperature_k"] is None and "thermal" not in failed["corrections"]
     assert failed["static"]["lattice"] == failed["lattice"] and failed["dft"] is None

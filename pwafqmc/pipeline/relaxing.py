@@ -1,5 +1,6 @@
 """The jobs that start a relaxation and lead it from step to step."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -30,6 +31,13 @@ def structure(job: Job) -> None:
     logger.info(
         f"{material.name}: {counted(len(setup.axes), 'degree')} of freedom; the data go to {job.folder}"
     )
+    _warn(job, [*setup.notes, *setup.scheme.warnings])
+
+
+def _warn(job: Job, warnings: Iterable[str]) -> None:
+    """The result repeats them, but by then the walks have been paid for."""
+    for text in warnings:
+        logger.warning(f"{job.material.name}: warning: {text}")
 
 
 def _check_memory(job: Job, crystal: Crystal, scheme: Scheme) -> None:
@@ -47,7 +55,10 @@ def lda_structure(job: Job) -> None:
         crystal = run.setup.coordinates.crystal(minimum.position)
         check_limits(crystal, minimum.scheme, job.settings, ranks=1)
         _check_memory(job, crystal, minimum.scheme)
-    save(job.output, thermal.at_temperature(run, minimum, job.threads), run.setup.provenance)
+    minimum = thermal.at_temperature(run, minimum, job.threads)
+    if minimum.scheme:
+        _warn(job, (text for text in minimum.scheme.warnings if text not in run.setup.scheme.warnings))
+    save(job.output, minimum, run.setup.provenance)
 
 
 def dft_structures(job: Job) -> None:
