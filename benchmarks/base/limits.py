@@ -33,15 +33,19 @@ def rpa_terms(scheme: Scheme, name: str) -> tuple[Array, Array, dict[str, Array]
 
 
 def mean_walk(rows: list[dict]) -> tuple[Array, Array]:
-    """Short walks have rough error bars, so they count by their lengths."""
+    """Short walks have rough error bars, so they count by their lengths.
+
+    Where the walks scatter more than their error bars allow, the error grows by that ratio.
+    """
     means, errors = (
         np.ma.masked_invalid(np.array([row[key] for row in rows], dtype=float))
         for key in ("less_kzk", "errors")
     )
     lengths = np.ma.array([[row["windows"]] * 3 for row in rows], mask=means.mask)
     shares = lengths / lengths.sum(axis=0)
-    variances = ((shares * errors) ** 2).sum(axis=0)
-    return (shares * means).sum(axis=0).filled(np.nan), np.sqrt(variances.filled(np.nan))
+    mean, variances = (shares * means).sum(axis=0), ((shares * errors) ** 2).sum(axis=0)
+    excess = (((means - mean) / errors) ** 2).sum(axis=0) / (means.count(axis=0) - 1)
+    return mean.filled(np.nan), np.sqrt(variances.filled(np.nan) * np.maximum(excess.filled(1), 1))
 
 
 def main(names: list[str]) -> None:
