@@ -46,9 +46,9 @@ CRYSTALS = {
     "graphite": Case("C-Graphite.cif", 9008569, "ac", 1.0),
     "Te": Case("Te-Tellurium.cif", 9008580, "ac", 0.5),
     "Mg": Case("Mg-Magnesium.cif", 9008506, "ac"),
-    "Ti": Case("Ti-Titanium-alpha.cif", 9008517, "ac"),
-    "Cu": Case("Cu-Copper.cif", 9008468),
-    "NiO": Case("NiO-Bunsenite.cif", 9008693),
+    "Ti": Case("Ti-Titanium-alpha.cif", 9008517, "ac", 0.5),
+    "Cu": Case("Cu-Copper.cif", 9008468, "a", 0.5),
+    "NiO": Case("NiO-Bunsenite.cif", 9008693, "a", 0.5),
 }
 
 

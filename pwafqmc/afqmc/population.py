@@ -34,8 +34,6 @@ from pwafqmc.support.ranks import Ranks
 _CONTROL_INTERVAL, _SMALL_CELL = 0.5, 16
 # Noise is drawn in batches of about this many values, which are still in the cache when they are used.
 _NOISE_VALUES = 200_000
-# In 1/Ha: most of a local energy's noise is new after this long.
-_ENERGY_INTERVAL = 0.5
 _MOST_ORBITALS_FOR_ALL_PAIRS = 8
 
 Part = TypeVar("Part")
@@ -99,7 +97,7 @@ class Population:
         self._all_pairs = exchange_pairs(propagators[0].trial, 0, 1)
         self._energy_cap = energy_cap(electrons, plan.timestep)
         self._pairs, self._shares_of_pairs = _energy_schedule(
-            propagators[0].trial, self._stops, plan.timestep
+            propagators[0].trial, self._stops, plan.energies_in_a_window
         )
         self.weights = Weights(
             len(propagators), plan.groups * LANES, plan.timestep, plan.restoration, electrons
@@ -294,9 +292,9 @@ class Population:
                 member.put(places - first, steps, taken)
 
 
-def _energy_schedule(trial: Trial, stops: Sequence[int], timestep: float) -> tuple[dict[int, Array], int]:
+def _energy_schedule(trial: Trial, stops: Sequence[int], wanted: int) -> tuple[dict[int, Array], int]:
     """The steps after which energies are measured, each with its pairs, and how many share those."""
-    count = min(max(1, round(stops[-1] * timestep / _ENERGY_INTERVAL)), len(stops) - 1)
+    count = min(wanted, len(stops) - 1)
     shares = count if len(trial.orbitals) > _MOST_ORBITALS_FOR_ALL_PAIRS else 1
     chosen = [stops[index] for index in _edges(len(stops) - 1, count)[1:]]
     return {stop: exchange_pairs(trial, n % shares, shares) for n, stop in enumerate(chosen)}, shares

@@ -17,6 +17,8 @@ Estimator = Literal["backprop", "slopes", "corrected"]
 
 # The shadows' weights look back this many times the back-propagation time.
 _MEMORY = 1.5
+# In 1/Ha: most of a local energy's noise is new after this long.
+_ENERGY_INTERVAL = 0.5
 # One back-propagated path serves several measurements, at these multiples of the back-propagation time.
 _LENGTHS_ALONG_A_PATH = (1.25, 1.0, 0.75)
 # A measurement's cost grows as the square of the orbitals, and past this many outweighs what it adds.
@@ -44,6 +46,7 @@ class WalkPlan:
     mixed_only: bool = False  # the energy alone
     estimator: Estimator = "backprop"
     smooths_shear: bool = False  # and the forces, by intermediate measurements: see `Walkers`
+    pace: float = 1.0  # how many times as fast as usual a local energy forgets its past
 
     @classmethod
     def for_cell(
@@ -74,7 +77,12 @@ class WalkPlan:
     @property
     def memory(self) -> int:
         """In steps."""
-        return round(_MEMORY * float(np.mean(self.lengths)))
+        return max(round(_MEMORY * float(np.mean(self.lengths)) / self.pace), 1)
+
+    @property
+    def energies_in_a_window(self) -> int:
+        """For slopes. Each takes time, so they do not keep up with the whole pace."""
+        return max(round(self.window_time / _ENERGY_INTERVAL * self.pace**0.5), 1)
 
     @property
     def averages_along_path(self) -> bool:

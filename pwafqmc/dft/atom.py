@@ -95,12 +95,21 @@ class PseudoAtom:
             [bessel[ell] @ (u * _RADII) for ell, u in zip(self.momenta, self.orbitals, strict=True)]
         )
 
-    def cutoff_ry(self, tolerance: float) -> float:
-        """The cutoff above which the orbitals hold `tolerance` Ha of kinetic energy per electron."""
+    @cached_property
+    def _kinetic_tail(self) -> Array:
+        """For each electron, from each wave number on."""
         q = _WAVE_NUMBERS
         spectrum = self.occupations @ self._transforms**2 * _SPACING * q**4 / np.pi
-        tail = np.cumsum(spectrum[::-1])[::-1] * q[0] / self.occupations.sum()
-        return float(q[np.count_nonzero(tail[:-1] > tolerance)] ** 2)
+        return np.asarray(np.cumsum(spectrum[::-1])[::-1] * q[0] / self.occupations.sum())
+
+    @property
+    def kinetic_energy(self) -> float:
+        """For each electron."""
+        return float(self._kinetic_tail[0])
+
+    def cutoff_ry(self, tolerance: float) -> float:
+        """The cutoff above which the orbitals hold `tolerance` Ha of kinetic energy per electron."""
+        return float(_WAVE_NUMBERS[np.count_nonzero(self._kinetic_tail[:-1] > tolerance)] ** 2)
 
 
 @lru_cache(maxsize=64)

@@ -1,5 +1,6 @@
 """The choice of how forces and stress are measured."""
 
+from pwafqmc.dft.atom import solve_atom
 from pwafqmc.method.decisions import Choices
 from pwafqmc.method.electrons import has_noisy_slopes
 from pwafqmc.pseudo.library import Pseudos
@@ -7,6 +8,8 @@ from pwafqmc.settings.schema import USUAL_BACKPROP_TIME
 
 # Under the strong correlation of a magnet, back-propagation's stress can be off by several GPa.
 _MOST_SLOPES, _MOST_IN_A_MAGNET = 3, 12
+# In Ha for each electron, a little above carbon's. Up to it, slopes keep the memory that silicon needs.
+_USUAL_KINETIC_ENERGY = 0.75
 
 
 def choose_estimator(
@@ -48,3 +51,15 @@ def choose_estimator(
         choices.setting("backprop_time", USUAL_BACKPROP_TIME / 2, reason)
     else:
         choices.setting("backprop_time", USUAL_BACKPROP_TIME, "The stress has converged by then, in 1/Ha.")
+
+
+def choose_pace(choices: Choices, pseudos: Pseudos) -> float:
+    """A slope's variance grows with its memory, which need only outlast the slowest element's electrons."""
+    if choices["estimator"] == "backprop" or not choices.given.preset.suits_the_pace:
+        return 1.0
+    slowest = min(solve_atom(pseudo).kinetic_energy for pseudo in pseudos.values())
+    reason = (
+        f"The slowest element's electrons have a kinetic energy of {slowest:.2f} Ha each. Above "
+        f"{_USUAL_KINETIC_ENERGY} Ha, slopes look back less far by this factor, which lowers their noise."
+    )
+    return float(choices.decide("slope_pace", round(max(slowest / _USUAL_KINETIC_ENERGY, 1.0), 1), reason))

@@ -30,7 +30,7 @@ from pwafqmc.method.base import choose_base
 from pwafqmc.method.cost import Sizes
 from pwafqmc.method.decisions import Choices
 from pwafqmc.method.electrons import Magnetism
-from pwafqmc.method.estimators import choose_estimator
+from pwafqmc.method.estimators import choose_estimator, choose_pace
 from pwafqmc.method.level import Level
 from pwafqmc.method.rpa_design import Designer
 from pwafqmc.pseudo.potential import Pseudopotential
@@ -86,6 +86,7 @@ class Levels:
         choose_estimator(
             self.choices, self.pseudos, self._electrons(supercell), bool(self.magnetism), self.directions
         )
+        self._pace = choose_pace(self.choices, self.pseudos)
         self.main = self._level("main", supercell, self.choices["ecut_ry"], pressure_only=False)
 
     def primitive(self) -> Level:
@@ -244,7 +245,9 @@ class Levels:
             supercell,
             *fold_points(twists, rotations_of_supercell(self.group.rotations, supercell)),
             ecut_ry,
-            replace(plan, smooths_shear=may_average and self.directions > 1 and not pressure_only),
+            replace(
+                plan, smooths_shear=may_average and self.directions > 1 and not pressure_only, pace=self._pace
+            ),
             electrons,
             pressure_only,
             None if role == "main" else self.parent,

@@ -38,7 +38,7 @@ def variances(crystal: Crystal, level: Level) -> Variances:
     noisy = has_noisy_slopes(level.pseudos, level.electrons, bool(level.magnetism))
     force = 0.15 * density * cutoff**0.7 * _NOISY_PATH**noisy
     path = 4.5e-3 * density / volume * cutoff**0.5 * _NOISY_PATH**noisy
-    slope = 3.6e-4 * density**2 * min(24 / level.electrons, 1) * _NOISY_SLOPE**noisy
+    slope = 3.6e-4 * density**2 * min(24 / level.electrons, 1) * _NOISY_SLOPE**noisy * plan.pace**2
     pressure = (path * size if plan.estimator == "backprop" else slope) / 3
     # One measurement at a path's start rests on fewer ancestors, the larger the cell.
     if plan.averages_along_path or len(plan.lengths) > 1:

@@ -35,6 +35,7 @@ class Preset:
     offers_rpa: bool = True
     learnt_core: bool = True
     shares_by_noise: bool = True  # a step's walking, among a level's twists
+    suits_the_pace: bool = True  # a slope's memory, to the speed of the electrons
     pseudos: str = SOFT
     start: Literal["dft", "input"] = "dft"
     estimator: Literal["auto", "backprop"] = "auto"
@@ -83,7 +84,13 @@ QUALITIES = {
 }
 # How each number differs from the next.
 _OLDER: dict[int, dict[str, Any]] = {
-    3: {"offers_rpa": False, "learnt_core": False, "shares_by_noise": False, "tightest_percent": None},
+    3: {
+        "offers_rpa": False,
+        "learnt_core": False,
+        "shares_by_noise": False,
+        "suits_the_pace": False,
+        "tightest_percent": None,
+    },
     2: {
         "settings_are_independent": False,
         "ignores_effort": False,
