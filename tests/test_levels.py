@@ -293,7 +293,13 @@ def test_a_relaxation_extrapolates_only_the_pressure():
 
 @pytest.mark.parametrize(
     ("atoms", "settings", "estimator"),
-    [(WURTZITE, {}, "slopes"), (RUTILE, {}, "backprop"), (RUTILE, {"estimator": "slopes"}, "slopes")],
+    [
+        (WURTZITE, {}, "slopes"),
+        (RUTILE, {}, "backprop"),
+        (RUTILE, {"estimator": "slopes"}, "slopes"),
+        (bulk("Nb"), {}, "backprop"),
+        (bulk("Nb"), {"defaults": 3}, "slopes"),
+    ],
 )
 def test_a_nearly_empty_d_shell_is_back_propagated(atoms, settings, estimator):
     assert {level.plan.estimator for level in relaxing(atoms, **settings).levels} == {estimator}

@@ -34,12 +34,15 @@ _EARLY_TRANSITION_METALS = {"Sc", "Ti", "V", "Cr", "Y", "Zr", "Nb", "Mo", "La", 
 _NOISY_FROM = 32  # electrons
 
 
-def has_noisy_slopes(elements: Collection[str], electrons: int, magnetic: bool) -> bool:
+def has_noisy_slopes(
+    elements: Collection[str], electrons: int, magnetic: bool, needs_anions: bool = False
+) -> bool:
     """Whether walkers stray far from the trial, and shadows from them, in a cell with so many electrons.
 
-    They do in rutile, which stands for the compounds whose d shell is nearly empty.
+    They do in rutile and titanium, which stand for the crystals whose d shell is mostly empty.
     """
-    alike = all(kind.intersection(elements) for kind in (_EARLY_TRANSITION_METALS, _ANIONS))
+    kinds = (_EARLY_TRANSITION_METALS, _ANIONS) if needs_anions else (_EARLY_TRANSITION_METALS,)
+    alike = all(kind.intersection(elements) for kind in kinds)
     return alike and not magnetic and electrons >= _NOISY_FROM
 
 

@@ -25,13 +25,15 @@ def choose_estimator(
     forces_alone = given.relaxed == "atoms" or (
         by_targets and given.force_error and not given.stress_error_gpa
     )
-    noisy = not given.raw and has_noisy_slopes(pseudos, electrons, magnetic)
+    noisy = not given.raw and has_noisy_slopes(
+        pseudos, electrons, magnetic, given.preset.noisy_only_with_anions
+    )
     automatic = choices.first_that_holds(
         "estimator",
         (given.path_restoration != "none", "backprop", "`path_restoration` needs it."),
         (magnetic and directions <= _MOST_IN_A_MAGNET, "slopes", "Back-propagation is biased in a magnet."),
         (given.preset.estimator == "backprop", "backprop", f"`defaults: {given.defaults}` takes it."),
-        (noisy, "backprop", "Slopes are very noisy in compounds of the early transition metals."),
+        (noisy, "backprop", "Slopes are very noisy in the early transition metals and their compounds."),
         (forces_alone, "backprop", "Only forces are needed, and it gives them all at once."),
         (
             directions <= _MOST_SLOPES,

@@ -36,6 +36,7 @@ class Preset:
     learnt_core: bool = True
     shares_by_noise: bool = True  # a step's walking, among a level's twists
     suits_the_pace: bool = True  # a slope's memory, to the speed of the electrons
+    noisy_only_with_anions: bool = False  # the slopes of early transition metals
     pseudos: str = SOFT
     start: Literal["dft", "input"] = "dft"
     estimator: Literal["auto", "backprop"] = "auto"
@@ -89,6 +90,7 @@ _OLDER: dict[int, dict[str, Any]] = {
         "learnt_core": False,
         "shares_by_noise": False,
         "suits_the_pace": False,
+        "noisy_only_with_anions": True,
         "tightest_percent": None,
     },
     2: {
