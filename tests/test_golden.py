@@ -21,4 +21,5 @@ def test_a_crystal_resolves_as_it_did(name, defaults, tmp_path):
     found = described(material_of(name, tmp_path, defaults=defaults))
     # A later release may add settings.
     found["settings"] = {key: found["settings"][key] for key in expected["settings"]}
+    assert {walk.pop("pace") for walk in found["walks"]} == {1}
     assert flattened(found) == pytest.approx(flattened(expected), abs=2e-4)
