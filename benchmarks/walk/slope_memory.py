@@ -15,6 +15,7 @@ from ase import Atoms
 from ase.build import bulk
 
 from benchmarks.size.levels import walk_and_kzk
+from benchmarks.walk.short_walks import pressure
 from pwafqmc.afqmc.schedule import Goal, WalkPlan
 from pwafqmc.afqmc.slopes import ShadowMemory
 from pwafqmc.afqmc.statistics import reblock
@@ -23,8 +24,7 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.method.resolve import resolve
 from pwafqmc.settings.schema import AFQMCSettings
-from pwafqmc.support.arrays import NORMAL_STRESS, Array
-from pwafqmc.support.units import STRESS_IN_GPA
+from pwafqmc.support.arrays import Array
 
 
 def _nickel_oxide(a: float = 4.17) -> Atoms:
@@ -36,7 +36,6 @@ def _nickel_oxide(a: float = 4.17) -> Atoms:
 CASES: dict[str, tuple[Atoms, dict[str, Any]]] = {
     "Cu": (bulk("Cu"), {"supercell": [[1, 1, 0], [1, 0, 1], [0, 1, 1]], "twists": [[0.14, -0.16, -0.4]]}),
     "NiO": (_nickel_oxide(), {"supercell": 1, "magmoms": [2, -2, 0, 0]}),
-    "Ne": (bulk("Ne"), {"supercell": 1, "ecut_ry": 40}),
 }
 
 
@@ -58,7 +57,7 @@ def measure(case: str) -> str:
         walk, kzk = walk_and_kzk(Geometries.single(crystal), level, goal, zlib.crc32(case.encode()))
     by_window = np.reshape(short_sums, (int(windows), -1, *short_sums[0].shape)).mean(axis=1)
     long, brief = (
-        -(samples.series()[0] - kzk)[:, NORMAL_STRESS].mean(axis=1) * STRESS_IN_GPA
+        pressure(samples.series()[0] - kzk)
         for samples in (walk.samples, replace(walk.samples, slope_sums=by_window))
     )
     rows = np.column_stack([long, brief, brief - long])

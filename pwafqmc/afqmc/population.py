@@ -292,9 +292,9 @@ class Population:
                 member.put(places - first, steps, taken)
 
 
-def _energy_schedule(trial: Trial, stops: Sequence[int], wanted: int) -> tuple[dict[int, Array], int]:
+def _energy_schedule(trial: Trial, stops: Sequence[int], wanted: float) -> tuple[dict[int, Array], int]:
     """The steps after which energies are measured, each with its pairs, and how many share those."""
-    count = min(wanted, len(stops) - 1)
+    count = min(max(1, round(wanted)), len(stops) - 1)
     shares = count if len(trial.orbitals) > _MOST_ORBITALS_FOR_ALL_PAIRS else 1
     chosen = [stops[index] for index in _edges(len(stops) - 1, count)[1:]]
     return {stop: exchange_pairs(trial, n % shares, shares) for n, stop in enumerate(chosen)}, shares

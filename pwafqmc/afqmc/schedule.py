@@ -80,9 +80,9 @@ class WalkPlan:
         return max(round(_MEMORY * float(np.mean(self.lengths)) / self.pace), 1)
 
     @property
-    def energies_in_a_window(self) -> int:
+    def energies_in_a_window(self) -> float:
         """For slopes. Each takes time, so they do not keep up with the whole pace."""
-        return max(round(self.window_time / _ENERGY_INTERVAL * self.pace**0.5), 1)
+        return float(self.window_time / _ENERGY_INTERVAL * self.pace**0.5)
 
     @property
     def averages_along_path(self) -> bool:

@@ -129,7 +129,7 @@ def window_seconds(crystal: Crystal, level: Level) -> tuple[float, float]:
     blocks, n, shadows = level.spin_blocks, sizes.orbitals, _shadows(crystal, level)
     algebra = _SECONDS_PER_MULTIPLY_ADD * blocks * n * sizes.waves * (8 * n + 4 * sizes.projectors)
     step = (7 * n * blocks + 5) * sizes.transform_seconds + algebra + _SECONDS_OF_PYTHON_PER_STEP
-    energies = 2 * plan.window_time * plan.pace**0.5 if shadows else 1
+    energies = plan.energies_in_a_window if shadows else 1
     measuring = (1 + shadows) * (0.6 * energies * step + blocks * 3 * n**2 * sizes.transform_seconds)
     if plan.back_propagates:
         moments = blocks * (10 * n**2 + 4 * n + 4) * sizes.transform_seconds + 3 * algebra
