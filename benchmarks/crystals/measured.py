@@ -1,10 +1,10 @@
 """Ten everyday crystals at room temperature, against the cells of their own CIFs.
 
-    python -m benchmarks.crystals.measured CIFS FOLDER [NAME ...]
+    python -m benchmarks.crystals.measured CIFS FOLDER [NAME ...] [--cores N]
 
 CIFS holds the files that `CRYSTALS` names, from the Crystallography Open Database. Each NAME is planned and
-relaxed on one core, in a project under FOLDER, where the same command resumes it. Its result then replaces
-its entry in the manual's data. The manual's table is printed, and its picture drawn, from all the entries.
+relaxed in a project under FOLDER, where the same command resumes it. Its result then replaces its entry
+in the manual's data. The manual's table is printed, and its picture drawn, from all the entries.
 """
 
 import argparse
@@ -68,19 +68,19 @@ def planned(name: str, cifs: Path, project: Path) -> dict[str, Any]:
     return dict(json.loads(path.read_text()))
 
 
-def relax(project: Path) -> float:
-    """The hours that this took, with those of earlier tries."""
+def relax(project: Path, cores: int) -> float:
+    """The core-hours that this took, with those of earlier tries. An idle core counts too."""
     log, started = project / "seconds.txt", time.monotonic()
     try:
-        subprocess.run([*_COMMAND, "run", "--cores", "1"], cwd=project, check=True)
+        subprocess.run([*_COMMAND, "run", "--cores", str(cores)], cwd=project, check=True)
     finally:
         with log.open("a") as file:
-            file.write(f"{time.monotonic() - started:.0f}\n")
+            file.write(f"{cores * (time.monotonic() - started):.0f}\n")
     return sum(map(float, log.read_text().split())) / 3600
 
 
-def entry_of(name: str, cifs: Path, project: Path) -> dict[str, Any]:
-    case, plan, hours = CRYSTALS[name], planned(name, cifs, project), relax(project)
+def entry_of(name: str, cifs: Path, project: Path, cores: int) -> dict[str, Any]:
+    case, plan, hours = CRYSTALS[name], planned(name, cifs, project), relax(project, cores)
     summary = json.loads((project / f"results/{name}/summary.json").read_text())
     measured = dict(zip("abc", ase.io.read(cifs / case.file).cell.lengths(), strict=True))
     parts = summary["error_budget"]["parts"]
@@ -156,11 +156,12 @@ def main() -> None:
     parser.add_argument("cifs", type=Path)
     parser.add_argument("folder", type=Path)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(CRYSTALS)}")
+    parser.add_argument("--cores", type=int, default=1)
     given = parser.parse_args()
     if unknown := set(given.names) - set(CRYSTALS):
         parser.error(f"there is no crystal named {', '.join(sorted(unknown))}")
     for name in given.names:
-        store(name, entry_of(name, given.cifs.resolve(), given.folder / name))
+        store(name, entry_of(name, given.cifs.resolve(), given.folder / name, given.cores))
     if not (entries := stored()):
         parser.error("no crystal has been relaxed yet; name one")
     print(table(entries))
