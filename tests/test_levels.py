@@ -305,6 +305,10 @@ def test_a_nearly_empty_d_shell_is_back_propagated(atoms, settings, estimator):
     assert {level.plan.estimator for level in relaxing(atoms, **settings).levels} == {estimator}
 
 
+def test_older_defaults_forecast_the_noise_that_they_did():
+    assert [relaxing(bulk("Nb"), defaults=number).main.noisy for number in (3, 4)] == [False, True]
+
+
 def test_the_budget_holds_the_shear_that_is_not_extrapolated():
     atoms = bulk("Si", a=5.43)
     atoms.set_cell(atoms.cell * [1, 1, 1.04], scale_atoms=True)

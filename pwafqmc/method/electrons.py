@@ -34,9 +34,7 @@ _EARLY_TRANSITION_METALS = {"Sc", "Ti", "V", "Cr", "Y", "Zr", "Nb", "Mo", "La", 
 _NOISY_FROM = 32  # electrons
 
 
-def has_noisy_slopes(
-    elements: Collection[str], electrons: int, magnetic: bool, needs_anions: bool = False
-) -> bool:
+def has_noisy_slopes(elements: Collection[str], electrons: int, magnetic: bool, needs_anions: bool) -> bool:
     """Whether walkers stray far from the trial, and shadows from them, in a cell with so many electrons.
 
     They do in rutile and titanium, which stand for the crystals whose d shell is mostly empty.

@@ -33,6 +33,7 @@ class Level:
     # If it walks the smaller crystal that the given one repeats. `supercell` may then hold fractions.
     parent: Parent | None = None
     shares_blocks: bool = False  # whether its twists together need as many as one would
+    noisy: bool = False  # whether it is forecast to be as noisy as rutile
 
     @property
     def copies(self) -> float:

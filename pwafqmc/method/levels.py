@@ -29,7 +29,7 @@ from pwafqmc.lanes import LANES
 from pwafqmc.method.base import choose_base
 from pwafqmc.method.cost import Sizes
 from pwafqmc.method.decisions import Choices
-from pwafqmc.method.electrons import Magnetism
+from pwafqmc.method.electrons import Magnetism, has_noisy_slopes
 from pwafqmc.method.estimators import choose_estimator, choose_pace
 from pwafqmc.method.level import Level
 from pwafqmc.method.rpa_design import Designer
@@ -252,6 +252,9 @@ class Levels:
             pressure_only,
             None if role == "main" else self.parent,
             shares_blocks=given.preset.shares_schemes and given.relaxed == "none",
+            noisy=has_noisy_slopes(
+                self.pseudos, electrons, bool(self.magnetism), given.preset.noisy_only_with_anions
+            ),
         )
 
     def _choices_beside_the_main(self, supercell: Array, ecut_ry: float) -> Choices:

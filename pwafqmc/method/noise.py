@@ -13,7 +13,6 @@ from scipy.linalg import block_diag
 from pwafqmc.afqmc.schedule import Goal
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.lanes import LANES
-from pwafqmc.method.electrons import has_noisy_slopes
 from pwafqmc.method.level import Level
 from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.support.arrays import Array
@@ -35,7 +34,7 @@ def variances(crystal: Crystal, level: Level) -> Variances:
     volume, plan = level.copies * crystal.volume, level.plan
     charges = np.array([level.pseudos[symbol].valence for symbol in crystal.symbols]) / 4
     density, cutoff, size = level.electrons / volume, level.ecut_ry / 6, max(level.electrons / 8, 1)
-    noisy = has_noisy_slopes(level.pseudos, level.electrons, bool(level.magnetism))
+    noisy = level.noisy
     force = 0.15 * density * cutoff**0.7 * _NOISY_PATH**noisy
     path = 4.5e-3 * density / volume * cutoff**0.5 * _NOISY_PATH**noisy
     slope = 3.6e-4 * density**2 * min(24 / level.electrons, 1) * _NOISY_SLOPE**noisy * plan.pace**2
