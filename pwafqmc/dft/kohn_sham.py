@@ -93,6 +93,7 @@ class KohnSham:
             waves.smearing,
             self.solved,
             waves.total_moment if self.solved == 2 else None,
+            smeared=waves.always_smeared,
             free=self.spins == 2 and waves.total_moment is None,
         )
 

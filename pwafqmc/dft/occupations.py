@@ -63,7 +63,7 @@ class Filling:
     free: bool = False  # a magnet that may have any moment: it is smeared until it has a gap
 
     def __post_init__(self) -> None:
-        self.smeared = self.free or (self.spins == 2 and any(count % 2 for count in self._doubled))
+        self.smeared |= self.free or (self.spins == 2 and any(count % 2 for count in self._doubled))
 
     @property
     def _doubled(self) -> list[float]:

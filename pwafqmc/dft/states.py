@@ -60,6 +60,7 @@ class Discretisation:
     transfers: Basis  # the density's plane waves
     grid: tuple[int, ...]
     smearing: float = SMEARING  # Ha, if the bands have no gap
+    always_smeared: bool = False  # a few k-points can miss a metal's Fermi surface
     # These two count where the crystal has moments, and so is spin-polarised.
     total_moment: float | None = None  # None: free
     hubbard: float = 0.0  # Ha

@@ -120,7 +120,9 @@ class CrystalDFT(Calculation):
             waves = Discretisation.within_cutoff(
                 crystal, self.ecut_ry, self._folded(find_space_group(crystal))
             )
-            waves = replace(waves, total_moment=self.total_moment, smearing=self.smearing)
+            waves = replace(
+                waves, total_moment=self.total_moment, smearing=self.smearing, always_smeared=self.main.metal
+            )
             state = ground_state(crystal, self.pseudos, waves, self.functional, start, threads, SCF_TOLERANCE)
             return state, state.derivatives.symmetrised(symmetriser(crystal, self.main.group)).vector
 

@@ -34,6 +34,7 @@ class Level:
     parent: Parent | None = None
     shares_blocks: bool = False  # whether its twists together need as many as one would
     noisy: bool = False  # whether it is forecast to be as noisy as rutile
+    metal: bool = False  # then DFT of the infinite crystal is smeared on any k-points
 
     @property
     def copies(self) -> float:

@@ -70,7 +70,7 @@ class Levels:
                 "isolated", True, "The one atom has no neighbour, so it needs one cell and one twist."
             )
         self._gapless = (
-            self.choices["metal"] or "semimetal" in self.choices.decisions
+            bool(self.choices["metal"]) or "semimetal" in self.choices.decisions
         ) and not self._isolated
         designer = Designer(self.choices, self.pseudos, self.parent, self._scarcity() * self._crystal.spacing)
         self.rpa = designer if choose_base(designer, self.magnetism) else None
@@ -255,6 +255,7 @@ class Levels:
             noisy=has_noisy_slopes(
                 self.pseudos, electrons, bool(self.magnetism), given.preset.noisy_only_with_anions
             ),
+            metal=given.preset.smears_metals and self._gapless and "semimetal" not in self.choices.decisions,
         )
 
     def _choices_beside_the_main(self, supercell: Array, ecut_ry: float) -> Choices:

@@ -44,6 +44,7 @@ class PhononDFT:
     functional: Functional = "lda"
     # A cheaper DFT on more k-points. It adds what those change, and the k-points here can then be few.
     sampler: PhononDFT | None = None
+    metal: bool = False  # then it is smeared on any k-points
 
     @property
     def parts(self) -> list[tuple[int, PhononDFT]]:
@@ -157,7 +158,8 @@ class Supercell:
         shifts = np.outer(np.arange(len(self._repeated)) == atom, step)
         moved = [replace(cell, fractional=cell.fractional + shifts) for cell in cells]
         kpoints = with_whole_stars(self._sampling[0], find_space_group(moved[0]))
-        series.change_to(Discretisation.within_cutoff(self._repeated, self.dft.ecut_ry, kpoints))
+        waves = Discretisation.within_cutoff(self._repeated, self.dft.ecut_ry, kpoints)
+        series.change_to(replace(waves, always_smeared=self.dft.metal))
         for cell in moved:
             yield {"number": atom, "displacement": step @ cell.cell, "forces": recalled(cell, series.forces)}
 

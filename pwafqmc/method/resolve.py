@@ -139,7 +139,7 @@ def _choose_electrons(
 ) -> Magnetism | None:
     order = earlier.main.magnetism if earlier else choose_magnetism(choices, pseudos, probe, search)
     choices.crystal = replace(choices.crystal, moments=order.moments if order else None)
-    kept = (*_OF_THE_ORDER, "metal", "semimetal") if keeps_metal else _OF_THE_ORDER
+    kept = (*_OF_THE_ORDER, "metal", "semimetal") if keeps_metal else (*_OF_THE_ORDER, "guide")
     choices.decisions |= {
         each.name: each for each in (earlier.decisions if earlier else ()) if each.name in kept
     }

@@ -183,7 +183,8 @@ def reference_minimum(run: Run, settings: RelaxSettings, threads: int) -> Refere
     if gains_symmetry or (
         found.volume < FAR_COMPRESSED * setup.crystal.volume and not _same_kpoints(anew, kept)
     ):
-        setup = replace(setup, scheme=anew)
+        # The DFT of a metal differs, so this choice has to probe for one.
+        setup = replace(setup, scheme=resolve(found, settings, earlier=setup.scheme))
         minimum = ReferenceSurface(setup, threads).minimum(minimum.position, minimum.hessian)
     # Every walk will be near here, where the lattice may be another than the input's.
     grids = grids_of(setup.scheme)

@@ -44,6 +44,8 @@ def stored_phonons(setup: Setup, supercell: Supercell, steps: Array, folder: Pat
         [dft.pseudos[symbol].digest for symbol in crystal.symbols],
         [dft.functional, dft.ecut_ry, dft.kpoint_width, len(steps)],
     ]
+    if dft.metal:
+        identity.append(["smeared"])
     if sampler := dft.sampler:
         digests = [sampler.pseudos[symbol].digest for symbol in crystal.symbols]
         identity.append([digests, sampler.ecut_ry, sampler.kpoint_width])
@@ -105,8 +107,8 @@ def _solved(setup: Setup, static: ReferenceMinimum, folder: Path, threads: int) 
     # The static Hessian stays: the walks will move the minimum about as far again.
     moves = _DIFFERENCE * np.eye(len(coordinates))
     own = np.array([vector(found.position + move) - vector(found.position) for move in moves]) / _DIFFERENCE
-    slopes = dict(zip(setup.scheme.reference, static.slopes, strict=True))
-    rows = np.array([slopes.get(name, own) for name in scheme.reference])
+    slopes = dict(zip(setup.scheme.guide, static.slopes, strict=True))
+    rows = np.array([slopes.get(name, own) for name in scheme.guide])
     return replace(static, position=found.position, slopes=rows, scheme=scheme)
 
 

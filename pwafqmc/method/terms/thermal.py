@@ -83,6 +83,7 @@ class Thermal(Term):
             pseudos,
             min(cutoff_ry(pseudos, effort.tolerance), highest),
             effort.kpoint_width * (1 + bool(metal)),
+            metal=levels.main.metal,
         )
         # Soft potentials overstate spin polarisation, so a magnet's Fermi surface is not theirs.
         if metal and not levels.magnetism:
