@@ -305,6 +305,14 @@ def test_a_nearly_empty_d_shell_is_back_propagated(atoms, settings, estimator):
     assert {level.plan.estimator for level in relaxing(atoms, **settings).levels} == {estimator}
 
 
+@pytest.mark.parametrize(
+    ("element", "defaults", "estimator"), [("Ti", 4, "corrected"), ("Ti", 3, "slopes"), ("Mg", 4, "slopes")]
+)
+def test_the_shear_of_a_small_early_transition_metal_is_back_propagated(element, defaults, estimator):
+    settings = relaxing_settings(defaults=defaults, magmoms=0, supercell=1)
+    assert resolve(Crystal.from_atoms(bulk(element)), settings).main.plan.estimator == estimator
+
+
 def test_older_defaults_forecast_the_noise_that_they_did():
     assert [relaxing(bulk("Nb"), defaults=number).main.noisy for number in (3, 4)] == [False, True]
 

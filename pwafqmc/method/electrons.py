@@ -44,6 +44,12 @@ def has_noisy_slopes(elements: Collection[str], electrons: int, magnetic: bool, 
     return alike and not magnetic and electrons >= _NOISY_FROM
 
 
+def has_noisy_shear(choices: Choices, elements: Collection[str]) -> bool:
+    """Whether the slopes of its shear are far noisier than that of its pressure, as in titanium."""
+    recent = not choices.given.preset.noisy_only_with_anions and not choices.given.raw
+    return bool(recent and choices["metal"] and _EARLY_TRANSITION_METALS.intersection(elements))
+
+
 def is_metal(crystal: Crystal, pseudos: Pseudos, closely: bool = True) -> bool | None:
     """None if the crystal is too large to tell. Unless it looks `closely`, a coarse grid decides."""
     overlap = _overlap(Probe(crystal, pseudos), closely)

@@ -2,7 +2,7 @@
 
 from pwafqmc.dft.atom import solve_atom
 from pwafqmc.method.decisions import Choices
-from pwafqmc.method.electrons import has_noisy_slopes
+from pwafqmc.method.electrons import has_noisy_shear, has_noisy_slopes
 from pwafqmc.pseudo.library import Pseudos
 from pwafqmc.settings.schema import USUAL_BACKPROP_TIME
 
@@ -35,6 +35,11 @@ def choose_estimator(
         (given.preset.estimator == "backprop", "backprop", f"`defaults: {given.defaults}` takes it."),
         (noisy, "backprop", "Slopes are very noisy in the early transition metals and their compounds."),
         (forces_alone, "backprop", "Only forces are needed, and it gives them all at once."),
+        (
+            directions > 1 and has_noisy_shear(choices, pseudos),
+            "corrected",
+            "The slope of a shear is noisy in an early transition metal, so only the pressure is one.",
+        ),
         (
             directions <= _MOST_SLOPES,
             "slopes",
