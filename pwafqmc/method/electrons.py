@@ -37,7 +37,7 @@ _NOISY_FROM = 32  # electrons
 def has_noisy_slopes(elements: Collection[str], electrons: int, magnetic: bool, needs_anions: bool) -> bool:
     """Whether walkers stray far from the trial, and shadows from them, in a cell with so many electrons.
 
-    They do in rutile and titanium, which stand for the crystals whose d shell is mostly empty.
+    They do in rutile and niobium, which stand for the crystals whose d shell is mostly empty.
     """
     kinds = (_EARLY_TRANSITION_METALS, _ANIONS) if needs_anions else (_EARLY_TRANSITION_METALS,)
     alike = all(kind.intersection(elements) for kind in kinds)
