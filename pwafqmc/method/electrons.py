@@ -12,7 +12,7 @@ from pwafqmc.crystal.cell import Crystal
 from pwafqmc.dft.occupations import LARGEST_OVERLAP, SMEARING
 from pwafqmc.dft.states import count_electrons
 from pwafqmc.method.decisions import Choices
-from pwafqmc.method.potentials import pseudo_names, walked_pseudos
+from pwafqmc.method.potentials import EARLY_TRANSITION_METALS, pseudo_names, walked_pseudos
 from pwafqmc.probes.gaps import DENSE_SPACING, TOUCHING, band_overlap
 from pwafqmc.probes.magnets import Potentials, Search, plain_order, search_orders
 from pwafqmc.probes.orders import OWN_CELL
@@ -30,7 +30,6 @@ _KEPT = 0.7  # of the given moments
 _OFTEN_MAGNETIC = {"V", "Cr", "Mn", "Fe", "Co", "Ni", "Cu", "U", "Np", "Pu"}
 _OFTEN_MAGNETIC |= {"Ce", "Pr", "Nd", "Pm", "Sm", "Eu", "Gd", "Tb", "Dy", "Ho", "Er", "Tm"}
 _ANIONS = {"H", "N", "O", "F", "S", "Cl", "Se", "Br", "Te", "I"}
-_EARLY_TRANSITION_METALS = {"Sc", "Ti", "V", "Cr", "Y", "Zr", "Nb", "Mo", "La", "Hf", "Ta", "W"}
 _NOISY_FROM = 32  # electrons
 
 
@@ -39,7 +38,7 @@ def has_noisy_slopes(elements: Collection[str], electrons: int, magnetic: bool, 
 
     They do in rutile and niobium, which stand for the crystals whose d shell is mostly empty.
     """
-    kinds = (_EARLY_TRANSITION_METALS, _ANIONS) if needs_anions else (_EARLY_TRANSITION_METALS,)
+    kinds = (EARLY_TRANSITION_METALS, _ANIONS) if needs_anions else (EARLY_TRANSITION_METALS,)
     alike = all(kind.intersection(elements) for kind in kinds)
     return alike and not magnetic and electrons >= _NOISY_FROM
 
@@ -47,7 +46,7 @@ def has_noisy_slopes(elements: Collection[str], electrons: int, magnetic: bool, 
 def has_noisy_shear(choices: Choices, elements: Collection[str]) -> bool:
     """Whether the slopes of its shear are far noisier than that of its pressure, as in titanium."""
     recent = not choices.given.preset.noisy_only_with_anions and not choices.given.raw
-    return bool(recent and choices["metal"] and _EARLY_TRANSITION_METALS.intersection(elements))
+    return bool(recent and choices["metal"] and EARLY_TRANSITION_METALS.intersection(elements))
 
 
 def is_metal(crystal: Crystal, pseudos: Pseudos, closely: bool = True) -> bool | None:

@@ -14,7 +14,7 @@ from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.crystal.symmetry import symmetriser
 from pwafqmc.method.effort import shares
 from pwafqmc.method.electrons import MAGNETIC
-from pwafqmc.method.scheme import TO_GUIDE, Scheme
+from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.targets import Share, Targets
 from pwafqmc.method.terms.term import Evidence, weighted_sum
 from pwafqmc.method.walking import run_walk, trial_at_twist
@@ -44,12 +44,6 @@ class Evaluation:
         return np.asarray(sum(self.contributions.values()))
 
     @property
-    def guide(self) -> Array:
-        """What the optimisers' DFT gives. A raw run has none."""
-        assert self.reference is not None
-        return self.reference + self.vectors.get(TO_GUIDE, 0.0)
-
-    @property
     def errors(self) -> Array:
         return np.sqrt(np.diag(self.covariance))
 
@@ -75,7 +69,6 @@ def combine(
         vectors |= (
             interpolated if interpolated and calculation.interpolated else calculation.vectors(results[name])
         )
-    vectors |= scheme.guiding_vectors(results)
     vectors |= {name: vectors[name] + shift for name, shift in (shifts or {}).items()}
     warnings = [*scheme.warnings, *(text for walk in walks for text in walk.warnings)]
     warnings += [text for term in scheme.terms for text in term.warnings(scheme, results)]

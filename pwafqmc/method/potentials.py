@@ -16,6 +16,9 @@ from pwafqmc.support.errors import InputError
 from pwafqmc.support.libxc import Semilocal
 
 _LOWEST_CUTOFF_RY = 6.0
+EARLY_TRANSITION_METALS = {"Sc", "Ti", "V", "Cr", "Y", "Zr", "Nb", "Mo", "La", "Hf", "Ta", "W"}
+_NON_METALS = {"H", "He", "B", "C", "N", "O", "F", "Ne", "Si", "P", "S", "Cl", "Ar"}
+_NON_METALS |= {"Ge", "As", "Se", "Br", "Kr", "Sb", "Te", "I", "Xe"}
 
 
 def pseudo_names(symbols: Iterable[str], settings: AFQMCSettings) -> dict[str, str]:
@@ -55,13 +58,22 @@ def without_core(pseudos: Pseudos) -> dict[str, Pseudopotential]:
     }
 
 
+def core_functional(symbols: Iterable[str], settings: AFQMCSettings) -> Semilocal:
+    """By the elements alone, so that all phases of one composition share it."""
+    if settings.core_xc or settings.learnt_core or not settings.preset.metals_take_pbe:
+        return settings.core_xc or "r2scan"
+    early = EARLY_TRANSITION_METALS.intersection(corrected_soft_elements(symbols, settings))
+    return "pbe" if early and _NON_METALS.isdisjoint(symbols) else "r2scan"
+
+
 def accurate_pseudos(symbols: Iterable[str], settings: AFQMCSettings) -> dict[str, Pseudopotential]:
-    return dict(load_pseudos(corrected_elements(symbols, settings), {}, accurate_name(settings.core_xc)))
+    name = accurate_name(core_functional(symbols, settings))
+    return dict(load_pseudos(corrected_elements(symbols, settings), {}, name))
 
 
 def deep_pseudos(symbols: Iterable[str], settings: AFQMCSettings) -> dict[str, Pseudopotential]:
-    wanted = thaws_deep_shells(settings)
-    return with_a_deep_shell(corrected_elements(symbols, settings) if wanted else (), settings.core_xc)
+    elements = corrected_elements(symbols, settings) if thaws_deep_shells(settings) else []
+    return with_a_deep_shell(elements, core_functional(symbols, settings))
 
 
 def thaws_deep_shells(settings: AFQMCSettings) -> bool:
@@ -75,7 +87,8 @@ def corrected_soft_elements(symbols: Iterable[str], settings: AFQMCSettings) -> 
 
 def learnt_shifts(symbols: Iterable[str], settings: AFQMCSettings) -> dict[str, Shift]:
     wanted = settings.preset.learnt_core if settings.learnt_core is None else settings.learnt_core
-    elements = corrected_soft_elements(symbols, settings) if wanted and settings.core_xc == "r2scan" else []
+    fits = core_functional(symbols, settings) == "r2scan"
+    elements = corrected_soft_elements(symbols, settings) if wanted and fits else []
     return {e: shift for e in elements if (shift := Shift.of(e, thaws_deep_shells(settings)))}
 
 

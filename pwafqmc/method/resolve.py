@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from pwafqmc.method.decisions import Choices
 from pwafqmc.method.electrons import Magnetism, choose_magnetism, choose_metal, is_metal
 from pwafqmc.method.evaluation import evidence_of
 from pwafqmc.method.levels import Levels, obstacle_to_extrapolating
-from pwafqmc.method.potentials import cutoffs_for, pseudo_names, walked_pseudos
+from pwafqmc.method.potentials import core_functional, cutoffs_for, pseudo_names, walked_pseudos
 from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.terms import TERMS
 from pwafqmc.method.tolerance import choose_tolerance
@@ -43,7 +43,8 @@ def shared_by(crystals: Sequence[Crystal], settings: Shared, atoms: int | None =
     Phases are all walked in cells of so many `atoms`.
     """
     symbols = sorted({symbol for crystal in crystals for symbol in crystal.symbols})
-    shared = cutoffs_for(symbols, with_soft_cutoff(crystals, settings))
+    shared: dict[str, Any] = {**cutoffs_for(symbols, with_soft_cutoff(crystals, settings))}
+    shared["core_xc"] = core_functional(symbols, settings)
     if settings.extrapolate_cutoff is None and not settings.preset.settings_are_independent:
         shared["extrapolate_cutoff"] = not obstacle_to_extrapolating(settings, "ecut_ry", shared["ecut_ry"])
     if atoms:
@@ -95,7 +96,7 @@ def resolve(
             f"the simulation cell has {levels.main.electrons} electrons, so it is spin-polarised, but the "
             "KZK correction is unpolarised; a `supercell` with an even count avoids this"
         )
-    written = settings.model_dump(mode="json")
+    written = settings.model_dump(mode="json") | {"core_xc": core_functional(crystal.symbols, settings)}
     filled = {key: choices[key] for key in written if key in choices.decisions and key not in _LEFT_OPEN}
     warnings = tuple(dict.fromkeys([*(earlier.warnings if earlier else ()), *choices.warnings]))
     scheme = Scheme(written | filled, tuple(levels.chosen.values()), terms, (), warnings)
@@ -139,7 +140,7 @@ def _choose_electrons(
 ) -> Magnetism | None:
     order = earlier.main.magnetism if earlier else choose_magnetism(choices, pseudos, probe, search)
     choices.crystal = replace(choices.crystal, moments=order.moments if order else None)
-    kept = (*_OF_THE_ORDER, "metal", "semimetal") if keeps_metal else (*_OF_THE_ORDER, "guide")
+    kept = (*_OF_THE_ORDER, "metal", "semimetal") if keeps_metal else _OF_THE_ORDER
     choices.decisions |= {
         each.name: each for each in (earlier.decisions if earlier else ()) if each.name in kept
     }

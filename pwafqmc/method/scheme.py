@@ -7,7 +7,6 @@ Each term is a weighted sum of calculations. With X the vector (energy, forces, 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -22,7 +21,6 @@ from pwafqmc.method.terms.term import Term, Weights
 from pwafqmc.support.arrays import ENERGY, Array
 
 Kind = TypeVar("Kind", bound=Term)
-TO_GUIDE = "to_guide"  # the one vector that is in no term
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,20 +61,8 @@ class Scheme:
 
     @property
     def reference(self) -> dict[str, Calculation]:
-        """Their sum is the reference DFT: converged LDA, with the terms that have no noise."""
+        """Their sum is the reference DFT: the surface without noise that is nearest to the corrected one."""
         return {name: each for name, each in self.calculations.items() if each.in_reference}
-
-    @property
-    def guide(self) -> list[str]:
-        """The names of the vectors whose sum an optimiser starts from, and takes its curvature from."""
-        return [*self.reference, *(TO_GUIDE for term in self.terms if term.towards_guide())]
-
-    def guiding_vectors(self, results: Mapping[str, Any]) -> dict[str, Array]:
-        """By those names, from the `results` of the reference's calculations."""
-        vectors = {name: results[name].vector for name in self.reference}
-        for shift in filter(None, (term.towards_guide() for term in self.terms)):
-            vectors[TO_GUIDE] = shift(results)
-        return vectors
 
     @property
     def interpolated(self) -> list[str]:

@@ -81,7 +81,7 @@ def _shared_scheme(job: Job, anchor: Crystal) -> Scheme:
     if not (whole := job.more["whole_anchor"]):
         return resolve(*in_reduced_cell(anchor, job.settings))
     folder = job.material.anchors_folder
-    physics = job.settings.model_dump(mode="json", exclude=MEANS, exclude_defaults=True)
+    physics = job.settings.for_hashing(MEANS)
     path = folder / f"{short_hash([job.more['anchor'], physics, digests(anchor.symbols, job.settings)])}.h5"
     write_atomically(folder / f"{short_hash(whole)}.json", json.dumps(whole))
     with exclusive(path.with_suffix(".lock")):

@@ -47,7 +47,6 @@ def material_page(run_folder: Path) -> str:
         budget=summary.get("error_budget"),
         functionals=summary.get("dft") or {},
         core=summary.get("core_correction"),
-        guided=any(decision["name"] == "guide" for decision in summary.get("decisions", ())),
         structures=structures.before_and_after(run.setup.crystal, outcome.worked, outcome.drawn_cell),
         convergence=figures.convergence(steps, outcome, summary["averaged_steps"]) if steps else None,
         methods=methods_paragraph(run.setup, outcome.worked, summary),

@@ -79,7 +79,7 @@ class Frames:
             raise InputError(refusals[0] + rest)
         settings = shared_by([frame.crystal for frame in frames], material.settings)
         ignored = {*MEANS, "pseudos", "tolerance", "max_steps"}
-        physics, usable = settings.model_dump(mode="json", exclude=ignored, exclude_defaults=True), []
+        physics, usable = settings.for_hashing(ignored), []
         for frame in _in_families(frames, material) if settings.preset.shares_schemes else frames:
             anchor = [as_text(frame.anchor)] if frame.whole_anchor else []
             potentials = {element: identities[element] for element in frame.crystal.symbols}

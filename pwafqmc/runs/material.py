@@ -179,7 +179,7 @@ class Material:
             ignored.add("defaults")
             if self.settings.backprop_time == USUAL_BACKPROP_TIME:
                 ignored.add("backprop_time")
-        physics = self.settings.model_dump(mode="json", exclude=ignored, exclude_defaults=True)
+        physics = self.settings.for_hashing(ignored)
         if self.settings.defaults == 1:
             physics.setdefault("walkers", self.settings.preset.walkers)
         return short_hash([self.input_hashes, physics])

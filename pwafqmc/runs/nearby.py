@@ -28,11 +28,10 @@ def nearby_step(run: Run, step: int, position: Array, targets: Targets) -> Nearb
     origin, evaluation = taken[nearest].measurement.position, taken[nearest].evaluation
     changes = (position - origin) @ minimum.slopes
     far = max(np.linalg.norm(position - origin), np.linalg.norm(position - minimum.position) / 2) > FURTHEST
-    in_the_result = changes[: len(run.setup.scheme.reference)].sum(axis=0)
-    if far or (np.abs(in_the_result[1:]) > LARGEST_CHANGE * allowed).any():
+    if far or (np.abs(changes.sum(axis=0)[1:]) > LARGEST_CHANGE * allowed).any():
         return None
     # The energy is the work of the gradient along the way.
-    for change, name in zip(changes, run.setup.scheme.guide, strict=True):
+    for change, name in zip(changes, run.setup.scheme.reference, strict=True):
         start = evaluation.vectors[name]
         ends = (
             coordinates.gradient_matrix(origin) @ start[1:],

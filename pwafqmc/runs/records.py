@@ -153,7 +153,7 @@ class ReferenceMinimum(Minimum):
     """lda_structure.h5"""
 
     variants: dict[str, Array] = field(default_factory=dict)  # there, of the terms that have some
-    slopes: Array | None = None  # (the vectors of the scheme's `guide`, coordinates, vector)
+    slopes: Array | None = None  # (the reference's calculations, coordinates, vector)
     scheme: Scheme | None = None  # in place of the setup's, if every walk comes after this
 
 

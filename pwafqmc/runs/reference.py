@@ -19,7 +19,7 @@ class ReferenceSurface:
     setup: Setup
     threads: int
     last: dict[str, Any] = field(default_factory=dict)  # each calculation starts from its result before
-    visited: list[tuple[Array, Array]] = field(default_factory=list)  # positions, and the guide's vectors
+    visited: list[tuple[Array, Array]] = field(default_factory=list)  # positions, and those results' vectors
 
     def __call__(self, position: Array) -> Array:
         logger.info(f"{self.setup.name}: relaxing in DFT, geometry {len(self.visited) + 1}")
@@ -28,8 +28,7 @@ class ReferenceSurface:
             name: each.run(geometries, self.last.get(name), self.threads)
             for name, each in calculations.items()
         }
-        vectors = self.setup.scheme.guiding_vectors(self.last)
-        self.visited.append((position, np.array(list(vectors.values()))))
+        self.visited.append((position, np.array([result.vector for result in self.last.values()])))
         check_expansion(self.setup.coordinates, self.visited)
         return self.setup.coordinates.gradient(position, self.visited[-1][1].sum(axis=0))
 
@@ -49,7 +48,7 @@ class ReferenceSurface:
         rows: dict[str, list[Array]] = {}
         for term in scheme.terms:
             for variant in term.variants():
-                vectors = dict(zip(scheme.guide, known, strict=True))
+                vectors = dict(zip(scheme.reference, known, strict=True))
                 for each in variant.calculations(scheme) if variant is not term else ():
                     last[each.name] = each.run(geometries, last.get(each.name), self.threads)
                     vectors |= each.vectors(last[each.name])

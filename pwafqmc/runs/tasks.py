@@ -119,13 +119,13 @@ def read_evaluation(task: Task, folder: Path) -> Evaluated:
         results |= {walk.name: stored.result, walk.trial: load(folder / f"{walk.trial}.h5", TrialResult)}
     if task.nearby:
         results |= read_reference(scheme, folder.with_name(f"{task.nearby.step:04d}"))
-        shifts = dict(zip(scheme.guide, task.nearby.changes, strict=True))
+        shifts = dict(zip(scheme.reference, task.nearby.changes, strict=True))
     previous = _of_last_step(folder / "step.h5", Step)
     earlier = previous.evaluation.vectors if previous else None
     interpolated = task.interpolation.vectors if task.interpolation else None
     evaluation = combine(task.geometries.centre, scheme, results, earlier, shifts, interpolated)
     dft = [evaluation.vectors.get(walk.kzk, results[walk.trial].lda) for walk in scheme.walks]
-    smooth = scheme.main.twist_weights @ dft if evaluation.reference is None else evaluation.guide
+    smooth = scheme.main.twist_weights @ dft if evaluation.reference is None else evaluation.reference
     return Evaluated(evaluation, smooth, targets, [walk.result for walk in finished], dft)
 
 

@@ -107,8 +107,8 @@ def _solved(setup: Setup, static: ReferenceMinimum, folder: Path, threads: int) 
     # The static Hessian stays: the walks will move the minimum about as far again.
     moves = _DIFFERENCE * np.eye(len(coordinates))
     own = np.array([vector(found.position + move) - vector(found.position) for move in moves]) / _DIFFERENCE
-    slopes = dict(zip(setup.scheme.guide, static.slopes, strict=True))
-    rows = np.array([slopes.get(name, own) for name in scheme.guide])
+    slopes = dict(zip(setup.scheme.reference, static.slopes, strict=True))
+    rows = np.array([slopes.get(name, own) for name in scheme.reference])
     return replace(static, position=found.position, slopes=rows, scheme=scheme)
 
 

@@ -37,7 +37,7 @@ class Preset:
     shares_by_noise: bool = True  # a step's walking, among a level's twists
     suits_the_pace: bool = True  # a slope's memory, to the speed of the electrons
     noisy_only_with_anions: bool = False  # the slopes of early transition metals
-    guides_accurately: bool = True  # the optimisers, in a metal whose soft potential has an open d shell
+    metals_take_pbe: bool = True  # for the core, if one of their elements is an early transition metal
     smears_metals: bool = True  # even on k-points where their bands happen not to overlap
     pseudos: str = SOFT
     start: Literal["dft", "input"] = "dft"
@@ -93,7 +93,7 @@ _OLDER: dict[int, dict[str, Any]] = {
         "shares_by_noise": False,
         "suits_the_pace": False,
         "noisy_only_with_anions": True,
-        "guides_accurately": False,
+        "metals_take_pbe": False,
         "smears_metals": False,
         "tightest_percent": None,
     },

@@ -191,8 +191,10 @@ class AFQMCSettings(Settings):
         "to none.",
         "for `embedded:soft`",
     )
-    core_xc: Annotated[Literal["r2scan", "pbe", "pbesol"], Word] = _setting(
-        "r2scan", "The functional of the core correction: `r2scan`, `pbe` or `pbesol`."
+    core_xc: Annotated[Literal["r2scan", "pbe", "pbesol"], Word] | None = _setting(
+        None,
+        "The [functional of the core correction](potentials.md#the-functional): `r2scan`, `pbe` or `pbesol`.",
+        "`r2scan`, or `pbe` in an early transition metal",
     )
     deep_core: bool | None = _setting(
         None,
@@ -270,6 +272,11 @@ class AFQMCSettings(Settings):
     @property
     def preset(self) -> Preset:
         return preset_of(self.quality, self.defaults)
+
+    def for_hashing(self, ignored: set[str]) -> dict[str, Any]:
+        """Without defaults. `core_xc: r2scan` counts as one; the potentials' hashes tell where it is not."""
+        usual = {"core_xc"} if self.core_xc == "r2scan" else set()
+        return self.model_dump(mode="json", exclude=ignored | usual, exclude_defaults=True)
 
     @property
     def relaxed(self) -> str:

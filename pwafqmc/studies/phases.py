@@ -50,7 +50,6 @@ class PhasePath:
     reference: Array
     functionals: Array | None  # for each of `COMPARED`, with accurate potentials
     variants: dict[str, Array]  # in the middle, of the terms that have some
-    guided: bool = False  # whether `reference` is the core correction's accurate side
 
 
 class Curve(NamedTuple):
@@ -91,12 +90,12 @@ def follow_path(setup: Setup, pressures_gpa: tuple[float, float], threads: int) 
         reference.append(vectors.sum(axis=0))
         if index == _MIDDLE:
             variants = surface.variants(position, vectors)
-    if not (core := setup.scheme.term(FrozenCore)).accurate:
+    if not setup.scheme.term(FrozenCore).accurate:
         return PhasePath(tuple(crystals), np.array(reference), None, variants)
     dft, points = AccurateDFT(setup.scheme, threads), [Geometries.single(crystal) for crystal in crystals]
     corrections = np.array([dft.kpoint_correction(point) for point in points])
     functionals = np.array([[dft(point, functional) for point in points] for functional in COMPARED])
-    return PhasePath(tuple(crystals), np.array(reference), functionals + corrections, variants, core.guides)
+    return PhasePath(tuple(crystals), np.array(reference), functionals + corrections, variants)
 
 
 def require_twists(crystal: Crystal, scheme: Scheme) -> None:
@@ -130,7 +129,6 @@ def walks_along(path: PhasePath, settings: RelaxSettings, phase: Phase) -> list[
     scheme = resolve(middle, settings.model_copy(update=changes | {"twist_images": False} | ON_ONE_BASE))
     # The fit takes each pressure for the slope of the energy.
     scheme = scheme.with_term(scheme.term(CutoffLimit).as_derivative())
-    scheme = scheme.with_term(replace(scheme.term(FrozenCore), guides=path.guided))
     require_twists(middle, scheme)
     error = settings.stress_error_gpa
     # Many twists give an error bar as many blocks of one do.
@@ -183,7 +181,7 @@ def many_body_curve(
     )
     pick = block_diag(*(_observed(len(e.corrected), v) for e, v in zip(evaluations, volumes, strict=True)))
     measured = [0, 2, 3, 4, 5]  # the first walk has no pressure
-    beyond_dft = (pick @ np.concatenate([e.corrected - e.guide for e in evaluations]))[measured]
+    beyond_dft = (pick @ np.concatenate([e.corrected - e.reference for e in evaluations]))[measured]
     covariance = (pick @ block_diag(*(e.covariance for e in evaluations)) @ pick.T)[
         np.ix_(measured, measured)
     ]

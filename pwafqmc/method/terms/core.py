@@ -13,12 +13,11 @@ in the first line. `pseudo/learnt.py` describes it.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from ase.data import chemical_symbols
 
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.kpoints import expand_kpoints, shifted_grid_with_spacing
@@ -28,6 +27,7 @@ from pwafqmc.method.decisions import Choices
 from pwafqmc.method.grids import choose_kpoints
 from pwafqmc.method.potentials import (
     accurate_pseudos,
+    core_functional,
     corrected_soft_elements,
     deep_pseudos,
     learnt_shifts,
@@ -58,8 +58,6 @@ _DEEP_SPACING = 0.55
 # Strains: of an accurate potential against all electrons, and of a core that is not corrected.
 _ACCURATE_CORE, _FROZEN_CORE = 0.001, 0.015
 _NOTABLE_MISS = 0.01  # a strain; a common functional does no worse
-# K to Ni, and those below them: their d bands are not full, and reach down to a metal's Fermi level.
-_OPEN_D_SHELL = {*chemical_symbols[19:29], *chemical_symbols[37:47], *chemical_symbols[55:79]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +76,6 @@ class FrozenCore(Term):
     deep: DeepShell | None = None
     learnt: dict[str, Shift] = field(default_factory=dict)
     misses: dict[str, float] = field(default_factory=dict)  # strains, of each element's bonds in molecules
-    guides: bool = False  # whether the optimisers follow its accurate side, in place of the reference DFT
     name = part = "core"
     switch = "core_correction"
 
@@ -92,9 +89,12 @@ class FrozenCore(Term):
         _warn_of_uncorrected(choices, accurate)
         if not accurate:
             return cls()
-        choices.decide("core_xc", given.core_xc, f"It corrects the cores of {', '.join(accurate)}.")
-        names = dict.fromkeys(accurate, accurate_name(given.core_xc))
-        choices.warnings += caveats(names, accurate, given.core_xc, choices["core_ecut_ry"])
+        functional = core_functional(crystal.symbols, given)
+        choices.decide("core_xc", functional, f"It corrects the cores of {', '.join(accurate)}.")
+        if functional != "r2scan" and not given.core_xc:
+            choices.add_to_reason("core_xc", "In such a metal, r2SCAN's has a false shear modulus.")
+        names = dict.fromkeys(accurate, accurate_name(functional))
+        choices.warnings += caveats(names, accurate, functional, choices["core_ecut_ry"])
         spacing = _RELATIVE_SPACING * given.preset.kpoint_spacing
         points = choose_kpoints(levels, "core_kpts", shifted_grid_with_spacing, spacing)
         reason = "The 2s and 2p shells of Al to Ar are corrected at `quality: accurate`."
@@ -107,10 +107,7 @@ class FrozenCore(Term):
             ecut_ry = max(choices["core_ecut_ry"], *(p.converged_cutoff_ry or 0.0 for p in pseudos.values()))
             grid = shifted_grid_with_spacing(crystal, _DEEP_SPACING)
             deep = DeepShell(pseudos, ecut_ry, expand_kpoints(grid, crystal.bare))
-        learnt, misses = _choose_learnt(choices)
-        # A minimum that was found on one surface has the slopes of that one.
-        guides = "guide" in choices.decisions if levels.at_minimum else _choose_guide(choices)
-        return cls(given.core_xc, accurate, choices["core_ecut_ry"], points, deep, learnt, misses, guides)
+        return cls(functional, accurate, choices["core_ecut_ry"], points, deep, *_choose_learnt(choices))
 
     def in_functional(self, functional: Semilocal) -> FrozenCore:
         """Without the learnt term."""
@@ -124,12 +121,6 @@ class FrozenCore(Term):
         """One for each of FUNCTIONALS, and then this one if it has a learnt term."""
         plain: list[Term] = [self.in_functional(functional) for functional in FUNCTIONALS if self.accurate]
         return [*plain, self] if self.learnt else plain
-
-    def towards_guide(self) -> Callable[[Mapping[str, Any]], Array] | None:
-        def to_the_accurate_side(results: Mapping[str, Any]) -> Array:
-            return np.asarray(results[CoreRun.name].walked.vector - results[CrystalDFT.name].vector)
-
-        return to_the_accurate_side if self.guides else None
 
     def accurate_dft(self, scheme: Scheme) -> CrystalDFT:
         pseudos = scheme.main.pseudos | self.accurate
@@ -235,23 +226,6 @@ def _choose_learnt(choices: Choices) -> tuple[dict[str, Shift], dict[str, float]
         if element not in learnt and miss > _NOTABLE_MISS
     ]
     return learnt, misses
-
-
-def _choose_guide(choices: Choices) -> bool:
-    """The reference DFT stands for the result only if a walk and LDA see the soft potentials alike."""
-    given = choices.given
-    soft = corrected_soft_elements(choices.crystal.symbols, given)
-    partly_filled = [element for element in soft if element in _OPEN_D_SHELL]
-    if not (
-        given.preset.guides_accurately and given.relaxed != "none" and choices["metal"] and partly_filled
-    ):
-        return False
-    reason = (
-        f"In a metal, LDA is far from other methods on the soft d shell of {', '.join(partly_filled)}. So "
-        "the start, the curvature and any phonons' structure are those of the accurate potentials."
-    )
-    choices.decide("guide", given.core_xc, reason)
-    return True
 
 
 def _warn_of_uncorrected(choices: Choices, corrected: dict[str, Pseudopotential]) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -96,10 +96,6 @@ class Term(ABC):
         """Its sentences in the report's Methods paragraph."""
 
     def uncertainty(self, evidence: Evidence) -> Uncertainty | None:
-        return None
-
-    def towards_guide(self) -> Callable[[Mapping[str, Any]], Array] | None:
-        """What the optimisers add to the reference DFT, from its results. At most one term has this."""
         return None
 
     def variants(self) -> list[Term]:
