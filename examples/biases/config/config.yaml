@@ -1,5 +1,4 @@
 # The systematic errors of the defaults: the targets timestep, backprop, population, cutoff and cell_size.
-defaults: 1  # GTH potentials with no core correction, as the manual's figures were made
 dense_kpts: {size: [4, 4, 4], gamma: true}  # the same in every point, so it cancels
 seed: 1
 materials:

@@ -1,5 +1,4 @@
 # Phonons and elastic constants of relaxed silicon: the targets phonons and elastic.
-defaults: 2  # as the manual's figures were made
 supercell: 1  # the default of eight atoms would add the X point, at a higher cost
 optimizer: surrogate
 tolerance: {lattice_percent: 0.1}
