@@ -1,4 +1,4 @@
-# The settings of silicon_to_diamond, with the surrogate. The tolerance is the largest error bar of that run.
+# The problem of silicon_to_diamond, with the surrogate. The tolerance is near the error bars of that run.
 defaults: 2  # as the manual's figures were made
 core_correction: false
 optimizer: surrogate
