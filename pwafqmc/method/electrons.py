@@ -45,8 +45,8 @@ def has_noisy_slopes(elements: Collection[str], electrons: int, magnetic: bool, 
 
 def has_noisy_shear(choices: Choices, elements: Collection[str]) -> bool:
     """Whether the slopes of its shear are far noisier than that of its pressure, as in titanium."""
-    recent = not choices.given.preset.noisy_only_with_anions and not choices.given.raw
-    return bool(recent and choices["metal"] and EARLY_TRANSITION_METALS.intersection(elements))
+    heeded = choices.given.preset.heeds_noisy_shear and not choices.given.raw
+    return bool(heeded and choices["metal"] and EARLY_TRANSITION_METALS.intersection(elements))
 
 
 def is_metal(crystal: Crystal, pseudos: Pseudos, closely: bool = True) -> bool | None:

@@ -34,10 +34,9 @@ def variances(crystal: Crystal, level: Level) -> Variances:
     volume, plan = level.copies * crystal.volume, level.plan
     charges = np.array([level.pseudos[symbol].valence for symbol in crystal.symbols]) / 4
     density, cutoff, size = level.electrons / volume, level.ecut_ry / 6, max(level.electrons / 8, 1)
-    noisy = level.noisy
-    force = 0.15 * density * cutoff**0.7 * _NOISY_PATH**noisy
-    path = 4.5e-3 * density / volume * cutoff**0.5 * _NOISY_PATH**noisy
-    slope = 3.6e-4 * density**2 * min(24 / level.electrons, 1) * _NOISY_SLOPE**noisy * plan.pace**2
+    force = 0.15 * density * cutoff**0.7 * _NOISY_PATH**level.noisy
+    path = 4.5e-3 * density / volume * cutoff**0.5 * _NOISY_PATH**level.noisy
+    slope = 3.6e-4 * density**2 * min(24 / level.electrons, 1) * _NOISY_SLOPE**level.noisy * plan.pace**2
     pressure = (path * size if plan.estimator == "backprop" else slope) / 3
     # One measurement at a path's start rests on fewer ancestors, the larger the cell.
     if plan.averages_along_path or len(plan.lengths) > 1:

@@ -37,6 +37,7 @@ class Preset:
     shares_by_noise: bool = True  # a step's walking, among a level's twists
     suits_the_pace: bool = True  # a slope's memory, to the speed of the electrons
     noisy_only_with_anions: bool = False  # the slopes of early transition metals
+    heeds_noisy_shear: bool = True  # by back-propagating it, in a small cell of such a metal
     metals_take_pbe: bool = True  # for the core, if one of their elements is an early transition metal
     smears_metals: bool = True  # even on k-points where their bands happen not to overlap
     pseudos: str = SOFT
@@ -93,6 +94,7 @@ _OLDER: dict[int, dict[str, Any]] = {
         "shares_by_noise": False,
         "suits_the_pace": False,
         "noisy_only_with_anions": True,
+        "heeds_noisy_shear": False,
         "metals_take_pbe": False,
         "smears_metals": False,
         "tightest_percent": None,
