@@ -139,15 +139,18 @@ def table(entries: Entries) -> str:
 def draw(entries: Entries) -> None:
     rows = in_percent(entries)
     (miss, _, total, *others), places = np.transpose(list(rows.values())), np.arange(len(rows))
-    figure = Figure(figsize=(7, 3.6), layout="constrained")
+    figure = Figure(figsize=(7, 4), layout="constrained")
     axes = figure.subplots()
     axes.errorbar(places, miss, total, fmt="D", capsize=3, label="AFQMC")
     for (xc, marker), misses in zip(_FUNCTIONALS.items(), others, strict=True):
         axes.plot(places + 0.2, misses, marker, label=NAMES[xc])
     axes.axhline(0, color="black", linewidth=0.8)
-    labels = [label.replace(" ", "\n") for label in rows]
-    axes.set(ylabel="length less the measured one (%)", xticks=places, xticklabels=labels)
-    axes.legend(fontsize=8, ncols=4)
+    axes.set_yscale("symlog", linthresh=2, linscale=1.2)  # the misses across layers are ten times the rest
+    ticks = [-10, -5, -2, -1, 0, 1, 2, 5, 10, 20]
+    axes.set_yticks(ticks, [str(tick).replace("-", "\N{MINUS SIGN}") for tick in ticks])
+    axes.set_xticks(places, list(rows), rotation=45, ha="right", rotation_mode="anchor")
+    axes.set_ylabel("length less the measured one (%)")
+    figure.legend(fontsize=8, ncols=4, loc="outside upper center")
     figure.savefig(DOCS / "figures/measured.png", dpi=110)
 
 
