@@ -149,7 +149,7 @@ def draw(entries: Entries) -> None:
     ticks = [-10, -5, -2, -1, 0, 1, 2, 5, 10, 20]
     axes.set_yticks(ticks, [str(tick).replace("-", "\N{MINUS SIGN}") for tick in ticks])
     axes.set_xticks(places, list(rows), rotation=45, ha="right", rotation_mode="anchor")
-    axes.set_ylabel("length less the measured one (%)")
+    axes.set(ylabel="length less the measured one (%)", ylim=1.4 * np.array(axes.get_ylim()))
     figure.legend(fontsize=8, ncols=4, loc="outside upper center")
     figure.savefig(DOCS / "figures/measured.png", dpi=110)
 
