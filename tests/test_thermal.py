@@ -24,10 +24,11 @@ from pwafqmc.method.resolve import resolve
 from pwafqmc.method.terms import Thermal
 from pwafqmc.optimize.coordinates import Coordinates
 from pwafqmc.planewave.derivatives import Derivatives
+from pwafqmc.pseudo.embedded import SOFT
 from pwafqmc.pseudo.library import load_pseudos
 from pwafqmc.runs.thermal import stored_phonons
 from pwafqmc.settings.schema import RelaxSettings
-from pwafqmc.studies.vibrations import Vibrations
+from pwafqmc.studies.vibrations import Vibrations, vibrations_along
 from pwafqmc.support.units import BOHR_IN_ANGSTROM, HARTREE_IN_EV
 from tests.projects import configure, make_project, relax_in_process, stored
 
@@ -241,6 +242,19 @@ def test_a_phase_is_carried_straight_past_the_volumes_where_it_is_stable():
     assert found.at(volumes[:4]) == pytest.approx(found.free_energies[:4])
     assert found.at(volumes)[4] == pytest.approx(2 - edge + edge**2 + (2 * edge - 1) * (x[4] - edge))
     assert found.usable and not replace(found, free_energies=np.where(volumes > 115, 1, np.nan)).usable
+
+
+@pytest.mark.parametrize("metal", [True, False])
+def test_a_metal_whose_small_cell_interpolates_badly_takes_a_larger_one(metal, tmp_path):
+    """Silicon's beta-tin phase at 10 GPa is stable. Only a metal has a halved cell to make up for."""
+    a, c = 8.72, 4.80
+    cell = np.array([[-a, a, c], [a, -a, c], [a, a, -c]]) / 2
+    tin = Crystal(("Si", "Si"), cell, np.array([[0, 0, 0], [0.75, 0.25, 0.5]]))
+    term = Thermal(300, PhononDFT(dict(load_pseudos(["Si"], {}, SOFT)), 5.0, 7.8, metal=metal), 8)
+    scheme = SimpleNamespace(terms=[term], main=SimpleNamespace(magnetic=lambda crystal: crystal))
+    found = vibrations_along(SimpleNamespace(name="Si", provenance={}, scheme=scheme), [tin], tmp_path, 1)
+    assert found.holds[0] == metal and ("interpolated phonons" in found.causes[0]) != metal
+    assert len(list(tmp_path.glob("phonons/*"))) == 1 + metal
 
 
 def test_a_relaxation_at_a_temperature_and_beyond_the_approximation(tmp_path, caplog):

@@ -44,6 +44,10 @@ class NotHarmonic(Exception):
     """The message completes "the quasi-harmonic approximation fails, since ..."."""
 
 
+class ImaginaryBetween(NotHarmonic):
+    """Only interpolated modes are imaginary, so the supercell may be to blame."""
+
+
 @dataclass(frozen=True, eq=False)
 class Phonons:
     """They do not depend on the temperature."""
@@ -92,7 +96,7 @@ class Phonons:
             position = np.linalg.lstsq(self.steps.T, _deformation_between(self.crystal, crystal))[0]
             _require_real_modes(self.supercell, self.constants_at(position), " once the crystal has expanded")
         if (share := np.mean(self._squares < -self._least_square)) > MOST_IMAGINARY:
-            raise NotHarmonic(f"{share:.0%} of the interpolated phonons are imaginary in DFT")
+            raise ImaginaryBetween(f"{share:.0%} of the interpolated phonons are imaginary in DFT")
 
     def free_energy(self, temperature_k: float) -> FreeEnergy:
         """Raises `NotHarmonic`."""

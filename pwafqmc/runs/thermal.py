@@ -12,7 +12,7 @@ from pwafqmc.method.journal import Journal
 from pwafqmc.method.limits import check_memory
 from pwafqmc.method.phonons import Supercell
 from pwafqmc.method.progress import working_on
-from pwafqmc.method.quasiharmonic import NotHarmonic, Phonons, solve_phonons, steps_of
+from pwafqmc.method.quasiharmonic import ImaginaryBetween, NotHarmonic, Phonons, solve_phonons, steps_of
 from pwafqmc.method.scheme import Scheme
 from pwafqmc.method.terms.thermal import MOST_EXPANSION, Thermal
 from pwafqmc.optimize.smooth import minimise
@@ -67,18 +67,23 @@ def at_temperature(run: Run, static: ReferenceMinimum, threads: int) -> Referenc
     setup = replace(run.setup, scheme=static.scheme or run.setup.scheme)
     if not (term := Thermal.of(setup.scheme)).is_due:
         return static
-    try:
-        return _solved(setup, static, run.folder.parents[1], threads)
-    except NotHarmonic as cause:
-        term = term.failed(str(cause))
-        scheme = replace(setup.scheme.with_term(term), warnings=(term.failure, *setup.scheme.warnings))
-        return replace(static, scheme=scheme)
+    for attempt in term.attempts():
+        try:
+            return _solved(setup, attempt, static, run.folder.parents[1], threads)
+        except NotHarmonic as cause:
+            failed = term.failed(str(cause))
+            if not isinstance(cause, ImaginaryBetween):
+                break
+    scheme = replace(setup.scheme.with_term(failed), warnings=(failed.failure, *setup.scheme.warnings))
+    return replace(static, scheme=scheme)
 
 
-def _solved(setup: Setup, static: ReferenceMinimum, folder: Path, threads: int) -> ReferenceMinimum:
+def _solved(
+    setup: Setup, term: Thermal, static: ReferenceMinimum, folder: Path, threads: int
+) -> ReferenceMinimum:
     if not static.found:
         raise NotHarmonic("DFT found no minimum for the atoms to vibrate about")
-    term, coordinates = Thermal.of(setup.scheme), setup.coordinates
+    coordinates = setup.coordinates
     assert term.temperature_k is not None and static.slopes is not None
     cold = coordinates.crystal(static.position)
     push = coordinates.gradient_matrix(static.position)[:, NORMAL_STRESS].sum(axis=1)

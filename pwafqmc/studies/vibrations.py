@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from pwafqmc.crystal.cell import Crystal
-from pwafqmc.method.quasiharmonic import NotHarmonic
+from pwafqmc.method.quasiharmonic import ImaginaryBetween, NotHarmonic
 from pwafqmc.method.terms.thermal import FREQUENCY_ERROR, Thermal
 from pwafqmc.runs.records import Setup
 from pwafqmc.runs.thermal import stored_phonons
@@ -50,7 +50,18 @@ class Vibrations:
 
 def vibrations_along(setup: Setup, crystals: Sequence[Crystal], folder: Path, threads: int) -> Vibrations:
     """The phonons are kept in the material's `folder`."""
-    term, rows, causes = Thermal.of(setup.scheme), [], []
+    for term in Thermal.of(setup.scheme).attempts():
+        vibrations, interpolates = _in_one_supercell(setup, term, crystals, folder, threads)
+        if interpolates:
+            break
+    return vibrations
+
+
+def _in_one_supercell(
+    setup: Setup, term: Thermal, crystals: Sequence[Crystal], folder: Path, threads: int
+) -> tuple[Vibrations, bool]:
+    """Also whether none of its failures is the interpolation's alone."""
+    rows, causes, interpolates = [], [], True
     assert term.temperature_k is not None
     cells = [term.supercell(setup.scheme.main.magnetic(crystal)) for crystal in crystals]
     for cell in cells:
@@ -66,5 +77,6 @@ def vibrations_along(setup: Setup, crystals: Sequence[Crystal], folder: Path, th
         except NotHarmonic as cause:
             rows.append((cell.crystal.volume, np.nan, np.nan))
             causes.append(str(cause))
+            interpolates &= not isinstance(cause, ImaginaryBetween)
     volumes, free, internal = np.transpose(rows)
-    return Vibrations(volumes, free, internal, tuple(causes))
+    return Vibrations(volumes, free, internal, tuple(causes)), interpolates

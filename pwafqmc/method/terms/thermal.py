@@ -132,6 +132,11 @@ class Thermal(Term):
         """Whether its phonons have yet to be solved."""
         return self.temperature_k is not None and not self.free_energy and not self.failure
 
+    def attempts(self) -> list[Self]:
+        """In order. A metal's halved cell can be too small to interpolate in, as beta-tin's is."""
+        assert self.dft
+        return [self, replace(self, fewest_atoms=2 * self.fewest_atoms)] if self.dft.metal else [self]
+
     def failed(self, cause: str) -> Self:
         failure = (
             f"this result is for a static lattice, not for `temperature_k: {self.temperature_k:g}`: "
