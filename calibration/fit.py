@@ -1,4 +1,4 @@
-"""Fits the finished curves and writes the table of parameters: `python -m calibration.fit`."""
+"""Fits the finished curves and crystals, and writes the table of parameters: `python -m calibration.fit`."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from ase.data import chemical_symbols
 
+from calibration.crystal_records import sample_of, stored_crystals
+from calibration.crystals import FITTED
 from calibration.curves import R2SCAN, Curve, finished_curves
 from calibration.hamiltonian import potential
 from calibration.model import PARAMETERS, features, width
 from calibration.records import Records
 from calibration.regression import Sample, leave_one_out, regress
-from pwafqmc.pseudo.learnt import TABLE
+from pwafqmc.pseudo.learnt import TABLE, has_d_shell
 from pwafqmc.support.arrays import Array
 
 KINDS = ("accurate", "deep")  # the core correction that the term is added to: without `deep_core`, and with
@@ -26,40 +28,54 @@ _BLOCKS = {
     "Sc to Zn": (chemical_symbols[21:31], 5.0),
 }
 _UNITS = (
-    "Parameters are in Ha, widths in Bohr, and misses in per cent of a bond, method less CCSD(T). "
-    "Those of reaction energies are in mHa."
+    "Parameters are in Ha, widths in Bohr, and misses in per cent of a bond, method less reference: "
+    "CCSD(T) for a molecule, and RPA for a crystal. Those of reaction energies are in mHa."
 )
 
 
-def fit(curves: Sequence[Curve], kind: str) -> dict[str, Any]:
+def fit(curves: Sequence[Curve], crystals: Sequence[str], kind: str) -> dict[str, Any]:
     """The parameters, and how far r2SCAN's correction misses a bond without the term and with it.
 
-    An element without molecules follows from its neighbours. A block gets no parameters unless they do better
-    than r2SCAN on the molecules that are left out.
+    An element without samples follows from its neighbours. A block gets no parameters unless they do better
+    than r2SCAN on the samples that are left out.
     """
-    table: dict[str, Any] = {"blocks": {}, "elements": {}, "molecules": {}}
+    table: dict[str, Any] = {"blocks": {}, "elements": {}, "molecules": {}, "crystals": {}}
     known, constants = dict[str, Array](), dict[str, Array]()
     for name, (elements, size) in _BLOCKS.items():
         own = [c for c in curves if set() < set(c.molecule.symbols) - set(known) <= set(elements)]
-        parameters, left = _fit_block(own, kind, elements, known, size)
+        solids = {each: sample_of(each, elements) for each in crystals if FITTED[each].metal in elements}
+        parameters, left, in_solids = _fit_block(own, solids, kind, elements, known, size)
         misses = {curve: curve.shift(energies) for curve, energies in left.items()}
-        overall = _rms(list(misses.values()))
+        overall, in_molecules = _rms([*misses.values(), *in_solids.values()]), _rms(list(misses.values()))
         gains = overall[MISSES.index("held_out")] < overall[MISSES.index("r2scan")]
         for element, row in zip(elements, parameters, strict=True):
             with_it = [miss for curve, miss in misses.items() if element in curve.molecule.symbols]
-            # A few molecules tell little of an element's miss, so that of its block counts as one more.
-            typical = {"molecules": len(with_it), **_named(_rms([*with_it, overall]))}
+            its_solids = [miss for each, miss in in_solids.items() if FITTED[each].metal == element]
+            # A few samples tell little of an element's miss, so that of its block counts as one more.
+            typical = {"molecules": len(with_it), **_named(_rms([*with_it, *its_solids, overall]))}
+            # Heavier elements borrow this one, which a few very soft crystals would otherwise decide.
+            typical["r2scan"] = _named(_rms([*with_it, in_molecules]))["r2scan"]
             table["elements"][element] = (_shift(element, row) if gains else {}) | typical
             known[element] = row * gains
-        table["blocks"][name] = {"molecules": len(own), **_named(overall)} | _reaction_misses(left, constants)
+        of_molecules = {"molecules": len(own), **_named(in_molecules)}
+        table["blocks"][name] = of_molecules | _reaction_misses(left, constants)
+        if solids:
+            of_solids = _named(_rms(list(in_solids.values())))
+            table["blocks"][f"{name}, in crystals"] = {"crystals": len(solids), **of_solids}
+        table["crystals"] |= {each: _named(miss) for each, miss in in_solids.items()}
         table["molecules"] |= {curve.molecule.name: _named(miss) for curve, miss in misses.items()}
     return table
 
 
 def _fit_block(
-    curves: Sequence[Curve], kind: str, elements: Sequence[str], known: Mapping[str, Array], size: float
-) -> tuple[Array, dict[Curve, Array]]:
-    """The parameters, and each curve's errors in the energy as (geometries, MISSES)."""
+    curves: Sequence[Curve],
+    solids: Mapping[str, Sample],
+    kind: str,
+    elements: Sequence[str],
+    known: Mapping[str, Array],
+    size: float,
+) -> tuple[Array, dict[Curve, Array], dict[str, Array]]:
+    """The parameters; each curve's errors in the energy as (geometries, MISSES); and each solid's MISSES."""
     designs, targets, samples = [], [], []
     for curve in curves:
         rows = [row["descriptors"] for row in curve.rows(R2SCAN)]
@@ -67,13 +83,20 @@ def _fit_block(
         designs.append(np.array([features(row, elements) for row in rows]))
         targets.append(curve.target(kind) - of_ligands)
         samples.append(Sample(curve.segment_shifts(designs[-1]), curve.segment_shifts(targets[-1])))
+    samples += solids.values()
     parameters, held_out = regress(samples, elements, size), leave_one_out(samples, elements, size)
-    return parameters, {
+    in_solids = {
+        name: np.array([0, np.vdot(solid.features, others), np.vdot(solid.features, parameters)])
+        - solid.targets
+        for (name, solid), others in zip(solids.items(), held_out[len(curves) :], strict=True)
+    }
+    in_curves = {
         curve: np.transpose(
             [-curve.target(kind), *(np.tensordot(x, each) - y for each in (others, parameters))]
         )
-        for curve, x, y, others in zip(curves, designs, targets, held_out, strict=True)
+        for curve, x, y, others in zip(curves, designs, targets, held_out[: len(curves)], strict=True)
     }
+    return parameters, in_curves, in_solids
 
 
 def _reaction_misses(errors: Mapping[Curve, Array], constants: dict[str, Array]) -> dict[str, float]:
@@ -92,6 +115,7 @@ def _reaction_misses(errors: Mapping[Curve, Array], constants: dict[str, Array])
 
 def _shift(element: str, parameters: Array) -> dict[str, float]:
     channels = {"spd"[ell] for ell in potential(element, "soft").angular_momenta}
+    channels |= {"outer"} if has_d_shell(element) else set()
     values = {name: round(value, 6) for name, value in zip(PARAMETERS, parameters, strict=True)}
     return {name: values[name] for name in PARAMETERS if name in {*channels, "height"}} | {
         "width": width(element)
@@ -118,7 +142,8 @@ def _one_line_for_each_entry(table: dict[str, Any], indent: str = "") -> str:
 if __name__ == "__main__":
     finished = finished_curves(Records())
     trusted = [curve for curve in finished if curve.is_trusted]
-    fits = {kind: fit(trusted, kind) for kind in KINDS}
+    computed = [name for name in FITTED if name in stored_crystals()]
+    fits = {kind: fit(trusted, computed, kind) for kind in KINDS}
     untrusted = [curve.molecule.name for curve in finished if curve not in trusted]
     TABLE.write_text(_one_line_for_each_entry({"units": _UNITS, "left_out": untrusted, **fits}) + "\n")
     for kind, found in fits.items():

@@ -7,11 +7,11 @@ from scipy.interpolate import CubicSpline
 
 from calibration.descriptors import WIDTHS
 from calibration.hamiltonian import potential
-from pwafqmc.pseudo.learnt import Shift
+from pwafqmc.pseudo.learnt import WIDER, Shift, has_d_shell
 from pwafqmc.pseudo.table import soft_recipe
 from pwafqmc.support.arrays import Array
 
-PARAMETERS = ("s", "p", "d", "height")  # in Ha. A shift is zero where its l has no projector.
+PARAMETERS = ("s", "p", "d", "height", "outer")  # in Ha. A shift is zero where its l has no projector.
 _RELATIVE_WIDTH = 0.6  # over the soft potential's radius
 
 
@@ -25,7 +25,9 @@ def features(descriptors: Mapping[str, Mapping[str, list[float]]], elements: Seq
     for symbol in set(descriptors) & set(elements):
         row, own = rows[elements.index(symbol)], descriptors[symbol]
         row[:3] = np.bincount(potential(symbol, "soft").angular_momenta, own["projectors"], minlength=3)
-        row[3] = np.exp(CubicSpline(np.log(WIDTHS), np.log(own["density"]))(np.log(width(symbol))))
+        widths = width(symbol) * np.array([1, WIDER])
+        row[3:] = np.exp(CubicSpline(np.log(WIDTHS), np.log(own["density"]))(np.log(widths)))
+        row[4] *= has_d_shell(symbol)
     return rows
 
 

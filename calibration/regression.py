@@ -20,12 +20,13 @@ from pwafqmc.support.arrays import Array
 _SHARED, _REACH = 0.9, 3.0
 _ROW_ENDS = (2, 10, 18, 36)
 # Expected sizes, each within a factor of e: a parameter in Ha, then a curve's and a slope's own noise in %.
-_EXPECTED = np.array([*[0.01] * len(PARAMETERS), 0.1, 0.03])
+# The outer Gaussian moves a bond ten times as much as the others do.
+_EXPECTED = np.array([*(0.001 if name == "outer" else 0.01 for name in PARAMETERS), 0.1, 0.03])
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """One molecule's slopes between neighbouring geometries, in per cent of its bond."""
+    """A molecule's slopes between neighbouring geometries, or a crystal's one, in per cent of its bond."""
 
     features: Array  # (slopes, elements, parameters)
     targets: Array
@@ -55,7 +56,7 @@ def regress(samples: Sequence[Sample], elements: Sequence[str], size: float = 1.
 
 
 def leave_one_out(samples: list[Sample], elements: Sequence[str], size: float = 1.0) -> list[Array]:
-    """For each molecule, the parameters that the others give."""
+    """For each sample, the parameters that the others give."""
     return [regress(samples[:i] + samples[i + 1 :], elements, size) for i in range(len(samples))]
 
 

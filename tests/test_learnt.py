@@ -8,10 +8,13 @@ import pytest
 from ase.build import bulk
 
 from benchmarks.potentials.core import scheme_of
+from calibration.crystal_records import stored_crystals
+from calibration.crystals import FITTED, SOLIDS, UNSEEN
 from calibration.curves import Curve, finished_curves
+from calibration.model import PARAMETERS
 from calibration.molecules import MOLECULES
 from calibration.records import Records
-from calibration.unseen import in_gaussians, misses
+from calibration.unseen import in_gaussians, misses, misses_in_crystal
 from pwafqmc.crystal.cell import Crystal
 from pwafqmc.crystal.geometries import Geometries
 from pwafqmc.dft.states import Discretisation
@@ -21,6 +24,7 @@ from pwafqmc.method.terms import FrozenCore
 from pwafqmc.pseudo.learnt import TABLE, Shift, calibrated_like
 from pwafqmc.settings.schema import AFQMCSettings
 from pwafqmc.support.arrays import NORMAL_STRESS
+from pwafqmc.support.units import STRESS_IN_GPA
 
 AT_GAMMA = {"twist": (0, 0, 0), "core_kpts": [[0, 0, 0]], "core_ecut_ry": 8, "ecut_ry": 8}
 
@@ -43,6 +47,22 @@ def test_the_table_is_the_fit_of_the_stored_molecules(kind):
         if all(map(Shift.of, curve.molecule.symbols)):
             miss = curve.shift(in_gaussians(curve, kind == "deep") - curve.target(kind))
             assert miss == pytest.approx(stated[curve.molecule.name]["fitted"], abs=2e-3)
+
+
+def test_the_table_is_the_fit_of_the_stored_crystals():
+    stated = json.loads(TABLE.read_text())["accurate"]["crystals"]
+    assert set(stated) == set(FITTED) and set(stored_crystals()) == set(SOLIDS)
+    for name, row in stated.items():
+        assert misses_in_crystal(name) == pytest.approx([row["r2scan"], row["fitted"]], abs=5e-3)
+
+
+def test_a_run_has_the_stress_that_was_fitted_in_a_crystal():
+    """The fit took each parameter alone, to first order, at a higher cutoff."""
+    name, shift = "ZnO rocksalt", Shift.of("Zn")
+    crystal, mesh = SOLIDS[name].crystal(), [[0.25, 0.25, 0.25], *[[0.75, 0.25, 0.25]] * 3]
+    _, term = term_of(crystal, dense_ecut_ry=45, core_kpts=mesh)
+    fitted = np.dot(stored_crystals()[name]["features"], [getattr(shift, each) for each in PARAMETERS])
+    assert term(crystal)[NORMAL_STRESS].mean() * STRESS_IN_GPA == pytest.approx(fitted, rel=0.15)
 
 
 @pytest.mark.parametrize(("name", "in_full"), [("SiH4", True), ("ZnH2", False)])
@@ -124,3 +144,9 @@ def test_the_term_mends_most_of_a_bond_that_its_fit_never_saw():
     assert curve.is_trusted and curve.molecule not in [each.molecule for each in finished_curves(Records())]
     without, with_term = misses(curve)
     assert abs(with_term) < abs(without) / 2
+
+
+def test_the_term_mends_most_of_what_crystals_outside_its_fit_miss():
+    """A term that is fitted to the molecules alone leaves copper over 3% short."""
+    without, with_term = np.linalg.norm([misses_in_crystal(name) for name in UNSEEN], axis=0)
+    assert with_term < without / 2 and UNSEEN.keys().isdisjoint(FITTED)

@@ -2,10 +2,11 @@
 
 A soft potential V is exact in DFT. Coupled cluster on it behaves as r2SCAN does on V - v, to first order in
 
-    v = sum_l shift_l sum_{i, m} |beta_i Y_lm> <beta_i Y_lm| + height exp(-r^2 / width^2)
+    v = sum_l shift_l sum_{i, m} |beta_i Y_lm> <beta_i Y_lm|
+        + height exp(-r^2 / width^2) + outer exp(-r^2 / (WIDER width)^2)
 
-The beta are the potential's own projectors, so v costs nothing. The repository's `calibration` package fits
-the numbers to molecules, and writes `learnt.json`.
+The beta are the potential's own projectors, so v costs nothing. Only a 3d metal has the last part, which
+reaches its neighbours. The repository's `calibration` package fits the numbers, and writes `learnt.json`.
 """
 
 import json
@@ -22,6 +23,7 @@ from pwafqmc.pseudo.table import ELEMENTS, soft_recipe
 
 TABLE = Path(__file__).with_name("learnt.json")
 _LINEAR = 0.05  # Ha; the second order then moves a bond by under a tenth of the term
+WIDER = 5 / 3  # which makes the outer Gaussian as wide as the soft potential's radius
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Shift:
     s: float = 0.0
     p: float = 0.0
     d: float = 0.0
+    outer: float = 0.0
 
     @classmethod
     def of(cls, element: str, deep: bool = False) -> Self | None:
@@ -43,16 +46,18 @@ class Shift:
 
     @property
     def size(self) -> float:
-        return max(map(abs, (self.height, self.s, self.p, self.d)))
+        return max(map(abs, (self.height, self.s, self.p, self.d, self.outer)))
 
 
 @lru_cache(maxsize=64)
 def lowered(soft: Pseudopotential, shift: Shift, share: float = 1.0) -> Pseudopotential:
     """V - share v"""
     by_momentum = share * np.array([shift.s, shift.p, shift.d])
+    squares = (soft.radii / shift.width) ** 2
+    local = shift.height * np.exp(-squares) + shift.outer * np.exp(-squares / WIDER**2)
     return replace(
         soft,
-        local=soft.local - share * shift.height * np.exp(-((soft.radii / shift.width) ** 2)),
+        local=soft.local - share * local,
         couplings=soft.couplings - np.diag(by_momentum[list(soft.angular_momenta)]),
     )
 
@@ -80,7 +85,7 @@ def calibrated_like(element: str) -> str | None:
 def bond_miss(element: str, deep: bool, shifted: bool) -> float:
     """The strain by which the core correction misses coupled cluster in this element's molecules.
 
-    With the shift, each molecule was left out of the fit.
+    With the shift, each molecule was left out of the fit, and a 3d metal's crystals count too.
     """
     like = calibrated_like(element)
     return float(_rows(deep)[like]["held_out" if shifted else "r2scan"]) / 100 if like else 0.0

@@ -204,7 +204,7 @@ class AFQMCSettings(Settings):
     learnt_core: bool | None = _setting(
         None,
         "Takes the core correction from r2SCAN to coupled cluster, by [a term that is learnt from "
-        "molecules](potentials.md#the-learnt-term). It needs `core_xc: r2scan` and `embedded:soft`.",
+        "small systems](potentials.md#the-learnt-term). It needs `core_xc: r2scan` and `embedded:soft`.",
         "`true`",
     )
     core_ecut_ry: Positive | None = _setting(

@@ -202,6 +202,8 @@ class FrozenCore(Term):
                 f" For {', '.join(self.learnt)}, a short-ranged potential fitted to all-electron CCSD(T) "
                 "for small molecules took that correction beyond r2SCAN."
             )
+        if metals := [element for element, shift in self.learnt.items() if shift.outer]:
+            text += f" That of {', '.join(metals)} was also fitted to RPA for small crystals."
         return text
 
 
