@@ -20,6 +20,7 @@ from pwafqmc.crystal.symmetry import find_space_group
 from pwafqmc.dft.scf import ground_state
 from pwafqmc.dft.states import Discretisation, GroundState, WarmStart, count_electrons
 from pwafqmc.method.potentials import without_core
+from pwafqmc.planewave.derivatives import Derivatives
 from pwafqmc.pseudo.embedded import SOFT, embedded_potential
 from pwafqmc.pseudo.learnt import Shift, lowered
 from pwafqmc.pseudo.library import Pseudos, load_pseudos
@@ -28,7 +29,7 @@ from pwafqmc.pseudo.table import accurate_recipe
 from pwafqmc.rpa.energy import solve_rpa, waves_of
 from pwafqmc.rpa.mesh import Mesh
 from pwafqmc.rpa.truncation import Edge, Truncation
-from pwafqmc.support.arrays import NORMAL_STRESS, Array
+from pwafqmc.support.arrays import Array
 from pwafqmc.support.errors import ConvergenceError
 from pwafqmc.support.units import STRESS_IN_GPA
 
@@ -74,7 +75,7 @@ def target(row: dict[str, Any]) -> float:
 
 
 def _tension(vector: Array) -> float:
-    return float(vector[NORMAL_STRESS].mean() * STRESS_IN_GPA)
+    return -Derivatives(vector).pressure * STRESS_IN_GPA
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Small cubic crystals of the 3d metals. They give each the many neighbours that no small molecule has.
 
-Most do not exist in nature. They are chosen so that whole bands are filled, and a lattice constant only
+Many do not exist in nature. They are chosen so that whole bands are filled, and a lattice constant only
 places the calculation near the minimum.
 """
 
@@ -10,6 +10,7 @@ import numpy as np
 from ase.build import bulk
 from ase.formula import Formula
 
+from calibration.molecules import entries
 from pwafqmc.crystal.cell import Crystal
 
 # The formula, which starts with the metal; the structure; a in Angstrom; and the unpaired electrons.
@@ -22,7 +23,7 @@ NiC rocksalt 4.03 0 | NiF2 fluorite 4.75 2 | NiBe cesiumchloride 2.60 0 | Ni fcc
 CuF rocksalt 4.40 0 | CuH rocksalt 3.86 0 | CuLi cesiumchloride 2.90 0 | CuAl cesiumchloride 2.97 0
 ZnO rocksalt 4.27 0 | ZnO zincblende 4.57 0 | Zn fcc 3.88 0
 """
-# These test the stored table, and have no part in its fit. The manual compares them with experiment.
+# These test the stored table, and have no part in its fit.
 _UNSEEN = "Cu fcc 3.59 0 | NiO rocksalt 4.18 2 | MnO rocksalt 4.45 5"
 _DOUBLED = np.array([[1, 1, 0], [1, 0, 1], [0, 1, 1]])
 
@@ -51,7 +52,7 @@ class Solid:
 
 
 def _solids(table: str) -> dict[str, Solid]:
-    rows = (entry.split() for line in table.splitlines() if line for entry in line.split("|"))
+    rows = entries(table)
     solids = (Solid(formula, structure, float(a), int(unpaired)) for formula, structure, a, unpaired in rows)
     return {solid.name: solid for solid in solids}
 

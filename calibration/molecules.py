@@ -116,7 +116,7 @@ def _directions(shape: str) -> Array:
     return arms / np.linalg.norm(arms, axis=1, keepdims=True)
 
 
-def _entries(table: str) -> list[list[str]]:
+def entries(table: str) -> list[list[str]]:
     return [entry.split() for line in table.splitlines() if line for entry in line.split("|")]
 
 
@@ -127,7 +127,7 @@ def _bohr(angstrom: str) -> float:
 MOLECULES = {
     molecule.name: molecule
     for molecule in (
-        *(Molecule(*row[:3], _bohr(row[3]), tuple(map(_bohr, row[4:]))) for row in _entries(_TABLE)),
-        *(Molecule(*row[:3], _bohr(row[3]), unpaired=int(row[4])) for row in _entries(_OPEN_SHELLS)),
+        *(Molecule(*row[:3], _bohr(row[3]), tuple(map(_bohr, row[4:]))) for row in entries(_TABLE)),
+        *(Molecule(*row[:3], _bohr(row[3]), unpaired=int(row[4])) for row in entries(_OPEN_SHELLS)),
     )
 }

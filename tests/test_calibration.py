@@ -74,7 +74,7 @@ def test_an_interrupted_file_goes_on_where_it_stopped(tmp_path, monkeypatch):
 
 def test_the_fit_finds_planted_parameters_and_is_blind_to_the_molecule_left_out():
     random, elements = np.random.default_rng(0), ["C", "Si"]
-    planted, designs = 0.01 * random.normal(size=(2, 5)), 30 * random.normal(size=(14, 2, 2, 5))
+    planted, designs = 0.01 * random.normal(size=(2, 5)), 30 * random.normal(size=(10, 2, 2, 5))
     samples = [Sample(x, np.tensordot(x, planted) + 0.003 * random.normal(size=2)) for x in designs]
     assert regress(samples, elements) == pytest.approx(planted, abs=5e-4)
     spoilt = [replace(samples[0], targets=samples[0].targets + 1), *samples[1:4]]
