@@ -14,6 +14,7 @@ from ase.build import bulk
 
 from pwafqmc import InputError
 from pwafqmc.afqmc.walk import Counters
+from pwafqmc.crystal.cell import Crystal
 from pwafqmc.runs import storage
 from pwafqmc.support.errors import StorageError
 from tests.cases import REPOSITORY
@@ -168,6 +169,15 @@ def test_any_flipped_bit_is_noticed(tmp_path):
         path.write_bytes(whole[:place] + bytes([whole[place] ^ 4]) + whole[place + 1 :])
         with pytest.raises(InputError, match=r"result.h5: is damaged"):
             storage.load(path, Counters)
+
+
+def test_a_file_that_is_read_again_has_its_present_content_and_no_readers_changes(tmp_path):
+    path, crystal = tmp_path / "result.h5", Crystal.from_atoms(bulk("Si"))
+    storage.save(path, crystal, {})
+    storage.load(path, Crystal).cell[:] = 0
+    assert (storage.load(path, Crystal).cell == crystal.cell).all()
+    storage.save(path, Crystal.from_atoms(bulk("Ge")), {})
+    assert storage.load(path, Crystal).symbols == ("Ge", "Ge")
 
 
 def test_a_full_disk_keeps_the_earlier_file(tmp_path, monkeypatch):

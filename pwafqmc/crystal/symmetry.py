@@ -5,7 +5,9 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,8 +47,13 @@ def _checked(function: Callable[..., Any], *arguments: Any, **options: Any) -> A
     raise InputError("spglib cannot determine the symmetry of the structure")
 
 
+# Every calculation of a geometry asks for its symmetry again.
+_remembered = lru_cache(maxsize=64)(_checked)
+
+
 def _call_spglib(function: Callable[..., Any], crystal: Crystal, tolerance: float, **options: Any) -> Any:
-    return _checked(function, (crystal.cell, crystal.fractional, crystal.kinds), symprec=tolerance, **options)
+    rows = tuple(tuple(map(tuple, each.tolist())) for each in (crystal.cell, crystal.fractional))
+    return deepcopy(_remembered(function, (*rows, tuple(crystal.kinds)), symprec=tolerance, **options))
 
 
 def find_space_group(crystal: Crystal, tolerance: float = EXACT) -> SpaceGroup:

@@ -8,8 +8,9 @@ import hashlib
 import io
 import json
 import types
+from copy import deepcopy
 from dataclasses import dataclass, field, fields, is_dataclass
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
@@ -29,6 +30,7 @@ FORMAT_VERSION = 2
 # rest, which it might crash on.
 _USER_BLOCK = 512
 _SEAL = b"pwafqmc sha256 "
+_SMALL = 500_000  # bytes; a larger file is read afresh each time
 
 
 def save(path: Path, record: Any, provenance: dict[str, Any]) -> None:
@@ -48,14 +50,22 @@ def load(path: Path, kind: type[Record]) -> Record:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     if content[:_USER_BLOCK] != _seal(content[_USER_BLOCK:]):
         raise InputError(f"{path}: is damaged (its checksum is wrong); delete it to have it computed again")
-    with h5py.File(io.BytesIO(content), "r") as file:
-        if file.attrs["format_version"] > FORMAT_VERSION:
-            raise InputError(
-                f"{path}: was written by pwafqmc {file.attrs['program_version']}; upgrade to read it"
-            )
-        tree, version = _read(file, {}), int(file.attrs["format_version"])
+    version, writer, tree = deepcopy(_remembered(content)) if len(content) < _SMALL else _parsed(content)
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path}: was written by pwafqmc {writer}; upgrade to read it")
     record: Record = _Builder(UPGRADES if version == 1 else {}).build(tree, kind)
     return record
+
+
+def _parsed(content: bytes) -> tuple[int, str, Any]:
+    """The format's version, the program's, and the content if this program knows that format."""
+    with h5py.File(io.BytesIO(content), "r") as file:
+        version = int(file.attrs["format_version"])
+        return version, file.attrs["program_version"], _read(file, {}) if version <= FORMAT_VERSION else None
+
+
+# A job reads the same steps many times, and HDF5 takes far longer over one than a copy does.
+_remembered = lru_cache(maxsize=64)(_parsed)
 
 
 def _seal(body: bytes) -> bytes:
