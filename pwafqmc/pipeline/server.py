@@ -27,6 +27,7 @@ _SIGNALS = signal.SIGINT, signal.SIGTERM
 def serve(listener: socket.socket) -> None:
     for number in _SIGNALS:
         signal.signal(number, signal.SIG_IGN)
+    gc.disable()  # it would take a fifth of the imports' time, and nothing here makes garbage
     # A job's end wakes the loop through this pair.
     ended, waker = socket.socketpair()
     waker.setblocking(False)
@@ -99,6 +100,7 @@ def _run(
 ) -> NoReturn:
     status = 1
     try:
+        gc.enable()
         signal.signal(signal.SIGINT, signal.default_int_handler)
         for number in (signal.SIGTERM, signal.SIGCHLD):
             signal.signal(number, signal.SIG_DFL)
