@@ -1,6 +1,8 @@
 """Whole relaxations, with the workflow's jobs run in one process."""
 
 from contextlib import chdir
+from dataclasses import replace
+from unittest.mock import Mock
 
 import ase.io
 import numpy as np
@@ -9,7 +11,9 @@ from ase.build import bulk
 
 from benchmarks.potentials.core import reference_at
 from pwafqmc.crystal.geometries import Geometries
+from pwafqmc.report.status import describe_check
 from pwafqmc.runs import records
+from pwafqmc.runs.optimisers.fssd import FSSD
 from pwafqmc.runs.relaxation import check_step
 from pwafqmc.support.units import STRESS_IN_GPA
 from tests.cases import DATA
@@ -127,6 +131,18 @@ def test_the_run_is_named_by_its_physics_alone(tmp_path):
     }
     ase.io.write(tmp_path / "structures/Si.cif", bulk("Si", a=5.37))
     assert len({*changed, run_id()}) == 7
+
+
+def test_the_time_left_is_that_of_one_core(tmp_path, monkeypatch):
+    relax_in_process(make_project(tmp_path, max_steps=1, raw=True))
+    settings = material_in(tmp_path).settings.model_copy(update={"max_steps": 100})
+    run = records.Run(next(tmp_path.glob("results/*/runs/*")))
+    step = run.step(1)
+    monkeypatch.setattr(FSSD, "seconds_left", lambda *_: 600.0)
+    for cores, left in {0.5: "10 min", 1: "10 min", 4: "40 min"}.items():
+        walks = replace(step.evaluation, seconds=10.0, core_seconds=10.0 * cores)
+        monkeypatch.setattr(records.Run, "step", Mock(return_value=replace(step, evaluation=walks)))
+        assert describe_check(run, run.check(1), settings).endswith(f"about {left} of one core to finish")
 
 
 def test_a_late_step_reads_no_more_than_an_earlier_one(tmp_path, monkeypatch):

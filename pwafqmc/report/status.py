@@ -20,7 +20,11 @@ def describe_check(run: Run, check: Check, settings: RelaxSettings) -> str:
     if check.step >= settings.max_steps:
         return f"did not converge in {check.step} steps; raise `max_steps` to go on"
     stage = f", stage {check.stage + 1} converged" if check.stage_converged else ""
-    return f"step {check.step} done{stage}; about {duration(optimiser.seconds_left(run, check))} to finish"
+    # The jobs' times add up to no time on the clock, since as many run side by side as there are cores for.
+    walks = run.step(check.step).evaluation
+    cores = max(walks.core_seconds / walks.seconds, 1.0) if walks.seconds else 1.0
+    left = duration(cores * optimiser.seconds_left(run, check))
+    return f"step {check.step} done{stage}; about {left} of one core to finish"
 
 
 def describe_material(material: Material) -> list[str]:

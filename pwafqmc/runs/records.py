@@ -144,7 +144,7 @@ class Check:
     targets: Targets  # the loosest among the averaged steps
     errors: tuple[float, ...]  # the step's largest: force in eV/Angstrom, stress in GPa
     core_seconds: float  # of all walks so far
-    walk_seconds: float  # of this step, by the clock
+    walk_seconds: float  # of this step, by the clock, added over its walks
     step_seconds: float
 
 
