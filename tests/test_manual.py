@@ -13,6 +13,7 @@ import pytest
 from ase.build import bulk
 from scipy.spatial.distance import pdist
 
+from benchmarks.crystals import measured
 from manual.tables import PAGE, with_current_tables
 from pwafqmc.pseudo.names import potentials_in_words
 from pwafqmc.report.structures import clearest_view
@@ -62,6 +63,17 @@ def test_a_tutorials_commands_leave_the_files_that_it_names(page, names, tmp_pat
         assert {material.path.stem for material in project.materials.values()} == names
     named = re.findall(r"`results/([^`]+)`", text)
     assert named and all((results / name).is_file() for name in named)
+
+
+def test_the_headline_and_its_table_are_those_of_the_stored_runs():
+    page, readme = (
+        (REPOSITORY / name).read_text(encoding="utf-8") for name in ("docs/accuracy.md", "README.md")
+    )
+    rows = measured.table(measured.stored()).splitlines()
+    for row in rows:
+        assert " ".join(row.split("|", 2)[2].split()) in page
+    headline = "AFQMC misses by {}% on average, LDA by {}%, PBE by {}% and r2SCAN by {}%"
+    assert headline.format(*re.findall(r"[\d.]+", rows[-1])) in readme
 
 
 def test_the_largest_error_is_the_largest_in_the_reports_table():
