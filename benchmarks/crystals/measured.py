@@ -35,7 +35,7 @@ class Case:
     file: str
     cod_id: int
     axes: str = "a"
-    lattice_percent: float | None = None  # 0.5 where the default takes over 4 core-hours; 1 for layers
+    lattice_percent: float | None = None  # 0.5 if the default takes over 4 core-hours; 1 for layers, chains
 
 
 CRYSTALS = {
@@ -44,7 +44,7 @@ CRYSTALS = {
     "SrTiO3": Case("SrTiO3-Tausonite.cif", 9006864),
     "TiO2": Case("TiO2-Rutile.cif", 9009083, "ac"),
     "graphite": Case("C-Graphite.cif", 9008569, "ac", 1.0),
-    "Te": Case("Te-Tellurium.cif", 9008580, "ac", 0.5),
+    "Te": Case("Te-Tellurium.cif", 9008580, "ac", 1.0),
     "Mg": Case("Mg-Magnesium.cif", 9008506, "ac"),
     "Ti": Case("Ti-Titanium-alpha.cif", 9008517, "ac", 0.5),
     "Cu": Case("Cu-Copper.cif", 9008468, "a", 0.5),
