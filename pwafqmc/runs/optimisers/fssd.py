@@ -99,7 +99,10 @@ class FSSD(Optimiser):
                 self.targets(run, check.step + 1, replace(check.next_point, stage=stage)).windows or walked
             )
             walk = check.walk_seconds * (max(windows, FEWEST_WINDOWS * walks) + walks) / walked
-            steps = max(self._typical_steps(run.setup, stage) - check.stage_steps * (stage == check.stage), 1)
+            taken, averaged = (check.stage_steps, check.average.steps) if stage == check.stage else (0, 0)
+            steps = max(
+                self._typical_steps(run.setup, stage) - taken, self._fewest_steps(stage) - averaged, 1
+            )
             seconds += steps * (
                 min(walk, self.settings.max_seconds or np.inf) + check.step_seconds - check.walk_seconds
             )
