@@ -1,11 +1,13 @@
 """The optimisers on model surfaces with synthetic noise."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from ase.build import bulk
 from scipy.signal import lfilter
 
-from benchmarks.optimisation import first_step
+from benchmarks.optimisation import first_step, soft_mode
 from benchmarks.optimisation.published import converged_from
 from benchmarks.optimisation.synthetic import Surface, run_fssd, run_surrogate
 from pwafqmc.crystal.cell import Crystal
@@ -180,6 +182,13 @@ def test_a_suited_first_step_saves_steps_and_keeps_the_error_bars(size, distance
     assert suited[0] < fixed[0] - 2
     # Three standard errors of a root mean square of 60.
     assert suited[2] == pytest.approx(1, abs=0.27)
+
+
+def test_the_noise_of_a_soft_mode_throws_few_steps_away():
+    _, cost, miss = first_step.cost_and_miss(partial(soft_mode.valley, 0.3), soft_mode.NOISE, seeds=100)
+    # Eight steps are the least. A reach of two error bars fails this.
+    assert cost < 12
+    assert miss == pytest.approx(1, abs=0.2)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,8 @@
 Run `python -m benchmarks.optimisation.first_step`.
 """
 
+from collections.abc import Callable
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -27,10 +29,16 @@ def bowl(size: int, distance: float, rng: np.random.Generator) -> Surface:
 
 
 def measure(size: int, distance: float, noise: float, suited: bool, seeds: int = _SEEDS) -> Array:
+    return cost_and_miss(partial(bowl, size, distance), noise, suited, seeds)
+
+
+def cost_and_miss(
+    surface: Callable[[np.random.Generator], Surface], noise: float, suited: bool = True, seeds: int = _SEEDS
+) -> Array:
     """The mean steps, the mean cost in last steps, and the root mean square of miss over error bar."""
     rows = []
     for rng in map(np.random.default_rng, range(seeds)):
-        run = run_fssd_from_guide(bowl(size, distance, rng), noise, rng, suited)
+        run = run_fssd_from_guide(surface(rng), noise, rng, suited)
         assert run.converged and run.covariance is not None
         squares = run.position**2 / np.diag(run.covariance)
         rows.append([len(run.noises), np.sum((noise / run.noises) ** 2), squares.mean()])

@@ -20,8 +20,9 @@ from pwafqmc.support.arrays import Array
 Distances = Callable[[Array, Array], Array]
 
 _CALIBRATION_DRAWS = 24
-# A window begins where the steps have come within this many step lengths, plus noise, of the minimum.
-_REACH = 2.0
+# A window begins where the steps have come within so many step lengths and error bars of the minimum.
+# With fewer error bars than the test of the force allows, a soft mode's noise would throw good steps away.
+_REACH, _NOISE_REACH = 2.0, 3.0
 _SAME_BASIN = 1.0  # Bohr
 
 
@@ -95,7 +96,7 @@ def _window(
 ) -> Sequence[Measurement]:
     """The stage without its descent."""
     recent = average(steps[-max(fewest, len(steps) // 2) :], hessian)
-    reach = _REACH * np.sqrt(length**2 + np.trace(recent.noise))
+    reach = np.hypot(_REACH * length, _NOISE_REACH * np.sqrt(np.trace(recent.noise)))
     near = [np.linalg.norm(step.position - recent.position) < reach for step in steps]
     return steps[near.index(True) :] if any(near) else steps[-1:]
 
