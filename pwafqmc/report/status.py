@@ -20,7 +20,7 @@ def describe_check(run: Run, check: Check, settings: RelaxSettings) -> str:
     if check.step >= settings.max_steps:
         return f"did not converge in {check.step} steps; raise `max_steps` to go on"
     stage = f", stage {check.stage + 1} converged" if check.stage_converged else ""
-    # The jobs' times add up to no time on the clock, since as many run side by side as there are cores for.
+    # Jobs run side by side, so the sum of their times is given as core time and not as time on the clock.
     walks = run.step(check.step).evaluation
     cores = max(walks.core_seconds / walks.seconds, 1.0) if walks.seconds else 1.0
     left = duration(cores * optimiser.seconds_left(run, check))
